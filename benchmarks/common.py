@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 import plam
-from plam.progress import track
-from plam.threads import worker_count
+from plam.runtime.progress import track
+from plam.runtime.threads import worker_count
 
 Case = TypeVar("Case")
 Result = TypeVar("Result")

@@ -5,14 +5,25 @@ from types import ModuleType
 
 from plam._version import __version__
 from plam.api import fit, screen
-from plam.exceptions import PlamError, PlamWarning
+from plam.exceptions import (
+    ConvergenceWarning,
+    DataWarning,
+    DroppedRowsWarning,
+    PlamError,
+    PlamWarning,
+    SeparationWarning,
+)
 from plam.results import PLAMResults, ScreeningResults, load
 
 __all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "DroppedRowsWarning",
     "PLAMResults",
     "PlamError",
     "PlamWarning",
     "ScreeningResults",
+    "SeparationWarning",
     "__version__",
     "fit",
     "load",

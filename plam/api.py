@@ -4,23 +4,24 @@ from __future__ import annotations
 
 from typing import Any
 
-from plam import findings
-from plam.design import build_design, capture_environment
-from plam.exceptions import PlamError, warn
-from plam.model import Options, fit_design
-from plam.options import (
+from plam.design import build_design
+from plam.exceptions import DataWarning, PlamError, warn
+from plam.families import FAMILIES
+from plam.fitting import findings
+from plam.fitting.model import fit_design
+from plam.fitting.options import (
     check_cut,
-    check_offset,
     check_running,
     check_tuning,
     family_name,
     one_of,
     whole_number,
 )
-from plam.regression import FAMILIES
+from plam.formula.environment import capture_environment
 from plam.results import PLAMResults, ScreeningResults
+from plam.runtime.threads import blas_limit
 from plam.screening import METHODS, screen_design
-from plam.threads import blas_limit
+from plam.selection.settings import Options
 
 
 def screen(
@@ -92,21 +93,21 @@ def screen(
         formula,
         data,
         k=k,
-        family=family,
+        family=FAMILIES[family],
         weights=weights,
         offset=None,
         missing=missing,
         environment=environment,
         n_jobs=n_jobs,
     )
-    if not len(design.candidates.k):
+    if not len(design.candidates):
         raise PlamError(
             "The formula has no candidates to rank. Write s(.) for all other columns, or s(x) for one."
         )
     with blas_limit(1):
         screening = screen_design(design, FAMILIES[family], method, keep, threshold, n_jobs, progress)
     for message in findings.leaks(design, screening.kept):
-        warn(message)
+        warn(message, DataWarning)
     return ScreeningResults(design, screening, threshold)
 
 
@@ -197,14 +198,13 @@ def fit(
         formula,
         data,
         k=k,
-        family=family,
+        family=FAMILIES[family],
         weights=weights,
         offset=offset,
         missing=missing,
         environment=environment,
         n_jobs=n_jobs,
     )
-    check_offset(design.offset, family)
     screening = threshold = None
     if isinstance(screen, ScreeningResults):
         screening, keep, threshold = screen._for_design(design, keep)
@@ -213,6 +213,7 @@ def fit(
         design, Options(family, screen, keep, threshold, tuning, random_state), n_jobs, progress, screening
     )
     alerts = findings.alerts(design, model)
-    for message in alerts:
-        warn(message)
-    return PLAMResults(design, model, (*alerts, *findings.advice(design, model)), n_jobs, progress)
+    for message, category in alerts:
+        warn(message, category)
+    said = (*(message for message, _ in alerts), *findings.advice(design, model))
+    return PLAMResults(design, model, said, n_jobs, progress)

@@ -11,9 +11,9 @@ from scipy.sparse import issparse
 
 from plam import api
 from plam._typing import BoolArray, FloatArray
-from plam.design.tables import as_frame
 from plam.exceptions import PlamError
-from plam.options import family_name, one_of
+from plam.fitting.options import family_name, one_of
+from plam.tables.containers import as_frame
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin

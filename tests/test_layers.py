@@ -1,14 +1,16 @@
 """Imports point one way through the package."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 import plam
+from plam.families import FAMILIES
 
 # Each part may import itself and those before it.
 LAYERS = """
-    _version _typing exceptions progress threads jit linalg folds columns design bases regression screening
-    estimation options shortlist model findings resampling results api simulate __init__ sklearn
+    _version _typing exceptions runtime columns tables families formula design terms regression screening
+    penalised inference selection fitting resampling results api simulate __init__ sklearn
 """.split()  # noqa: SIM905
 
 
@@ -38,9 +40,36 @@ def test_no_part_imports_a_later_one():
     assert [(part, used) for part, used in edges if LAYERS.index(used) > LAYERS.index(part)] == []
 
 
-def test_only_the_design_imports_patsy():
-    assert importers("patsy") == {"design"}
+def test_only_the_formula_imports_patsy():
+    assert importers("patsy") == {"formula"}
 
 
 def test_the_numerical_core_does_not_import_pandas():
-    assert not importers("pandas") & {"bases", "regression", "screening", "estimation", "linalg"}
+    core = {"runtime", "families", "terms", "regression", "screening", "penalised", "inference", "selection"}
+    assert not importers("pandas") & core
+
+
+def sources():
+    root = Path(plam.__file__).parent
+    return {
+        path.relative_to(root): ast.parse(path.read_text(encoding="utf-8")) for path in root.rglob("*.py")
+    }
+
+
+def test_no_file_or_class_name_means_two_things():
+    trees = sources()
+    files = [path.stem for path in trees if path.stem != "__init__"]
+    classes = [node.name for tree in trees.values() for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name, times in Counter(files + classes).items() if times > 1] == []
+
+
+def test_only_the_families_compare_a_familys_name():
+    compared = [
+        path
+        for path, tree in sources().items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Compare) and path.parts[0] != "families"
+        for part in ast.walk(node)
+        if isinstance(part, ast.Constant) and part.value in FAMILIES
+    ]
+    assert compared == []

@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from plam import PlamError, progress
-from plam.threads import blas_limit, ordered_map, worker_count
+from plam import PlamError
+from plam.runtime import progress
+from plam.runtime.threads import blas_limit, ordered_map, worker_count
 
 
 @pytest.mark.parametrize(
@@ -109,7 +110,7 @@ def test_a_bar_appears_on_request_or_for_long_work_in_a_terminal(
 
 SCRIPT = """
 import math
-from plam.jit import kernel
+from plam.runtime.jit import kernel
 
 @kernel
 def ratio(a, b):

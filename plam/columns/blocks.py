@@ -3,7 +3,7 @@
 import numpy as np
 
 from plam._typing import BoolArray, IntArray
-from plam.columns.selection import Selection, owners_of
+from plam.columns.indexing import Selection, owners_of
 
 # Sizes count numbers, not bytes. A copy should stay in the cache. A view costs no memory, so it may be
 # larger, which makes Python's share of the time negligible.

@@ -11,9 +11,9 @@ import numpy as np
 from dask.base import get_scheduler
 from dask.delayed import delayed
 
-from plam import progress as bars
 from plam.columns.matrices import is_dask, is_sparse
-from plam.threads import worker_count
+from plam.runtime import progress as bars
+from plam.runtime.threads import worker_count
 
 
 def side_by_side(matrices: Sequence[Any]) -> Any:

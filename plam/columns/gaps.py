@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from plam._typing import BoolArray, FloatArray, IntArray
-from plam.columns.selection import Selection, indexer
+from plam.columns.indexing import Selection, indexer
 
 
 class Gaps(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from plam._typing import FloatArray
-from plam.columns.selection import Selection, indexer
+from plam.columns.indexing import Selection, indexer
 from plam.exceptions import PlamError
 
 

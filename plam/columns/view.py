@@ -11,11 +11,11 @@ import numpy as np
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.columns import blocks
 from plam.columns.gaps import Gaps, find_gaps, merge_gaps
+from plam.columns.indexing import Selection, by_owner, compact, indexer, narrow, owners_of, positions_of
 from plam.columns.matrices import accept, cut, is_dask, is_surely_finite, is_viewable
-from plam.columns.selection import Selection, by_owner, compact, indexer, narrow, owners_of, positions_of
 from plam.exceptions import PlamError
-from plam.progress import track
-from plam.threads import blas_limit, ordered_map, worker_count
+from plam.runtime.progress import track
+from plam.runtime.threads import blas_limit, ordered_map, worker_count
 
 Kernel = Callable[[FloatArray], np.ndarray]
 

@@ -9,21 +9,22 @@ import pandas as pd
 from plam._typing import FloatArray, IntArray
 from plam.design.call import Call, read_call
 from plam.design.candidates import learn_candidates, list_candidates
-from plam.design.design import Design, Recipe, learn_inputs, sources_of
+from plam.design.design import Design, DesignSpec, learn_inputs, sources_of
 from plam.design.encoder import read_side_column
-from plam.design.environment import Environment
-from plam.design.expressions import Source
-from plam.design.formula import Request, checked_k
 from plam.design.missing import mask_rows
-from plam.design.ordinary import code_terms, learn_variables
-from plam.design.pool import flag_row_numbers, read_pool
-from plam.design.rank import full_rank, require_rows
-from plam.design.report import Report
+from plam.design.raw_columns import flag_row_numbers, read_raw_columns
 from plam.design.response import code_response
-from plam.design.tables import Table
-from plam.design.variables import check_levels, flag_row_dependence, learn_variable, standardise
-from plam.design.wording import count, quote
 from plam.exceptions import PlamError
+from plam.families import Family
+from plam.formula.environment import Environment
+from plam.formula.expressions import Source
+from plam.formula.ordinary import code_terms, learn_variables
+from plam.formula.rank import full_rank, require_rows
+from plam.formula.syntax import Request, checked_k
+from plam.formula.variables import check_levels, flag_row_dependence, learn_variable, standardise
+from plam.runtime.wording import count, quote
+from plam.tables.containers import Table
+from plam.tables.notes import DataNotes
 
 
 class _Side(NamedTuple):
@@ -39,7 +40,7 @@ def build_design(
     data: Any,
     *,
     k: int,
-    family: str,
+    family: Family,
     weights: Any,
     offset: Any,
     missing: str,
@@ -49,7 +50,7 @@ def build_design(
     """Read, check and encode the data of a model. `formula` is a string, or y when `data` is X."""
     if not isinstance(missing, str) or missing not in ("drop", "raise", "impute"):
         raise PlamError(f'missing must be "drop", "raise" or "impute", not {quote(missing)}.')
-    report = Report()
+    report = DataNotes()
     call = read_call(formula, data, checked_k(k), environment, report)
     table, parsed = call.table, call.formula
     require_rows(len(table.index), 1, ())
@@ -59,11 +60,11 @@ def build_design(
     written, requests = _split_requests(call)
     expressions = tuple(request.expression for request in requests if request.expression)
     columns = {s: call.read(s) for s in sources_of([*itertools.chain(*parsed.terms), *expressions])}
-    pool = read_pool(table, _pool_positions(call, written, sides), set(written), report)
+    raw = read_raw_columns(table, _raw_positions(call, written, sides), set(written), report)
 
-    pool, gappy = mask_rows(
+    raw, gappy = mask_rows(
         table,
-        pool,
+        raw,
         set(written),
         essential=[*((s.label, v) for s, v in outcome.items()), *((s.label, s.values) for s in sides)],
         predictors=[(source.label, values) for source, values in columns.items()],
@@ -72,7 +73,7 @@ def build_design(
         report=report,
         n_jobs=n_jobs,
     )
-    rows = pool.rows
+    rows = raw.rows
     require_rows(len(rows), 1, report.notes)
     outcome = {source: values[rows] for source, values in outcome.items()}
     name = str(parsed.response.label)
@@ -90,14 +91,18 @@ def build_design(
     require_rows(len(rows), 1 + sum(len(term.names) for term in ordinary.terms), report.notes)
     ordinary, fixed = full_rank(ordinary, [item.values for item in learnt], len(rows), lenient=False)
 
-    roster = list_candidates(table, pool, parsed.dot, written, list(zip(requests, computed, strict=True)))
-    if parsed.dot is not None and len(roster.labels) == 0:
+    candidate_spec = list_candidates(
+        table, raw, parsed.dot, written, list(zip(requests, computed, strict=True))
+    )
+    if parsed.dot is not None and len(candidate_spec.labels) == 0:
         report.alert("The dot stands for no column: the data have none besides those already used.")
-    flag_row_numbers(pool, table, set(written), report)
+    flag_row_numbers(raw, table, set(written), report)
     offset_source = (
         Source(offset) if offset is not None and pd.api.types.is_scalar(offset) else offset is not None
     )
     width = len(table.labels) if call.arrays else None
+    if shift is not None:
+        family.check_offset(shift.values[rows])
     report.issue_warnings()
     return Design(
         formula=call.text,
@@ -110,10 +115,12 @@ def build_design(
         rows=rows,
         fixed=fixed,
         fixed_terms=ordinary.describe(),
-        candidates=learn_candidates(roster, pool, gappy, computed),
+        candidates=learn_candidates(candidate_spec, raw, gappy, computed),
         notes=tuple(report.notes),
-        _recipe=Recipe(parsed.terms, expressions, roster, gappy, missing == "impute", offset_source, width),
-        _pool=pool,
+        _spec=DesignSpec(
+            parsed.terms, expressions, candidate_spec, gappy, missing == "impute", offset_source, width
+        ),
+        _raw=raw,
         _columns=columns,
         _inputs=inputs,
         _ordinary=ordinary,
@@ -158,7 +165,7 @@ def _split_requests(call: Call) -> tuple[dict[int, Request], list[Request]]:
     return plain, others
 
 
-def _pool_positions(call: Call, written: dict[int, Request], sides: list[_Side]) -> IntArray:
+def _raw_positions(call: Call, written: dict[int, Request], sides: list[_Side]) -> IntArray:
     table, formula = call.table, call.formula
     chosen = np.full(len(table.labels), formula.dot is not None)
     if formula.dot is not None:

@@ -5,15 +5,15 @@ from typing import Any
 
 import pandas as pd
 
-from plam.design.environment import Environment
-from plam.design.expressions import Expression, Source
-from plam.design.formula import Formula, Request, read_formula
-from plam.design.names import Names
-from plam.design.report import Report
-from plam.design.tables import Table, matrix_table, named_table
-from plam.design.values import Values, read_labels, read_values
-from plam.design.wording import listing
 from plam.exceptions import PlamError
+from plam.formula.environment import Environment
+from plam.formula.expressions import Expression, Source
+from plam.formula.names import Names
+from plam.formula.syntax import Formula, Request, read_formula
+from plam.runtime.wording import listing
+from plam.tables.containers import Table, matrix_table, named_table
+from plam.tables.notes import DataNotes
+from plam.tables.values import Values, read_labels, read_values
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Call:
         return (read_labels if source.categorical else read_values)(raw, label)
 
 
-def read_call(formula: Any, data: Any, k: int, environment: Environment, report: Report) -> Call:
+def read_call(formula: Any, data: Any, k: int, environment: Environment, report: DataNotes) -> Call:
     if isinstance(data, str):
         raise PlamError(
             "The second argument is the data themselves, not a formula or the name of a file. "

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -9,24 +10,31 @@ import pandas as pd
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.columns import Columns
-from plam.design.formula import Request
 from plam.design.inputs import commonest, medians
-from plam.design.plain import object_index
-from plam.design.pool import Pool
-from plam.design.tables import Table
-from plam.design.variables import Learnt, Variable
+from plam.design.raw_columns import RawColumns
 from plam.exceptions import PlamError
+from plam.formula.syntax import Request
+from plam.formula.variables import Learnt, Variable
+from plam.tables.containers import Table
+from plam.tables.plain import object_index
+
+
+class Kind(IntEnum):
+    """What a candidate is offered: a straight line alone, a spline, or an effect for each level."""
+
+    LINE, SPLINE, FACTOR = range(3)
 
 
 @dataclass(frozen=True)
-class Roster:
+class CandidateSpec:
     """Who the candidates are, which no choice of rows changes.
 
     They are numbered: numeric columns, numeric expressions, factor columns, factor expressions.
-    `origin` is each one's number in the pool, or ``-1 - i`` for the i-th expression.
+    `origin` is each one's number among the raw columns, or ``-1 - i`` for the i-th expression.
     """
 
     labels: pd.Index
+    kinds: IntArray
     k: IntArray
     forced: BoolArray
     written: BoolArray
@@ -35,25 +43,27 @@ class Roster:
 
 def list_candidates(
     table: Table,
-    pool: Pool,
+    raw: RawColumns,
     dot: Request | None,
     written: dict[int, Request],
     computed: Sequence[tuple[Request, Learnt]],
-) -> Roster:
+) -> CandidateSpec:
     """`written` has the requests for plain columns, by their position in the table."""
-    width, size = pool.numeric.shape[1], len(pool.positions)
+    width, size = raw.numeric.shape[1], len(raw.positions)
     origin = np.arange(size)
-    positions = pool.positions
+    positions = raw.positions
     adjacent = size == width > 0 and positions[-1] - positions[0] == size - 1
     labels = table.labels[positions[0] : positions[-1] + 1] if adjacent else table.labels.take(positions)
     k = np.full(size, dot.k if dot else 0, np.int16)
+    kinds = np.full(size, _kind(dot), np.int8)
     forced, named = np.full(size, bool(dot and dot.forced)), np.zeros(size, bool)
     for number in np.flatnonzero(np.isin(positions, list(written))) if written else ():
         request = written[positions[number]]
         k[number], forced[number], named[number] = request.k, request.forced, True
-    k[width:] = 0
+        kinds[number] = _kind(request)
+    kinds[width:] = Kind.FACTOR
     if not computed:
-        return Roster(labels.rename(None), k, forced, named, origin)
+        return CandidateSpec(labels.rename(None), kinds, k, forced, named, origin)
     for _, (variable, values, _) in computed:
         if variable.levels is None and values.shape[1] != 1:
             text = variable.expression.text
@@ -64,17 +74,24 @@ def list_candidates(
             raise PlamError(
                 f"A column has the same label as the term s({variable.expression.text}). Rename it."
             )
-    k = np.append(k, [r.k if learnt.variable.levels is None else 0 for r, learnt in computed])
-    order = np.argsort(k == 0, kind="stable")
+    kinds = np.append(
+        kinds, [_kind(r) if item.variable.levels is None else Kind.FACTOR for r, item in computed]
+    )
+    order = np.argsort(kinds == Kind.FACTOR, kind="stable")
     extra = [learnt.variable.expression.text for _, learnt in computed]
     extra_labels = pd.Index(extra) if labels.inferred_type in ("string", "empty") else object_index(extra)
-    return Roster(
+    return CandidateSpec(
         (labels.append(extra_labels) if size else extra_labels).take(order).rename(None),
-        k[order],
+        kinds[order],
+        np.append(k, [request.k for request, _ in computed])[order],
         np.append(forced, [request.forced for request, _ in computed])[order],
         np.append(named, np.ones(len(computed), bool))[order],
         np.append(origin, -1 - np.arange(len(computed)))[order],
     )
+
+
+def _kind(request: Request | None) -> Kind:
+    return Kind.SPLINE if request and request.may_curve else Kind.LINE
 
 
 @dataclass(frozen=True)
@@ -85,8 +102,9 @@ class Candidates:
     ----------
     labels : pandas.Index
         A plain column keeps its own label, and an expression has its text.
+    kinds : ndarray of Kind
     k : ndarray of int
-        The basis size asked for; 2 if it may only be linear, and 0 for a factor.
+        The number of basis functions, constant included: B-splines, 2 for a line, or a factor's levels.
     forced, written : ndarray of bool
         Whether it is always in the model, and whether the formula names it.
     numeric : Columns
@@ -94,6 +112,7 @@ class Candidates:
     """
 
     labels: pd.Index
+    kinds: IntArray
     k: IntArray
     forced: BoolArray
     written: BoolArray
@@ -101,6 +120,9 @@ class Candidates:
     _codes: IntArray
     _levels: tuple[tuple[Any, ...], ...]
     _variables: tuple[Variable, ...]  # of the expressions
+
+    def __len__(self) -> int:
+        return len(self.kinds)
 
     def take(self, positions: IntArray) -> FloatArray:
         """These candidates, shape (n, m). A factor gives its codes, from 0."""
@@ -120,28 +142,31 @@ class Candidates:
         return self._levels[position - width] if position >= width else None
 
 
-def learn_candidates(roster: Roster, pool: Pool, gappy: IntArray, computed: Sequence[Learnt]) -> Candidates:
+def learn_candidates(
+    spec: CandidateSpec, raw: RawColumns, gappy: IntArray, computed: Sequence[Learnt]
+) -> Candidates:
     """Fill the gaps, keep the levels that are present, and add the expressions."""
     curves = [learnt.values for learnt in computed if learnt.variable.levels is None]
-    numeric = pool.beside(np.hstack(curves)) if curves else pool.numeric
+    numeric = raw.beside(np.hstack(curves)) if curves else raw.numeric
     if len(gappy):
         fills = np.zeros(numeric.shape[1])
         fills[gappy] = numeric.restrict(columns=gappy).map(medians, n_jobs=1)
         numeric = numeric.filled(fills)
-    codes, levels = _present_levels(pool)
+    codes, levels = _present_levels(raw)
     for variable, values, _ in computed:
         if variable.levels is not None:
             codes, levels = np.column_stack([codes, values]), (*levels, variable.levels)
     variables = tuple(learnt.variable for learnt in computed)
+    k = np.append(spec.k[: numeric.shape[1]], np.array([len(each) for each in levels], spec.k.dtype))
     return Candidates(
-        roster.labels, roster.k, roster.forced, roster.written, numeric, codes, levels, variables
+        spec.labels, spec.kinds, k, spec.forced, spec.written, numeric, codes, levels, variables
     )
 
 
-def _present_levels(pool: Pool) -> tuple[IntArray, tuple[tuple[Any, ...], ...]]:
-    if not pool.levels:
-        return pool.codes, ()
-    codes, levels = pool.codes.copy(order="F"), list(pool.levels)
+def _present_levels(raw: RawColumns) -> tuple[IntArray, tuple[tuple[Any, ...], ...]]:
+    if not raw.levels:
+        return raw.codes, ()
+    codes, levels = raw.codes.copy(order="F"), list(raw.levels)
     for j in np.flatnonzero((codes < 0).any(axis=0)):
         codes[codes[:, j] < 0, j] = commonest(codes[:, j])
     sizes = np.array(list(map(len, levels)))

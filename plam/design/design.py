@@ -8,26 +8,26 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import FloatArray, IntArray
-from plam.design.candidates import Candidates, Roster, learn_candidates
+from plam.design.candidates import Candidates, CandidateSpec, learn_candidates
 from plam.design.encoder import Encoded, Encoder
-from plam.design.expressions import Expression, Source
-from plam.design.formula import Term
 from plam.design.inputs import Input, commonest, medians
-from plam.design.ordinary import FixedTerm, Ordinary, code_terms, learn_variables
-from plam.design.pool import Pool
-from plam.design.rank import full_rank
-from plam.design.records import Layout
-from plam.design.values import Values, categorical
-from plam.design.variables import Sources, Variable, learn_variable
+from plam.design.raw_columns import RawColumns
+from plam.design.serialisation import Layout
+from plam.formula.expressions import Expression, Source
+from plam.formula.ordinary import FixedTerm, Ordinary, code_terms, learn_variables
+from plam.formula.rank import full_rank
+from plam.formula.syntax import OrdinaryTerm
+from plam.formula.variables import Sources, Variable, learn_variable
+from plam.tables.values import Values, categorical
 
 
 @dataclass(frozen=True)
-class Recipe:
+class DesignSpec:
     """What stays the same on any subset of the rows."""
 
-    terms: tuple[Term, ...]
+    terms: tuple[OrdinaryTerm, ...]
     computed: tuple[Expression, ...]  # the candidates that are not plain columns of the table
-    roster: Roster
+    candidate_spec: CandidateSpec
     gappy: IntArray
     impute: bool
     offset: Source | bool  # the column that holds it, or whether there is one
@@ -64,8 +64,8 @@ class Design:
     fixed_terms: tuple[FixedTerm, ...]
     candidates: Candidates
     notes: tuple[str, ...]
-    _recipe: Recipe
-    _pool: Pool  # this and `_columns` keep their gaps
+    _spec: DesignSpec
+    _raw: RawColumns  # this and `_columns` keep their gaps
     _columns: dict[Source, Values]
     _inputs: dict[Source, Input]
     _ordinary: Ordinary
@@ -73,20 +73,20 @@ class Design:
     @property
     def rows_given(self) -> int:
         """How many rows the caller's data had, including those not in use."""
-        return self._pool.matrices[0].shape[0]
+        return self._raw.matrices[0].shape[0]
 
     def subset(self, rows: IntArray) -> "Design":
         """These rows, with fill values, transforms and levels learnt from them alone.
 
         An ordinary column that is constant or collinear in them is dropped.
         """
-        recipe, pool = self._recipe, self._pool.at_rows(rows)
+        spec, raw = self._spec, self._raw.at_rows(rows)
         columns = {source: values[rows] for source, values in self._columns.items()}
-        inputs, filled = learn_inputs(columns, recipe.impute)
-        learnt = learn_variables(recipe.terms, filled)
-        ordinary = code_terms(recipe.terms, learnt, lenient=True)
+        inputs, filled = learn_inputs(columns, spec.impute)
+        learnt = learn_variables(spec.terms, filled)
+        ordinary = code_terms(spec.terms, learnt, lenient=True)
         ordinary, fixed = full_rank(ordinary, [item.values for item in learnt], len(rows), lenient=True)
-        computed = [learn_variable(expression, filled, candidate=True) for expression in recipe.computed]
+        computed = [learn_variable(expression, filled, candidate=True) for expression in spec.computed]
         return replace(
             self,
             response=self.response[rows],
@@ -96,8 +96,8 @@ class Design:
             rows=self.rows[rows],
             fixed=fixed,
             fixed_terms=ordinary.describe(),
-            candidates=learn_candidates(recipe.roster, pool, recipe.gappy, computed),
-            _pool=pool,
+            candidates=learn_candidates(spec.candidate_spec, raw, spec.gappy, computed),
+            _raw=raw,
             _columns=columns,
             _inputs=inputs,
             _ordinary=ordinary,
@@ -111,11 +111,11 @@ class Design:
         positions = np.asarray(positions, dtype=np.intp)
         columns = {s: self._inputs[s].filled(values[rows]) for s, values in parent._columns.items()}
         ordinary = [variable.encode(columns, {}, strict=False) for variable in self._ordinary.variables]
-        pool, origin = parent._pool.at_rows(rows), self._recipe.roster.origin[positions]
-        width = pool.numeric.shape[1]
+        raw, origin = parent._raw.at_rows(rows), self._spec.candidate_spec.origin[positions]
+        width = raw.numeric.shape[1]
         plain = (origin >= 0) & (origin < width)
         values = np.empty((len(rows), len(positions)), order="F")
-        numbers = pool.numeric.take(origin[plain])
+        numbers = raw.numeric.take(origin[plain])
         if np.isnan(numbers).any():
             numbers = np.where(np.isnan(numbers), medians(self.candidates.take(positions[plain])), numbers)
         values[:, plain] = numbers
@@ -123,35 +123,35 @@ class Design:
             variable, own = self._candidate(positions[place])
             if own is not None:
                 factor = origin[place] - width
-                columns[own.source] = own.filled(categorical(pool.codes[:, factor], pool.levels[factor]))
+                columns[own.source] = own.filled(categorical(raw.codes[:, factor], raw.levels[factor]))
             values[:, place] = variable.encode(columns, {}, strict=False).ravel()
         fixed = self._ordinary.matrix(ordinary, len(rows))
         return Encoded(fixed, values, parent.offset[rows], parent.index[rows], np.ones(len(rows), bool))
 
     def encoder(self, positions: IntArray) -> Encoder:
         """What prediction needs for the ordinary terms, the offset and these candidates."""
-        recipe = self._recipe
+        spec = self._spec
         pairs = [self._candidate(position) for position in positions]
         variables = tuple(variable for variable, _ in pairs)
         sources = [s for v in (*self._ordinary.variables, *variables) for s in v.expression.sources]
         known = {**{own.source: own for _, own in pairs if own is not None}, **self._inputs}
         inputs = tuple(known[source] for source in dict.fromkeys(sources))
         layout = None
-        if recipe.width is not None:
-            places = self._pool.positions[recipe.roster.origin[np.asarray(positions, dtype=np.intp)]]
+        if spec.width is not None:
+            places = self._raw.positions[spec.candidate_spec.origin[np.asarray(positions, dtype=np.intp)]]
             by_source = dict(zip(sources, places.tolist(), strict=True))
-            layout = Layout(recipe.width, tuple(by_source[item.source] for item in inputs))
-        return Encoder(inputs, self._ordinary, variables, recipe.offset, layout)
+            layout = Layout(spec.width, tuple(by_source[item.source] for item in inputs))
+        return Encoder(inputs, self._ordinary, variables, spec.offset, layout)
 
     def _candidate(self, position: int) -> tuple[Variable, Input | None]:
         """A candidate as a variable and, if it is a plain column, how that is read."""
-        candidates, origin = self.candidates, self._recipe.roster.origin[position]
+        candidates, origin = self.candidates, self._spec.candidate_spec.origin[position]
         if origin < 0:
             return candidates._variables[-1 - origin], None
         label = candidates.labels[position]
         expression = Expression.of_column(label.item() if isinstance(label, np.generic) else label)
         levels, fill = candidates.levels(position), None
-        if self._recipe.impute:
+        if self._spec.impute:
             # Adding copies of the median or the mode changes neither, so the filled column serves.
             column = candidates.take(np.array([position]))
             fill = float(medians(column)[0]) if levels is None else levels[commonest(column.astype(int))]

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import BoolArray, FloatArray
-from plam.design.environment import Environment
-from plam.design.expressions import Source
 from plam.design.inputs import Input
-from plam.design.misread import explain_absence
-from plam.design.ordinary import Ordinary
-from plam.design.plain import MALFORMED
-from plam.design.records import Layout, restore, to_record
-from plam.design.tables import Table, matrix_table, named_table, read_vector
-from plam.design.values import gaps_in, read_labels, read_numbers, refuse_infinities
-from plam.design.variables import Variable
-from plam.design.wording import count, quote
+from plam.design.serialisation import Layout, restore, to_record
 from plam.exceptions import PlamError
+from plam.formula.environment import Environment
+from plam.formula.expressions import Source
+from plam.formula.ordinary import Ordinary
+from plam.formula.variables import Variable
+from plam.runtime.wording import count, quote
+from plam.tables.containers import Table, matrix_table, named_table, read_vector
+from plam.tables.misread import explain_absence
+from plam.tables.plain import MALFORMED
+from plam.tables.values import gaps_in, read_labels, read_numbers, refuse_infinities
 
 
 @dataclass(frozen=True, eq=False)

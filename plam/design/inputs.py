@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import FloatArray
-from plam.design.expressions import Source
-from plam.design.values import (
+from plam.exceptions import PlamError
+from plam.formula.expressions import Source
+from plam.runtime.wording import listing, quote
+from plam.tables.values import (
     Values,
     categorical,
     gaps_in,
@@ -19,8 +21,6 @@ from plam.design.values import (
     read_values,
     refuse_infinities,
 )
-from plam.design.wording import listing, quote
-from plam.exceptions import PlamError
 
 
 @dataclass(frozen=True)

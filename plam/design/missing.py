@@ -7,62 +7,62 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import BoolArray, FloatArray, IntArray
-from plam.design.misread import shifted_header
-from plam.design.pool import Pool
-from plam.design.report import Report
-from plam.design.tables import Table
-from plam.design.values import Values, gaps_in, infinite_columns, refuse_infinities
-from plam.design.wording import count, listing, quote
-from plam.exceptions import PlamError
+from plam.design.raw_columns import RawColumns
+from plam.exceptions import DroppedRowsWarning, PlamError
+from plam.runtime.wording import count, listing, quote
+from plam.tables.containers import Table
+from plam.tables.misread import shifted_header
+from plam.tables.notes import DataNotes
+from plam.tables.values import Values, gaps_in, infinite_columns, refuse_infinities
 
 Labelled = Sequence[tuple[Any, Values]]
 
 
 class Mask(NamedTuple):
-    """The pool cut down to the rows in use, and its numeric columns that still have gaps."""
+    """The raw columns at the rows in use, and the numeric ones that still have gaps."""
 
-    pool: Pool
+    raw: RawColumns
     gappy: IntArray
 
 
 def mask_rows(
     table: Table,
-    pool: Pool,
+    raw: RawColumns,
     written: set[int],
     essential: Labelled,
     predictors: Labelled,
     weights: FloatArray | None,
     missing: str,
-    report: Report,
+    report: DataNotes,
     n_jobs: int | None,
 ) -> Mask:
     """Decide which rows are used. `essential` columns (response, weights, offset) are never imputed."""
     essential = [*essential, *((label, v) for label, v in predictors if isinstance(v, pd.Index))]
-    rows = _rows_with_essentials(table, pool, essential, predictors, weights, missing, report)
+    rows = _rows_with_essentials(table, raw, essential, predictors, weights, missing, report)
     if len(rows) < len(table.index):
-        pool = pool.at_rows(rows)
+        raw = raw.at_rows(rows)
     for label, values in (*essential, *predictors):
         refuse_infinities(values[rows], label)
     no_gaps = np.empty(0, int)
     if len(rows) == 0:
-        return Mask(pool, no_gaps)
+        return Mask(raw, no_gaps)
     by_row = np.zeros(len(rows), int)
-    pool, by_column = _survey(pool, by_row, table, written, report, n_jobs)
+    raw, by_column = _survey(raw, by_row, table, written, report, n_jobs)
     narrow = {label: gaps_in(values)[rows] for label, values in predictors}
     for label, gaps in narrow.items():
         if gaps.all():
             raise _empty(label)
         by_row += gaps
     if not by_row.any():
-        return Mask(pool, no_gaps)
+        return Mask(raw, no_gaps)
     gappy = np.flatnonzero(by_column)
-    labels = [*narrow, *table.labels[pool.positions[gappy]].tolist()]
+    labels = [*narrow, *table.labels[raw.positions[gappy]].tolist()]
     counts = np.array([*(gaps.sum() for gaps in narrow.values()), *by_column[gappy]])
     worst = listing([labels[i] for i in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]])
     lost = int(np.count_nonzero(by_row))
     if missing == "impute":
         report.note(f"{count(int(counts.sum()), 'missing value')} imputed, in {worst}.")
-        return Mask(pool, gappy[gappy < pool.numeric.shape[1]])
+        return Mask(raw, gappy[gappy < raw.numeric.shape[1]])
     if missing == "raise":
         raise _refused(lost, worst)
     if 2 * lost > len(rows):
@@ -74,19 +74,20 @@ def mask_rows(
     report.alert(
         f"{lost:,} of {count(len(table.index), 'row')} dropped for missing values in {worst}.",
         'Pass missing="impute" to keep them.',
+        DroppedRowsWarning,
     )
     complete = np.flatnonzero(by_row == 0)
-    return Mask(pool.at_rows(complete), no_gaps)
+    return Mask(raw.at_rows(complete), no_gaps)
 
 
 def _rows_with_essentials(
     table: Table,
-    pool: Pool,
+    raw: RawColumns,
     essential: Labelled,
     predictors: Labelled,
     weights: FloatArray | None,
     missing: str,
-    report: Report,
+    report: DataNotes,
 ) -> IntArray:
     n = len(table.index)
     weightless = np.zeros(n, bool) if weights is None else weights == 0
@@ -98,21 +99,24 @@ def _rows_with_essentials(
         for label, column in gaps.items():
             if column.all():
                 raise _empty(label)
-        empty = _wholly_empty(np.flatnonzero(lacking), pool, [essential[0], *predictors])
+        empty = _wholly_empty(np.flatnonzero(lacking), raw, [essential[0], *predictors])
         if empty.any():
-            report.alert(f"{count(int(empty.sum()), 'empty row')} set aside.")
+            report.alert(f"{count(int(empty.sum()), 'empty row')} set aside.", category=DroppedRowsWarning)
         if lost := int((lacking & ~empty).sum()):
             labels = listing([label for label, column in gaps.items() if (column & ~empty).any()])
             if missing == "raise":
                 raise _refused(lost, labels)
-            report.alert(f"{lost:,} of {count(n, 'row')} dropped for missing values in {labels}.")
+            report.alert(
+                f"{lost:,} of {count(n, 'row')} dropped for missing values in {labels}.",
+                category=DroppedRowsWarning,
+            )
     return np.flatnonzero(~(lacking | weightless))
 
 
-def _wholly_empty(rows: IntArray, pool: Pool, columns: Labelled) -> BoolArray:
+def _wholly_empty(rows: IntArray, raw: RawColumns, columns: Labelled) -> BoolArray:
     """A mask of those among `rows` that have no value in any column of the model."""
-    empty = np.zeros(pool.numeric.shape[0], bool)
-    part = pool.at_rows(rows)
+    empty = np.zeros(raw.numeric.shape[0], bool)
+    part = raw.at_rows(rows)
     gaps = part.numeric.gaps()
     empty[rows] = (part.codes < 0).all(axis=1) & ((gaps.row_missing if gaps else 0) == part.numeric.shape[1])
     for _, values in columns:
@@ -121,32 +125,32 @@ def _wholly_empty(rows: IntArray, pool: Pool, columns: Labelled) -> BoolArray:
 
 
 def _survey(
-    pool: Pool, by_row: IntArray, table: Table, written: set[int], report: Report, n_jobs: int | None
-) -> tuple[Pool, IntArray]:
-    """The pool less its empty columns, and the gaps in each column left. Adds each row's gaps to `by_row`."""
-    n, width = pool.numeric.shape
-    gaps = pool.numeric.gaps(n_jobs)
-    by_column = np.zeros(len(pool.positions), int)
-    if gaps is None and not (pool.codes < 0).any():
-        return pool, by_column
+    raw: RawColumns, by_row: IntArray, table: Table, written: set[int], report: DataNotes, n_jobs: int | None
+) -> tuple[RawColumns, IntArray]:
+    """The columns that are not empty, and the gaps in each. Adds each row's gaps to `by_row`."""
+    n, width = raw.numeric.shape
+    gaps = raw.numeric.gaps(n_jobs)
+    by_column = np.zeros(len(raw.positions), int)
+    if gaps is None and not (raw.codes < 0).any():
+        return raw, by_column
     if gaps is not None:
         if gaps.infinite.any():
-            raise infinite_columns(table.labels[pool.positions[:width][gaps.infinite]])
+            raise infinite_columns(table.labels[raw.positions[:width][gaps.infinite]])
         by_column[:width] = gaps.missing
         by_row += gaps.row_missing
-    by_column[width:] = (pool.codes < 0).sum(axis=0)
+    by_column[width:] = (raw.codes < 0).sum(axis=0)
     empty = by_column == n
-    by_row += (pool.codes < 0).sum(axis=1) - empty.sum()
+    by_row += (raw.codes < 0).sum(axis=1) - empty.sum()
     if not empty.any():
-        return pool, by_column
-    positions = pool.positions[empty]
+        return raw, by_column
+    positions = raw.positions[empty]
     if needed := written.intersection(positions.tolist()):
         raise _empty(table.labels[min(needed)])
     report.alert(
         f"{count(len(positions), 'empty column')} set aside: {listing(table.labels[positions])}.",
         shifted_header(table, positions.max()),
     )
-    return pool.at_columns(~empty), by_column[~empty]
+    return raw.at_columns(~empty), by_column[~empty]
 
 
 def _empty(label: Any) -> PlamError:

@@ -1,7 +1,6 @@
-"""Fits of a given structure and the search among structures, shared by screening and estimation."""
+"""Fits of a given structure and the search among structures, shared by screening and selection."""
 
-from plam.regression.families import FAMILIES, Family
+from plam.regression.irls import Fit, fit_irls
 from plam.regression.problem import Problem, fixed_transform
-from plam.regression.reweighting import Fit, least_squares
 
-__all__ = ["FAMILIES", "Family", "Fit", "Problem", "fixed_transform", "least_squares"]
+__all__ = ["Fit", "Problem", "fit_irls", "fixed_transform"]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
-from plam.jit import kernel
+from plam.runtime.jit import kernel
 
 
 class Gram:

@@ -1,14 +1,14 @@
-"""The change in misfit that each move from a structure would bring, without refitting."""
+"""The change in −2 log-likelihood that each move from a structure would bring, without refitting."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
-from plam.jit import kernel
-from plam.linalg import factorise, inverse
+from plam.regression.irls import Fit, separation_ridge, weighted
 from plam.regression.problem import Problem
-from plam.regression.reweighting import Fit, guard, weighted
+from plam.runtime.jit import kernel
+from plam.runtime.linalg import factorise, inverse
 
 # A coordinate that the model explains to within this share of its sum of squares has nothing to add.
 _EXPLAINED = 1e-9
@@ -25,7 +25,7 @@ class Neighbourhood:
         self.gram, score = weighted(problem, fit.eta)
         columns = problem.columns(sizes)
         rows = self.gram.rows(columns)
-        self.covariance = inverse(rows[:, columns] + np.diag(guard(problem)[columns]))
+        self.covariance = inverse(rows[:, columns] + np.diag(separation_ridge(problem)[columns]))
         self.products = np.ascontiguousarray(rows.T)
         self.projections = self.products @ self.covariance
         self.gradient = score @ problem.matrix
@@ -35,7 +35,7 @@ class Neighbourhood:
         self.noise = score @ (score / problem.weights) / (problem.n * relative) + problem.floor
 
     def changes(self) -> FloatArray:
-        """The change in misfit for every size of every term, in the order of `Choices`."""
+        """The change in −2 log-likelihood for every size of every term, in the order of `TermStates`."""
         squares = _changes_in_squares(
             self.problem.starts,
             self.sizes,
@@ -46,10 +46,7 @@ class Neighbourhood:
             self.coef,
             self.gradient,
         )
-        n = self.problem.n
-        if not self.problem.family.has_scale:
-            return squares / max(self.noise, 1.0)
-        return n * np.log(np.maximum(1 + squares / (n * self.noise), 1e-15))
+        return self.problem.family.predicted_change(squares, self.noise, self.problem.n)
 
     def best_pair(self, terms: IntArray) -> IntArray:
         """The two of `terms` whose lines would together explain the most."""

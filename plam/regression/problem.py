@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import lapack
 
 from plam._typing import BoolArray, FloatArray, IntArray
-from plam.bases import FactorBasis, Terms
-from plam.linalg import DEPENDENT
-from plam.regression.families import Family, robust_scale
+from plam.design import Kind
+from plam.families import Family, robust_scale
 from plam.regression.gram import Gram
+from plam.runtime.linalg import DEPENDENT
+from plam.terms import State, Terms
 
 
 class Observations(Protocol):
@@ -28,6 +29,15 @@ class Observations(Protocol):
     def offset(self) -> FloatArray: ...
     @property
     def fixed(self) -> FloatArray: ...
+
+
+class Rows(NamedTuple):
+    """`Observations` from bare arrays."""
+
+    response: FloatArray
+    weights: FloatArray
+    offset: FloatArray
+    fixed: FloatArray
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,9 @@ class Problem:
         Term j owns the columns from `starts[j]` up to `starts[j + 1]`.
     roughness
         The diagonal of D, for each column.
+    kinds, states
+        Each term's `Kind`; and its `State` at every size, where term j at size m is entry `first_state[j] +
+        m`.
     n
         The number of rows in the data; `matrix` has fewer after `compressed`.
     floor
@@ -58,7 +71,8 @@ class Problem:
     matrix: FloatArray
     starts: IntArray
     roughness: FloatArray
-    is_factor: BoolArray
+    kinds: IntArray
+    states: IntArray
     forced: BoolArray
     n: int
     floor: float
@@ -67,7 +81,7 @@ class Problem:
     def of(cls, data: Observations, terms: Terms, family: Family) -> Problem:
         """The problem of explaining `data` by its ordinary terms and `terms`."""
         fixed = data.fixed @ fixed_transform(data.fixed)
-        starts = np.cumsum([fixed.shape[1], *(basis.size for basis in terms.bases)])
+        starts = np.cumsum([fixed.shape[1], *(term.basis.size for term in terms.members)])
         deviations = (data.response - data.offset) - np.median(data.response - data.offset)
         spread = robust_scale(np.abs(deviations) * np.sqrt(data.weights))
         return cls(
@@ -77,8 +91,9 @@ class Problem:
             data.offset,
             side_by_side([fixed, *terms.blocks]),
             starts,
-            np.concatenate([np.zeros(starts[0]), *(basis.roughness for basis in terms.bases)]),
-            np.array([isinstance(basis, FactorBasis) for basis in terms.bases], dtype=bool),
+            np.concatenate([np.zeros(starts[0]), *(term.basis.roughness for term in terms.members)]),
+            np.array([term.kind for term in terms.members], dtype=np.int8),
+            np.array([state for term in terms.members for state in term.states], dtype=np.int8),
             _still_forced(fixed, terms),
             len(fixed),
             1e-12 * spread**2,
@@ -93,6 +108,20 @@ class Problem:
     def widths(self) -> IntArray:
         """Each term's number of coordinates."""
         return np.diff(self.starts)
+
+    @cached_property
+    def first_state(self) -> IntArray:
+        """Where each term's entries in `states` begin."""
+        return self.starts[:-1] - self.starts[0] + np.arange(len(self.widths))
+
+    @cached_property
+    def is_factor(self) -> BoolArray:
+        """The terms that use all of their coordinates or none."""
+        return self.kinds == Kind.FACTOR
+
+    def is_curve(self, sizes: IntArray) -> BoolArray:
+        """The terms that a structure makes nonlinear."""
+        return self.states[self.first_state + sizes] == State.NONLINEAR
 
     @cached_property
     def owner(self) -> IntArray:
@@ -157,9 +186,9 @@ class Problem:
         chosen = self.matrix[:, columns]
         return (chosen.T * self.family.information(eta, self.weights)) @ chosen
 
-    def misfit(self, eta: FloatArray) -> float:
-        """See `Family.misfit`."""
-        return self.family.misfit(self.response, eta, self.weights, self.n, self.floor)
+    def neg2_profile_loglik(self, eta: FloatArray) -> float:
+        """See `Family.neg2_profile_loglik`."""
+        return self.family.neg2_profile_loglik(self.response, eta, self.weights, self.n, self.floor)
 
     def dispersion(self, eta: FloatArray, df: float) -> float:
         """See `Family.dispersion`."""
@@ -168,7 +197,7 @@ class Problem:
     def compressed(self) -> Problem:
         """A tall least-squares problem as a square one with the same coefficients and sums of squares."""
         width = self.matrix.shape[1]
-        if not self.family.is_linear or len(self.matrix) < 4 * width + 500:
+        if not self.family.is_least_squares or len(self.matrix) < 4 * width + 500:
             return self
         # Centred, the response loses no digits to its mean when it is squared.
         centre = self.family.start(self.response, self.weights, self.offset)
@@ -196,10 +225,10 @@ class Problem:
 
 def _still_forced(fixed: FloatArray, terms: Terms) -> BoolArray:
     """The forced terms that add something to the orthonormal `fixed`. The others are in the model already."""
-    forced = terms.forced.copy()
+    forced = np.array([term.forced for term in terms.members], dtype=bool)
     for term in np.flatnonzero(forced):
         block = terms.blocks[term]
-        least = block if isinstance(terms.bases[term], FactorBasis) else block[:, :1]
+        least = block if terms.members[term].kind == Kind.FACTOR else block[:, :1]
         rest = least - fixed @ (fixed.T @ least) / len(fixed)
         forced[term] = np.sum(rest**2) > DEPENDENT * np.sum(least**2)
     return forced

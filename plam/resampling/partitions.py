@@ -10,10 +10,10 @@ import pandas as pd
 
 from plam._typing import IntArray
 from plam.design import Design
-from plam.design.tables import Table, read_vector
 from plam.exceptions import PlamError
-from plam.folds import stratified_folds
-from plam.options import whole_number
+from plam.fitting.options import whole_number
+from plam.runtime.folds import stratified_folds
+from plam.tables.containers import Table, read_vector
 
 
 class Split(NamedTuple):

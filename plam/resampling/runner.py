@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from plam.design import Design
-from plam.options import check_running
-from plam.progress import track
-from plam.threads import blas_limit, worker_count
+from plam.fitting.options import check_running
+from plam.runtime.progress import track
+from plam.runtime.threads import blas_limit, worker_count
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")

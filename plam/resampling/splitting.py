@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import BoolArray, FloatArray, IntArray
-from plam.bases import expand_terms
 from plam.design import Design
-from plam.folds import stratified_folds
-from plam.model import Model
-from plam.options import whole_number
-from plam.regression import Family, Problem
+from plam.families import Family
+from plam.fitting.model import Model
+from plam.fitting.options import whole_number
+from plam.regression import Problem
 from plam.resampling.runner import repeat
-from plam.resampling.scores import cautious_test
+from plam.resampling.score_tests import cautious_test
 from plam.resampling.training import Fitter, by_term, count_unconverged, train
+from plam.runtime.folds import stratified_folds
+from plam.terms import State, expand_terms
 
 # The lowest quantile of a term's p-values that may speak for it.
 _LOWEST_QUANTILE = 0.05
@@ -79,8 +80,9 @@ def _select_and_test(
         terms = expand_terms(testing.candidates, positions)
         problem = Problem.of(testing, terms, family)
         adjusted = np.where(is_whole, problem.widths, np.minimum(problem.widths, 1))
+        originals = [term.copy_of for term in terms.members]
         # Of columns that are copies of one another in these rows, none can claim the effect.
-        for term in np.flatnonzero((problem.widths > 0) & ~np.isin(positions, terms.copy_of)).tolist():
+        for term in np.flatnonzero((problem.widths > 0) & ~np.isin(positions, originals)).tolist():
             width = int(problem.widths[term])
             pvalues[term, 0] = cautious_test(problem, adjusted, term, 0, 1 if is_line[term] else width)
             if width > 1 and not problem.is_factor[term]:
@@ -96,27 +98,20 @@ def _shortlist(training: Design, model: Model, family: Family) -> tuple[IntArray
     selecting half has a say, or the tests would not be valid.
     """
     positions, sizes = model.positions[model.active], model.estimate.sizes[model.active]
-    widths = np.array([model.bases[term].size for term in model.active], dtype=np.intp)
+    widths = np.array([model.terms[term].basis.size for term in model.active], dtype=np.intp)
     effects = model.matrix(training.fixed, training.candidates.take(positions)) * model.estimate.coef
     ends = training.fixed.shape[1] + np.cumsum(sizes)
     spread = np.array(
         [effects[:, end - size : end].sum(axis=1).std() for end, size in zip(ends, sizes, strict=True)]
     )
-    room = _informative_rows(training, family) - training.fixed.shape[1]
+    room = family.informative_rows(training.response) - training.fixed.shape[1]
     kept: list[int] = []
     for term in np.lexsort((-spread, ~training.candidates.forced[positions])).tolist():
         if not kept or sizes[[*kept, term]].sum() <= room / 2:
             kept.append(term)
     positions, sizes, widths = positions[kept], sizes[kept], widths[kept]
-    is_line = (sizes == 1) & (training.candidates.k[positions] > 0)
+    is_line = model.states[model.active][kept] == State.LINEAR
     # A bend too slight to be selected would be credited to a correlated column, so where there is room
     # to spare the lines too are adjusted for as curves.
     has_room = sizes.sum() + np.cumsum(widths - sizes) <= room / 3
     return positions, is_line, ~is_line | has_room
-
-
-def _informative_rows(training: Design, family: Family) -> int:
-    """The number of rows; for classes and counts, at most twice the number that differ from the commonest."""
-    n = len(training.response)
-    commonest = int(np.unique(training.response, return_counts=True)[1].max())
-    return n if family.has_scale else min(n, 2 * (n - commonest))

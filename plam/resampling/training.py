@@ -9,9 +9,9 @@ import pandas as pd
 
 from plam._typing import FloatArray, IntArray
 from plam.design import Design
-from plam.design.rank import require_rows
-from plam.exceptions import PlamError, warn
-from plam.model import Model
+from plam.exceptions import ConvergenceWarning, PlamError, warn
+from plam.fitting.model import Model
+from plam.formula.rank import require_rows
 
 Fitter = Callable[[Design], Model]
 
@@ -39,7 +39,8 @@ def count_unconverged(converged: Sequence[bool], parts: str) -> int:
     if failed:
         warn(
             f"The fit did not converge in {failed} of {len(converged)} {parts}. Their approximate estimates "
-            "are used. Keep fewer columns, or give larger lambdas."
+            "are used. Keep fewer columns, or give larger lambdas.",
+            ConvergenceWarning,
         )
     return failed
 

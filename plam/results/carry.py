@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from plam.design import Design
-from plam.design.tokens import tokenize
-from plam.design.wording import as_term, listing
 from plam.exceptions import PlamError
+from plam.formula.tokens import tokenize
+from plam.runtime.wording import as_term, listing
 from plam.screening import Screening
 
 
@@ -29,13 +29,13 @@ def carry_over(screening: Screening, labels: pd.Index, design: Design) -> Screen
             f"ordinary term. Fit the same columns with s(.), or write '- {as_term(unaccounted[0])}' in the "
             "formula to go without one."
         )
-    unseen = np.setdiff1d(np.arange(len(candidates.k)), places[ranked], assume_unique=True)
+    unseen = np.setdiff1d(np.arange(len(candidates)), places[ranked], assume_unique=True)
     if (strangers := unseen[~candidates.forced[unseen]]).size:
         raise PlamError(
             f"The ranking never saw {listing(candidates.labels[strangers].tolist())}, so it cannot say what "
             "to keep. Screen with the same formula, leave those out, or write s(x, force=True)."
         )
-    utility = np.zeros(len(candidates.k))
+    utility = np.zeros(len(candidates))
     utility[places[ranked]] = screening.utility[ranked]
     order = places[screening.order]
     stays = order >= 0

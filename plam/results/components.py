@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import FloatArray
-from plam.bases import FactorBasis, SplineBasis
-from plam.design.tables import read_vector
-from plam.design.values import read_numbers, refuse_infinities
-from plam.design.wording import listing, quote
 from plam.exceptions import PlamError
-from plam.options import one_of, whole_number
-from plam.results.inference import critical_value, row_variances
+from plam.fitting.options import one_of, whole_number
+from plam.results.fitted_terms import FittedTerm
 from plam.results.record import label_index
-from plam.results.terms import Line, Term
+from plam.results.wald import critical_value, row_variances
+from plam.runtime.wording import listing, quote
+from plam.tables.containers import read_vector
+from plam.tables.values import read_numbers, refuse_infinities
+from plam.terms import FactorBasis, LineBasis, SplineBasis
 
 EXTRAPOLATIONS = ("linear", "constant", "raise")
 
 
-def within_range(x: FloatArray, basis: SplineBasis | Line, label: Any, extrapolate: str) -> FloatArray:
+def within_range(x: FloatArray, basis: SplineBasis | LineBasis, label: Any, extrapolate: str) -> FloatArray:
     """The values at which to evaluate a numeric term. NaN passes through."""
     if extrapolate == "raise" and (beyond := x[(x < basis.lower) | (x > basis.upper)]).size:
         raise PlamError(
@@ -56,9 +56,10 @@ class Component:
     ['grid', 'effect', 'se', 'lower', 'upper']
     """
 
-    def __init__(self, term: Term) -> None:
+    def __init__(self, term: FittedTerm) -> None:
         assert term.basis is not None and term.x is not None
-        self._term, self._basis, self._x = term, term.basis, term.x
+        self._term, self._x = term, term.x
+        self._basis: Any = term.basis
         self.label, self.kind = term.label, term.kind
 
     def __call__(self, x: Any, *, extrapolate: str = "linear") -> Any:
@@ -139,7 +140,7 @@ class Component:
 class Components(Mapping[Any, Component]):
     """The fitted functions by label. A label that has none raises a KeyError that says why."""
 
-    def __init__(self, terms: tuple[Term, ...], candidates: pd.Index) -> None:
+    def __init__(self, terms: tuple[FittedTerm, ...], candidates: pd.Index) -> None:
         self._functions = {term.label: Component(term) for term in terms if term.basis is not None}
         self._selected, self._candidates = [term.label for term in terms], candidates
 

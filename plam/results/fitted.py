@@ -12,18 +12,19 @@ import pandas as pd
 
 from plam import resampling
 from plam._typing import IntArray
-from plam.design import Design, capture_environment
+from plam.design import Design
 from plam.exceptions import PlamError
-from plam.model import Model, fit_design
-from plam.options import check_running, one_of, whole_number
+from plam.fitting.model import Model, fit_design
+from plam.fitting.options import check_running, one_of, whole_number
+from plam.formula.environment import capture_environment
 from plam.resampling import CrossValidation
-from plam.resampling.validation import score_held_out
+from plam.resampling.cross_validation import score_held_out
 from plam.results import prediction
-from plam.results.estimates import Estimates
+from plam.results.attributes import FitAttributes
 from plam.results.record import Record
 from plam.results.screened import ScreeningResults
-from plam.results.source import Source
 from plam.results.text import headline
+from plam.results.training_data import TrainingData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class PLAMResults(Estimates):
+class PLAMResults(FitAttributes):
     """A fitted model, as `plam.fit` and `plam.load` return it.
 
     Standard errors, p-values and bands hold given the selected terms, and so are too optimistic after a
@@ -53,7 +54,7 @@ class PLAMResults(Estimates):
     """
 
     # A loaded model has these as they stand here.
-    _source: Source | None = None
+    _training_data: TrainingData | None = None
     _n_jobs: int | None = None
     _progress: bool | None = None
     _loocv: CrossValidation | None = None
@@ -67,7 +68,7 @@ class PLAMResults(Estimates):
         n_jobs: int | None,
         progress: bool | None,
     ) -> None:
-        self._record, self._source = Record.of(design, model, findings), Source(design)
+        self._record, self._training_data = Record.of(design, model, findings), TrainingData(design)
         self._n_jobs, self._progress = n_jobs, progress
 
     @property
@@ -290,7 +291,7 @@ class PLAMResults(Estimates):
         >>> [ax.get_xlabel() for ax in figure.axes]
         ['X1', 'X3']
         """
-        from plam.results.plots.components import plot_components
+        from plam.results.plots.effects import plot_components
 
         return plot_components(self, terms, residuals, alpha, sharey, page, ax)
 
@@ -303,7 +304,7 @@ class PLAMResults(Estimates):
         >>> results = plam.fit("y ~ s(.)", plam.simulate.example4(p=20).data)
         >>> figure = results.plot_path()
         """
-        from plam.results.plots.path import plot_path
+        from plam.results.plots.tuning import plot_path
 
         return plot_path(self)
 
@@ -332,7 +333,7 @@ class PLAMResults(Estimates):
         >>> results = plam.fit("y ~ s(.)", plam.simulate.example4(p=20).data)
         >>> figure = results.plot_stability(results.stability(subsamples=4))
         """
-        from plam.results.plots.stability import plot_stability
+        from plam.results.plots.shares import plot_stability
 
         top = whole_number("top", top, 1)
         if table is None:
@@ -367,13 +368,13 @@ class PLAMResults(Estimates):
         return np.union1d(model.positions[model.active], self._record.written)
 
     def _refitting(self, method: str) -> tuple[Design, Callable[[Design], Model]]:
-        if self._source is None:
+        if self._training_data is None:
             raise PlamError(
                 f"{method} fits again on all the columns, and a saved model does not hold them. Call it on "
                 "the results of plam.fit, which pickle keeps whole."
             )
         fit = partial(fit_design, options=self._record.model.options, n_jobs=1)
-        return self._source.unchanged(self._record, method), fit
+        return self._training_data.unchanged(self._record, method), fit
 
     def _running(self, n_jobs: int | None, progress: bool | None) -> dict[str, Any]:
         check_running(n_jobs, progress)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from plam.options import whole_number
+from plam.fitting.options import whole_number
 from plam.results.fitted import PLAMResults
 
 

@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import FloatArray
-from plam.bases import SplineBasis
-from plam.design import Encoded, Environment
+from plam.design import Encoded
 from plam.exceptions import PlamError
-from plam.options import one_of
+from plam.fitting.options import one_of
+from plam.formula.environment import Environment
 from plam.results.components import EXTRAPOLATIONS, within_range
-from plam.results.inference import critical_value, row_variances
+from plam.results.fitted_terms import FittedTerm
 from plam.results.record import Record, label_index
-from plam.results.terms import Term
+from plam.results.wald import critical_value, row_variances
+from plam.terms import LineBasis, SplineBasis
 
 
 def encode(record: Record, data: Any, extrapolate: str, offset: Any, environment: Environment) -> Encoded:
@@ -29,7 +30,7 @@ def encode(record: Record, data: Any, extrapolate: str, offset: Any, environment
     rows, model = record.encoder.encode(data, environment, offset), record.model
     values = rows.values.copy(order="F")
     for place, term in enumerate(model.active):
-        if isinstance(basis := model.bases[term], SplineBasis):
+        if isinstance(basis := model.terms[term].basis, LineBasis | SplineBasis):
             label = record.study.labels[model.positions[term]]
             values[rows.complete, place] = within_range(
                 values[rows.complete, place], basis, label, extrapolate
@@ -42,7 +43,7 @@ def linear_predictor(record: Record, rows: Encoded) -> FloatArray:
     return np.where(rows.complete, record.model.linear_predictor(rows), np.nan)
 
 
-def contributions(terms: tuple[Term, ...], rows: Encoded) -> pd.DataFrame:
+def contributions(terms: tuple[FittedTerm, ...], rows: Encoded) -> pd.DataFrame:
     """Each term's part of the linear predictor."""
     parts = np.empty((len(rows.index), len(terms)))
     for place, term in enumerate(terms):
@@ -80,7 +81,7 @@ class Prediction:
 
         A row of new data has weight 1.
         """
-        if obs and self._family.name != "gaussian":
+        if obs and not self._family.has_prediction_intervals:
             raise PlamError(f'obs=True needs family="gaussian", and this fit is {self._family.name!r}.')
         half = critical_value(alpha, self._df) * (np.sqrt(self._se**2 + self._noise) if obs else self._se)
         ends = {"lower": self._family.mean(self._eta - half), "upper": self._family.mean(self._eta + half)}
@@ -89,7 +90,7 @@ class Prediction:
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The mean, its standard error and the intervals, under statsmodels' column names."""
         columns = {"mean": self.predicted_mean.to_numpy(), "mean_se": self.se_mean.to_numpy()}
-        for name in ("mean", "obs") if self._family.name == "gaussian" else ("mean",):
+        for name in ("mean", "obs") if self._family.has_prediction_intervals else ("mean",):
             for end, values in self.conf_int(name == "obs", alpha).items():
                 columns[f"{name}_ci_{end}"] = values.to_numpy()
         return pd.DataFrame(columns, index=self.predicted_mean.index)

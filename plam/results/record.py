@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import BoolArray, FloatArray, IntArray
-from plam.design import Design, Encoded, Encoder
-from plam.model import Model
-from plam.regression import FAMILIES, Family
+from plam.design import Design, Encoded, Encoder, Kind
+from plam.families import FAMILIES, Family
+from plam.fitting.model import Model
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Record:
             design.weights.copy(),
             np.flatnonzero(candidates.written),
             np.flatnonzero(candidates.forced),
-            candidates.k[model.positions] == 0,
+            candidates.kinds[model.positions] == Kind.FACTOR,
             findings,
         )
 
@@ -97,7 +97,7 @@ class Record:
     @property
     def df_test(self) -> float:
         """The degrees of freedom of t and F tests: infinite where statsmodels uses normal and χ² ones."""
-        return self.df_resid if self.family.name == "gaussian" else np.inf
+        return self.family.test_df(self.df_resid)
 
 
 def label_index(labels: Iterable[Any], name: str | None = None) -> pd.Index:

@@ -86,7 +86,7 @@ class ScreeningResults:
         >>> screened = plam.screen("y ~ s(.)", plam.simulate.example2(p=100).data)
         >>> figure = screened.plot(top=4)
         """
-        from plam.results.plots.screening import plot_screening
+        from plam.results.plots.ranks import plot_screening
 
         return plot_screening(self._study.labels, self._screening, top, ax)
 

@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from plam.design.wording import count, quote
-from plam.options import whole_number
+from plam.fitting.options import whole_number
 from plam.resampling import CrossValidation
-from plam.results.estimates import Estimates
+from plam.results.attributes import FitAttributes
 from plam.results.record import Study
-from plam.results.tables import Report, Table
+from plam.results.report import Report, ReportTable
 from plam.results.text import number, pvalue
+from plam.runtime.wording import count, quote
 from plam.screening import Screening
 
 _TITLE = "Partially Linear Additive Model"
-_EXPLAINED = {"gaussian": "R-squared:", "huber": "Abs. error explained:"}
 
 
 class _Listing:
@@ -27,12 +26,12 @@ class _Listing:
 
     def __init__(self, max_rows: int | None) -> None:
         self._most = None if max_rows is None else whole_number("max_rows", max_rows, 1)
-        self.tables: list[Table] = []
+        self.tables: list[ReportTable] = []
         self.notes: list[str] = []
 
     def add(self, headers: Sequence[str], rows: Sequence[Sequence[Any]], source: str) -> None:
         if rows:
-            self.tables.append(Table(rows[: self._most], headers))
+            self.tables.append(ReportTable(rows[: self._most], headers))
         if self._most is not None and len(rows) > self._most:
             self.notes.append(
                 f"{headers[0]}: {self._most:,} of {len(rows):,} are shown. "
@@ -41,7 +40,7 @@ class _Listing:
 
 
 def fit_summary(
-    results: Estimates,
+    results: FitAttributes,
     fixed: CrossValidation,
     full: CrossValidation | None,
     alpha: float,
@@ -57,12 +56,12 @@ def fit_summary(
         listing.add([title, "edf", "effect (sd)", "rank", "p-value"], _term_rows(results, kind), "terms")
     listing.add(["Factor levels", *headers], [rows[j] for j in np.flatnonzero(is_level)], "params")
     pairs = zip_longest(_settings(results), _statistics(results, fixed, full), fillvalue=("", ""))
-    tables = [Table([*left, *right] for left, right in pairs), *listing.tables]
+    tables = [ReportTable([*left, *right] for left, right in pairs), *listing.tables]
     notes = [*_notes(results, full), *listing.notes]
     return Report(_TITLE, record.study.formula, results._funnel(), tables, notes)
 
 
-def fit_overview(results: Estimates) -> Report:
+def fit_overview(results: FitAttributes) -> Report:
     """The selected terms alone, for a notebook."""
     listing, table = _Listing(10), results._table
     rows = [
@@ -101,10 +100,10 @@ def screening_summary(
     if len(kept) > screening.count:
         notes.append(f"Forced in from below the cut: {count(len(kept) - screening.count, 'column')}.")
     funnel = [count(len(study.labels), "column"), f"{len(kept):,} kept"]
-    return Report("Screening", study.formula, funnel, [Table(facts), *listing.tables], notes)
+    return Report("Screening", study.formula, funnel, [ReportTable(facts), *listing.tables], notes)
 
 
-def _settings(results: Estimates) -> list[tuple[str, str]]:
+def _settings(results: FitAttributes) -> list[tuple[str, str]]:
     record = results._record
     options, tuning = record.model.options, record.model.options.tuning
     penalty = "lasso" if (tuning.penalty, tuning.criterion) == ("adaptive_lasso", "cv") else tuning.penalty
@@ -125,29 +124,28 @@ def _settings(results: Estimates) -> list[tuple[str, str]]:
     return settings
 
 
-def _tuned_by(results: Estimates) -> str:
+def _tuned_by(results: FitAttributes) -> str:
     tuning = results._record.model.options.tuning
     return tuning.criterion if tuning.lambdas is None else ", ".join(f"{lam:.3g}" for lam in tuning.lambdas)
 
 
 def _statistics(
-    results: Estimates, fixed: CrossValidation, full: CrossValidation | None
+    results: FitAttributes, fixed: CrossValidation, full: CrossValidation | None
 ) -> list[tuple[str, str]]:
-    family = results._record.family.name
-    measure = {"gaussian": "MSE", "huber": "MAE"}.get(family, "deviance")
+    words = results._record.family.labels
     return [
-        (_EXPLAINED.get(family, "Deviance explained:"), f"{round(results.rsquared, 3) + 0:.3f}"),
+        (f"{words.explained}:", f"{round(results.rsquared, 3) + 0:.3f}"),
         ("Scale:", number(results.scale)),
         ("Log-Likelihood:", number(results.llf, 5)),
         ("AIC:", number(results.aic, 5)),
         ("BIC:", number(results.bic, 5)),
         ("eBIC:", number(results.ebic, 5)),
-        (f"LOOCV {measure}, terms fixed:", number(fixed.deviance)),
-        (f"LOOCV {measure}, full:", "see loocv()" if full is None else number(full.deviance)),
+        (f"LOOCV {words.loss}, terms fixed:", number(fixed.deviance)),
+        (f"LOOCV {words.loss}, full:", "see loocv()" if full is None else number(full.deviance)),
     ]
 
 
-def _parameter_rows(results: Estimates, alpha: float) -> list[list[Any]]:
+def _parameter_rows(results: FitAttributes, alpha: float) -> list[list[Any]]:
     columns = (
         results.params,
         results.bse,
@@ -161,7 +159,7 @@ def _parameter_rows(results: Estimates, alpha: float) -> list[list[Any]]:
     ]
 
 
-def _term_rows(results: Estimates, kind: str) -> list[list[Any]]:
+def _term_rows(results: FitAttributes, kind: str) -> list[list[Any]]:
     table = results._table[results._table["kind"] == kind]
     return [
         [
@@ -175,7 +173,7 @@ def _term_rows(results: Estimates, kind: str) -> list[list[Any]]:
     ]
 
 
-def _notes(results: Estimates, full: CrossValidation | None) -> Iterator[str]:
+def _notes(results: FitAttributes, full: CrossValidation | None) -> Iterator[str]:
     record = results._record
     if record.event is not None:
         yield f"The model gives the probability that {record.study.response_name} is {quote(record.event)}."

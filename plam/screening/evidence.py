@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
-from plam.linalg import DEPENDENT
 from plam.regression import Fit, Problem
-from plam.screening.marginal import line_products, marginal_products
+from plam.runtime.linalg import DEPENDENT
+from plam.screening.kernels.marginal import line_products, marginal_products
 from plam.screening.scan import Scanner
 from plam.screening.target import Target
 
@@ -79,7 +79,7 @@ def gather_evidence(
     lines = lines - (lines @ weights)[:, None]
     lines *= weights / np.sqrt(lines**2 @ weights)[:, None]
     directions = np.vstack((weights * residual, lines, model.T)).T
-    chance = 2 * np.log(2 * len(scanner.candidates.k) + 100) / n
+    chance = 2 * np.log(2 * len(scanner.candidates) + 100) / n
     importance = problem.effect_variances(fit.coef)[numeric]
 
     scores = scanner.numeric(partial(_score, weights, residual, directions, importance, chance))

@@ -1,4 +1,7 @@
-"""Iterative screening: fit what has been found, look for what it leaves unexplained, and repeat."""
+"""Iterative screening: fit what has been found, look for what it leaves unexplained, and repeat.
+
+The idea is Fan and Lv's (2008), and for additive models Fan, Feng and Song's (2011).
+"""
 
 from __future__ import annotations
 
@@ -8,18 +11,22 @@ import numpy as np
 from scipy.special import chdtri
 
 from plam._typing import FloatArray, IntArray
-from plam.bases import expand_terms
-from plam.bases.terms import Expansions
 from plam.design import Design
-from plam.regression import FAMILIES, Family, Fit, Problem, least_squares
-from plam.regression.charges import Charge, Choices
-from plam.regression.stepwise import Search
+from plam.families import Family
+from plam.regression import Fit, Problem, fit_irls
+from plam.regression.complexity import ComplexityPenalty, TermStates
+from plam.regression.search import Search
 from plam.screening.evidence import Evidence, Projection, gather_evidence
 from plam.screening.pairs import masked_pair
 from plam.screening.scan import Scanner
-from plam.screening.target import Target, clipped_residual
+from plam.screening.target import Target
+from plam.terms.expansion import Expander
 
+# Twenty moderate effects take about eight rounds to find.
 _MAX_ROUNDS = 12
+# Rounds that may follow finds no stronger than noise: this many, less two for each tenfold of columns, since
+# among more columns they are likelier to be noise and a round costs more.
+_PATIENCE = 11
 # The fewest columns that a round hands from the pass over all candidates to the exact search.
 _BATCH = 16
 # Columns that are tried in a pair with every other.
@@ -27,14 +34,13 @@ _ANCHORS = 128
 # The noise columns that a search may be expected to let in: some at first, and more for each term found,
 # since a model with many moderate effects reaches them only through columns that look like noise.
 _FALSE_AT_FIRST, _FALSE_PER_TERM = 0.5, 0.075
-# In robust standard deviations: costs 1% of efficiency under normal noise, and tames Cauchy noise.
-_CLIP = 2.0
+_EXTRA_COLUMNS, _LARGEST_LEVEL = 50, 0.02
 # Residuals only steer the next pass, so the robust fit need not be precise.
 _TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True)
-class Findings:
+class IterationResult:
     """What the iteration ends with.
 
     Attributes
@@ -56,16 +62,16 @@ class Findings:
     marginal: Evidence
 
 
-def iterate(design: Design, family: Family, scanner: Scanner, known: Expansions) -> Findings:
+def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult:
     """Alternate passes over all candidates with a stepwise search among the most promising."""
-    candidates, p = design.candidates, len(design.candidates.k)
-    # Rounds that may follow finds no stronger than noise. The more columns, the likelier that they are noise.
-    patience = max(round(11 - 2 * np.log10(p)), 1)
-    robust = FAMILIES["huber"] if family.has_scale else family
+    candidates, p = design.candidates, len(design.candidates)
+    patience = max(round(_PATIENCE - 2 * np.log10(p)), 1)
+    robust = family.for_screening()
+    expander = Expander(candidates)
     pool = np.flatnonzero(candidates.forced)
-    problem = Problem.of(design, expand_terms(candidates, pool, known=known), robust)
+    problem = Problem.of(design, expander.terms(pool), robust)
     sizes = problem.smallest
-    fit = least_squares(problem, sizes, tolerance=_TOLERANCE)
+    fit = fit_irls(problem, sizes, tolerance=_TOLERANCE)
     projection = _project(problem, sizes, fit)
     marginal = evidence = gather_evidence(scanner, problem, sizes, fit, projection)
     strength = marginal.best
@@ -76,10 +82,10 @@ def iterate(design: Design, family: Family, scanner: Scanner, known: Expansions)
         batch = max(_BATCH, len(found))
         promising = [best_of(evidence.best, batch, found), best_of(evidence.stand_in, batch // 2, found, 0.0)]
         pool = np.concatenate((pool, np.setdiff1d(np.concatenate([*promising, pair]), pool)))
-        problem = Problem.of(design, expand_terms(candidates, pool, known=known), robust)
+        problem = Problem.of(design, expander.terms(pool), robust)
         start = np.maximum(np.pad(sizes, (0, len(pool) - len(sizes))), np.isin(pool, pair))
         sizes = _search(problem, np.minimum(start, problem.widths), fit.eta, p)
-        fit = least_squares(problem, sizes, tolerance=_TOLERANCE)
+        fit = fit_irls(problem, sizes, tolerance=_TOLERANCE)
         new = np.setdiff1d(pool[sizes > 0], found)
         patience -= not len(pair) and evidence.best[new].max(initial=0.0) < np.log10(p) + 1
         if len(new) and patience >= 0:
@@ -94,13 +100,12 @@ def iterate(design: Design, family: Family, scanner: Scanner, known: Expansions)
     order = np.argsort(-problem.effect_variances(fit.coef), kind="stable")
     order = order[sizes[order] > 0]
     rankings = (evidence.best, marginal.curve, evidence.stand_in, marginal.line)
-    return Findings(pool[order], sizes[order], rankings, strength, marginal)
+    return IterationResult(pool[order], sizes[order], rankings, strength, marginal)
 
 
 def _project(problem: Problem, sizes: IntArray, fit: Fit) -> Projection:
-    return Projection.of(
-        problem, sizes, Target.of(problem, fit.eta, _CLIP if problem.family.has_scale else None)
-    )
+    residuals = problem.family.screening_residuals(problem.response, fit.eta, problem.weights)
+    return Projection.of(problem, sizes, Target.of(*residuals))
 
 
 def _pair(
@@ -115,17 +120,20 @@ def _pair(
 
 def _search(problem: Problem, sizes: IntArray, eta: FloatArray, p: int) -> IntArray:
     """Add and drop terms leniently: a term stays if it does about as well as the best of p noise columns."""
-    if problem.family.has_scale:
-        # With its outliers pulled in, the response suits least squares, where moves are exact and cheap.
-        response = eta + clipped_residual(problem, eta, _CLIP)
-        problem = replace(problem, family=FAMILIES["gaussian"], response=response).compressed()
-    choices = Choices.of(problem, detect_linear=True)
-    level = min((_FALSE_AT_FIRST + _FALSE_PER_TERM * np.count_nonzero(sizes)) / (p + 50), 0.02)
-    tries = np.where(choices.is_curve, problem.widths[choices.term] - 1, 1)
-    prices = np.where(choices.size > 0, chdtri(np.maximum(choices.size, 1), level / tries), 0.0)
-    room = problem.n - problem.fixed_count
-    search = Search(problem, Charge(choices, prices, problem.n, room, max(room // 2, int(sizes.sum()))))
-    return search.descend(search.judge(sizes)).sizes
+    family, response = problem.family.for_searching(problem.response, eta, problem.weights)
+    problem = replace(problem, family=family, response=response).compressed()
+    states = TermStates.of(problem, detect_linear=True)
+    level = min(
+        (_FALSE_AT_FIRST + _FALSE_PER_TERM * np.count_nonzero(sizes)) / (p + _EXTRA_COLUMNS), _LARGEST_LEVEL
+    )
+    tries = np.where(states.is_curve, problem.widths[states.term] - 1, 1)
+    costs = np.where(states.size > 0, chdtri(np.maximum(states.size, 1), level / tries), 0.0)
+    null_df_resid = problem.n - problem.fixed_count
+    search = Search(
+        problem,
+        ComplexityPenalty(states, costs, problem.n, null_df_resid, max(null_df_resid // 2, int(sizes.sum()))),
+    )
+    return search.descend(search.evaluate(sizes)).sizes
 
 
 def best_of(

@@ -8,7 +8,7 @@ import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.screening.evidence import Projection, strength
-from plam.screening.marginal import standard_tiles
+from plam.screening.kernels.marginal import standard_tiles
 from plam.screening.scan import Scanner
 
 

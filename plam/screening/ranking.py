@@ -10,14 +10,14 @@ from itertools import chain, zip_longest
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
-from plam.bases import expand_terms
-from plam.bases.terms import Expansions
 from plam.design import Design
-from plam.regression import Family, Problem, least_squares
-from plam.screening.iteration import Findings, best_of, iterate
+from plam.families import Family
+from plam.regression import Problem, fit_irls
+from plam.screening.iteration import IterationResult, best_of, iterate
 from plam.screening.scan import Scanner
 from plam.screening.target import Target
 from plam.screening.utilities import UTILITIES, marginal_utilities
+from plam.terms import expand_terms
 
 METHODS = (*UTILITIES, "iterative")
 
@@ -79,29 +79,27 @@ def screen_design(
     threshold: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    known: Expansions | None = None,
-    to_predict: bool = False,
+    marginal_fill: bool = False,
 ) -> Screening:
     """Rank the candidates after adjusting for the ordinary terms, and keep `keep` or those at `threshold`.
 
-    `known` gains the bases that the screen builds, for the fit to reuse. `to_predict` has the iterative
-    screen fill its places by marginal strength alone: columns picked for fitting the last residuals would
-    take too much weight in a long, shrunken model.
+    With `marginal_fill`, the iterative screen fills the places after its finds by marginal strength alone.
     """
     scanner = Scanner(design.candidates, n_jobs, progress)
     usual = default_keep(len(design.response))
     count = usual if keep is None else keep
-    if not len(design.candidates.k):
+    if not len(design.candidates):
         return Screening(method, np.empty(0), _nothing(), 0, _nothing())
     if method == "iterative":
-        findings = iterate(design, family, scanner, {} if known is None else known)
-        if to_predict:
-            findings = replace(findings, rankings=(findings.marginal.best,))
-        utility, leaders = _merge(findings, max(count, usual, 2 * len(findings.found)))
-        sizes = findings.sizes
+        result = iterate(design, family, scanner)
+        if marginal_fill:
+            result = replace(result, rankings=(result.marginal.best,))
+        utility, leaders = _merge(result, max(count, usual, 2 * len(result.found)))
+        sizes = result.sizes
     else:
         problem = Problem.of(design, expand_terms(design.candidates, _nothing()), family)
-        target = Target.of(problem, least_squares(problem, problem.smallest, tolerance=1e-9).eta)
+        eta = fit_irls(problem, problem.smallest, tolerance=1e-9).eta
+        target = Target.of(*family.working(design.response, eta, design.weights))
         utility = marginal_utilities(scanner, target, UTILITIES[method])
         leaders, sizes = best_of(utility, count), _nothing()
     if threshold is not None:
@@ -111,17 +109,15 @@ def screen_design(
     )
 
 
-def _merge(findings: Findings, depth: int) -> tuple[FloatArray, IntArray]:
+def _merge(result: IterationResult, depth: int) -> tuple[FloatArray, IntArray]:
     """Utilities and the first `depth` places: the columns found, then each ranking's next in turn."""
-    queues = [best_of(scores, depth, findings.found, 0.0).tolist() for scores in findings.rankings]
+    queues = [best_of(scores, depth, result.found, 0.0).tolist() for scores in result.rankings]
     turns = (position for position in chain.from_iterable(zip_longest(*queues)) if position is not None)
-    rest = best_of(findings.strength, depth).tolist()
-    leaders = np.array(
-        list(dict.fromkeys(chain(findings.found.tolist(), turns, rest)))[:depth], dtype=np.intp
-    )
+    rest = best_of(result.strength, depth).tolist()
+    leaders = np.array(list(dict.fromkeys(chain(result.found.tolist(), turns, rest)))[:depth], dtype=np.intp)
     # A leader's utility is the greatest strength at or below its place, so that a threshold cuts the list
     # in one place and loses no column that reaches it.
-    utility = np.maximum(findings.strength, 0.0)
+    utility = np.maximum(result.strength, 0.0)
     own = utility[leaders]
     utility[leaders] = 0.0
     utility[leaders] = np.maximum(np.maximum.accumulate(own[::-1])[::-1], utility.max())

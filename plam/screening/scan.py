@@ -26,7 +26,7 @@ class Scanner:
     @property
     def factors(self) -> IntArray:
         """Positions of the categorical candidates, which follow the numeric ones."""
-        return np.arange(self.candidates.numeric.shape[1], len(self.candidates.k))
+        return np.arange(self.candidates.numeric.shape[1], len(self.candidates))
 
     def numeric(self, scorer: Scorer) -> FloatArray:
         """Scores of the numeric candidates, each with its own basis size."""

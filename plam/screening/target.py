@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
-from plam.regression import Problem
-from plam.regression.families import robust_scale
+from plam.families import robust_scale
 
 
 @dataclass(frozen=True)
@@ -20,12 +19,8 @@ class Target:
     weights: FloatArray
 
     @classmethod
-    def of(cls, problem: Problem, eta: FloatArray, clip: float | None = None) -> Target:
-        """The working residuals at η, or the plain ones cut off at `clip` robust standard deviations."""
-        if clip is None:
-            weights, residual = problem.family.working(problem.response, eta, problem.weights)
-        else:
-            weights, residual = problem.weights, clipped_residual(problem, eta, clip)
+    def of(cls, weights: FloatArray, residual: FloatArray) -> Target:
+        """From a family's working weights and residuals."""
         weights = weights / weights.sum()
         return cls(residual - weights @ residual, weights)
 
@@ -48,10 +43,3 @@ class Target:
         """Ĝₙ at each residual, centred. Ties share the largest rank."""
         values = np.cumsum(np.bincount(self.levels, self.weights))[self.levels]
         return values - self.weights @ values
-
-
-def clipped_residual(problem: Problem, eta: FloatArray, clip: float) -> FloatArray:
-    """Residuals cut off at `clip` robust standard deviations."""
-    residual, root = problem.response - eta, np.sqrt(problem.weights)
-    limit = clip * robust_scale(np.abs(residual) * root) / root
-    return np.clip(residual, -limit, limit)

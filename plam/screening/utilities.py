@@ -1,4 +1,9 @@
-"""The marginal utilities: how much each column, alone, says about the response."""
+"""The marginal utilities: how much each column, alone, says about the response.
+
+NCRS is from Kazemi, Shahsavani and Arashi; SIS from Fan and Lv (2008); NIS from Fan, Feng and Song (2011);
+SIRS from Zhu, Li, Li and Zhu (2011); CR-SIS from Zhang et al. (2017); and DC-SIS from Li, Zhong and
+Zhu (2012).
+"""
 
 from __future__ import annotations
 
@@ -10,8 +15,8 @@ import numpy as np
 from scipy.special import betainc, betaincinv
 
 from plam._typing import FloatArray, IntArray
-from plam.screening.distance import distance_correlation
-from plam.screening.marginal import line_products, marginal_products, standard_tiles
+from plam.screening.kernels.distance import distance_correlation
+from plam.screening.kernels.marginal import line_products, marginal_products, standard_tiles
 from plam.screening.scan import Scanner
 from plam.screening.target import Target
 

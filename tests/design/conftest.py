@@ -2,14 +2,18 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from plam.design import build_design, capture_environment
+from plam.design import build_design
+from plam.families import FAMILIES
+from plam.formula.environment import capture_environment
 
 
 @pytest.fixture(scope="session")
 def build():
     def build(formula, data, **options):
         defaults = {"k": 6, "family": "gaussian", "weights": None, "offset": None, "missing": "drop"}
-        return build_design(formula, data, **defaults | options, environment=capture_environment(1))
+        options = defaults | options
+        options["family"] = FAMILIES[options["family"]]
+        return build_design(formula, data, **options, environment=capture_environment(1))
 
     return build
 

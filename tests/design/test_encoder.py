@@ -12,7 +12,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from plam import PlamError
-from plam.design import Encoder, labels_from_plain, labels_to_plain
+from plam.design import Encoder
+from plam.tables.plain import labels_from_plain, labels_to_plain
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning", "error::FutureWarning")
 

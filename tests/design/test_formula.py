@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from plam import PlamError, PlamWarning
-from plam.design import limits
+from plam.design import Kind
+from plam.runtime import limits
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning", "error::FutureWarning")
 
@@ -40,7 +41,9 @@ def underlined(error):
 def test_a_formula_gives_its_candidates(build, frame, formula, labels, k):
     candidates = build(formula, frame).candidates
     assert list(candidates.labels) == (labels.split("|") if "|" in labels else labels.split())
-    assert list(candidates.k) == k
+    is_factor = candidates.kinds == Kind.FACTOR
+    assert list(np.where(is_factor, 0, candidates.k)) == k
+    assert list(candidates.kinds == Kind.LINE) == [size == 2 for size in k]
 
 
 def test_forced_and_written_candidates_are_marked(build, frame):
@@ -255,7 +258,9 @@ def test_candidates_alone_do_not_import_patsy():
     script = """
 import sys
 from plam.design import build_design
-build_design("y ~ s(.) + s(Q('a'))", {"y": [1, 2, 4], "a": [2, 1, 5], "b": [1, 3, 2]}, k=6, family="gaussian",
+from plam.families import FAMILIES
+build_design("y ~ s(.) + s(Q('a'))", {"y": [1, 2, 4], "a": [2, 1, 5], "b": [1, 3, 2]}, k=6,
+    family=FAMILIES["gaussian"],
              weights=None, offset=None, missing="drop", environment={})
 assert "patsy" not in sys.modules
 """

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from plam import PlamError
-from plam.design import labels_from_plain, labels_to_plain
+from plam.tables.plain import labels_from_plain, labels_to_plain
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 DATA = pd.DataFrame(np.random.default_rng(3).normal(size=(40, 5)), columns=list("yabcd"))

@@ -12,13 +12,14 @@ from threadpoolctl import threadpool_info
 import plam
 from plam import simulate
 from plam.design import Design, build_design
+from plam.families import FAMILIES
 from plam.resampling import runner
 
 
 def design_of(X):
     y = np.arange(X.shape[0], dtype=float)
     return build_design(
-        y, X, k=6, family="gaussian", weights=None, offset=None, missing="raise", environment={}
+        y, X, k=6, family=FAMILIES["gaussian"], weights=None, offset=None, missing="raise", environment={}
     )
 
 

@@ -10,11 +10,12 @@ from scipy.stats import chi2
 
 import plam
 from plam import simulate
-from plam.bases import expand_terms
 from plam.design import build_design
-from plam.regression import FAMILIES, Problem
-from plam.resampling.scores import cautious_test, score_test
+from plam.families import FAMILIES
+from plam.regression import Problem
+from plam.resampling.score_tests import cautious_test, score_test
 from plam.resampling.splitting import aggregate
+from plam.terms import expand_terms
 
 RESPONSES = {
     "gaussian": lambda eta, rng: eta + rng.normal(size=len(eta)),
@@ -27,7 +28,7 @@ RESPONSES = {
 def problem_of(y, X, family, **sides):
     """With k = 4 a term's basis spans the cubics, which a reference can write down."""
     sides = {"weights": None, "offset": None, **sides}
-    design = build_design(y, X, k=4, family=family, missing="raise", environment={}, **sides)
+    design = build_design(y, X, k=4, family=FAMILIES[family], missing="raise", environment={}, **sides)
     return Problem.of(design, expand_terms(design.candidates, np.arange(X.shape[1])), FAMILIES[family])
 
 

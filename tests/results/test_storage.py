@@ -59,7 +59,16 @@ def test_a_loaded_model_predicts_summarises_and_plots_as_the_original(results, s
 def test_no_field_of_the_model_is_lost(results, saved):
     """A field added to the model needs a place in the format, and a value for files that lack it."""
     models = [fit._record.model for fit in (plam.load(saved), results)]
-    used = (dataclasses.replace(m, bases=[m.bases[term] for term in m.active]) for m in models)
+    used = (
+        dataclasses.replace(
+            m,
+            terms=[
+                t if size else (t.position, t.forced, t.copy_of)
+                for t, size in zip(m.terms, m.estimate.sizes, strict=True)
+            ],
+        )
+        for m in models
+    )
     assert_equal(*map(dataclasses.asdict, used))
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 
 import plam
-from plam.screening import marginal
+from plam.screening.kernels import marginal
 
 METHODS = ["ncrs", "nis", "sis", "crsis", "sirs", "dcsis"]
 N = 83  # no multiple of the rows that a kernel takes at a time

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from plam._typing import FloatArray
-from plam.results.inference import noise_scale
 from plam.results.plots import canvas
 from plam.results.record import Record
 from plam.results.text import shorten
@@ -20,17 +19,16 @@ def plot_diagnostics(record: Record) -> Figure:
     # In a crowd the points are faint, but the odd ones out are what these plots are for.
     odd = (np.abs(residuals) > 4) | (estimate.leverage > 10 * estimate.leverage.mean())
     dots |= {key: np.where(odd, canvas.dots(100)[key], dots[key]) for key in ("s", "alpha")}
-    name = "Standardised residual" if family.has_scale else "Deviance residual"
+    name = family.labels.residual
     figure = canvas.new_figure(7, 5.8)
     trend, shape, agreement, leverage = figure.subplots(2, 2).flat
 
     trend.scatter(estimate.eta, residuals, **dots)
-    # Deviance residuals of counts and classes are not centred on zero even under the true model.
-    if family.has_scale:
+    if family.has_centred_residuals:
         _draw_averages(trend, estimate.eta, residuals, np.ones(len(y)))
-    trend.set(xlabel="Fitted value" if family.has_scale else "Linear predictor", ylabel=name)
+    trend.set(xlabel=family.labels.predictor, ylabel=name)
 
-    if family.name == "binomial" and np.isin(y, (0, 1)).all():
+    if family.has_two_classes(y):
         _draw_classes(shape, mean, y)
     else:
         shape.scatter(ndtri((np.argsort(np.argsort(residuals)) + 0.5) / len(y)), residuals, **dots)
@@ -40,7 +38,7 @@ def plot_diagnostics(record: Record) -> Figure:
     agreement.scatter(mean, y, **dots)
     _draw_averages(agreement, mean, y, record.weights)
     _draw_diagonal(agreement, float(mean.mean()))
-    agreement.set_xlabel("Fitted probability" if family.name == "binomial" else "Fitted value")
+    agreement.set_xlabel(family.labels.fitted)
     agreement.set_ylabel(shorten(record.study.response_name, 28), **canvas.LITERAL)
 
     leverage.scatter(estimate.leverage, residuals, **dots)
@@ -56,13 +54,10 @@ def plot_diagnostics(record: Record) -> Figure:
 def _standardised(record: Record) -> FloatArray:
     """Residuals of about unit variance, whatever the row's weight and leverage."""
     family, estimate, y = record.family, record.model.estimate, record.response
-    residuals, scale = y - family.mean(estimate.eta), noise_scale(record)
-    if not family.has_scale:
-        residuals = np.sign(residuals) * np.sqrt(np.maximum(family.deviance(y, estimate.eta), 0))
-    variance = (scale**2 if family.name == "huber" else scale) * (1 - estimate.leverage) / record.weights
+    residuals = family.standardised_residuals(y, estimate.eta, record.weights, estimate.scale)
     # A row with a coefficient to itself has no residual to speak of.
-    free = (estimate.leverage < 1 - 1e-8) & (variance > 0)
-    return np.where(free, residuals / np.sqrt(np.where(free, variance, 1.0)), 0.0)
+    free = estimate.leverage < 1 - 1e-8
+    return np.where(free, residuals / np.sqrt(np.where(free, 1 - estimate.leverage, 1.0)), 0.0)
 
 
 def _draw_averages(ax: Axes, x: FloatArray, y: FloatArray, weights: FloatArray) -> None:

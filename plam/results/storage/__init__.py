@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 
-from plam.design.plain import MALFORMED
 from plam.exceptions import PlamError
 from plam.resampling import CrossValidation
 from plam.results.record import Record
 from plam.results.storage.archive import read_archive, write_archive
 from plam.results.storage.reading import from_document
 from plam.results.storage.writing import to_document
+from plam.tables.plain import MALFORMED
 
 
 def write_model(path: str | os.PathLike[str], record: Record, loocv: CrossValidation | None) -> None:

@@ -17,8 +17,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from plam._version import __version__
-from plam.design.plain import MALFORMED
 from plam.exceptions import PlamError
+from plam.tables.plain import MALFORMED
 
 FORMAT, VERSION = "plam", 1
 DOCUMENT = "model.json"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import BoolArray, FloatArray, IntArray
-from plam.design import labels_from_plain
+from plam.tables.plain import labels_from_plain
 
 
 class Fields:

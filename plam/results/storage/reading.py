@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import IntArray
-from plam.bases import Basis, FactorBasis, SplineBasis
 from plam.design import Encoded, Encoder
-from plam.estimation import CRITERIA, PENALTIES, Estimate, Path, Tuning
-from plam.model import Model
-from plam.options import Options
-from plam.regression import FAMILIES
+from plam.families import FAMILIES
+from plam.fitting.model import Model
+from plam.inference.estimate import Estimate
+from plam.penalised.path import Path
+from plam.penalised.penalties import PENALTIES
 from plam.resampling import CrossValidation
 from plam.results.record import Record, Study
 from plam.results.storage.fields import Fields
 from plam.screening import METHODS, Screening
+from plam.selection.settings import CRITERIA, Options, Tuning
+from plam.terms import NO_BASIS, Basis, FactorBasis, LineBasis, SplineBasis, Term
 
 
 def from_document(document: dict[str, Any]) -> tuple[Record, CrossValidation | None]:
@@ -30,7 +32,7 @@ def from_document(document: dict[str, Any]) -> tuple[Record, CrossValidation | N
     forced = candidates.positions("forced", p)
     model = _model(top, n, p, q, forced)
     counts = [None if variable.levels is None else len(variable.levels) for variable in encoder.candidates]
-    bases = [model.bases[term] for term in model.active]
+    bases = [model.terms[term].basis for term in model.active]
     top.require(
         "encoder", counts == [len(b.contrasts) if isinstance(b, FactorBasis) else None for b in bases]
     )
@@ -61,21 +63,22 @@ def _model(top: Fields, n: int, p: int, q: int, forced: IntArray) -> Model:
     terms.require("positions", top.has("screening") or d == p)
     sizes = terms.integers("sizes", d).astype(np.intp)
     # A zero term is never evaluated, so its basis is not stored.
-    bases: list[Basis] = [FactorBasis(np.zeros((1, 0)))] * d
+    bases: list[Basis] = [NO_BASIS] * d
     stored = terms.items("bases", dict)
     terms.require("bases", len(stored) == np.count_nonzero(sizes))
     for term, basis in zip(np.flatnonzero(sizes), stored, strict=True):
-        bases[term] = _basis(Fields(basis, "terms.bases."), int(sizes[term]))
+        bases[term] = _basis(Fields(basis, "terms.terms."), int(sizes[term]))
+    copy_of = terms.integers("copy_of", d, least=-1, below=p)
     return Model(
         options=_options(top.part("options")),
         screening=_screening(top.part("screening"), p, forced) if top.has("screening") else None,
-        positions=positions,
-        bases=tuple(bases),
-        copy_of=terms.integers("copy_of", d, least=-1, below=p),
+        terms=tuple(
+            map(Term, positions.tolist(), bases, np.isin(positions, forced).tolist(), copy_of.tolist())
+        ),
         fixed_transform=estimate.reals("fixed_transform", q, q),
         estimate=_estimate(estimate, sizes, n, q, _path(top.part("path"), d) if top.has("path") else None),
         bias=terms.reals("bias", d),
-        stiffness=terms.reals("stiffness", d, finite=False),
+        lack_of_fit_pvalues=terms.reals("stiffness", d, finite=False),
     )
 
 
@@ -127,6 +130,8 @@ def _basis(fields: Fields, size: int) -> Basis:
     lower, upper, centre, scale = map(fields.real, ("lower", "upper", "tail_centre", "tail_scale"))
     fields.require("lower", np.isfinite([lower, upper, centre, scale]).all() and lower < upper)
     slopes, roughness = fields.reals("slopes", width), fields.reals("roughness", width)
+    if width == 1:
+        return LineBasis(lower, upper, float(coefficients[0, 0]), float(slopes[0]))
     return SplineBasis(lower, upper, knots, coefficients, slopes, roughness, centre, scale)
 
 

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from plam.bases import Basis, FactorBasis
-from plam.design import labels_to_plain
-from plam.estimation import Estimate, Path
-from plam.model import Model
-from plam.options import Options
+from plam.fitting.model import Model
+from plam.inference.estimate import Estimate
+from plam.penalised.path import Path
 from plam.resampling import CrossValidation
 from plam.results.record import Record
 from plam.screening import Screening
+from plam.selection.settings import Options
+from plam.tables.plain import labels_to_plain
+from plam.terms import Basis, FactorBasis, LineBasis, SplineBasis
 
 Document = dict[str, Any]
 
@@ -85,16 +86,22 @@ def _terms(model: Model) -> Document:
     return {
         "positions": model.positions,
         "sizes": model.estimate.sizes,
-        "copy_of": model.copy_of,
+        "copy_of": np.array([term.copy_of for term in model.terms], dtype=np.intp),
         "bias": model.bias,
-        "stiffness": model.stiffness,
-        "bases": [_basis(model.bases[term]) for term in model.active],
+        "stiffness": model.lack_of_fit_pvalues,
+        "bases": [_basis(model.terms[term].basis) for term in model.active],
     }
 
 
 def _basis(basis: Basis) -> Document:
     if isinstance(basis, FactorBasis):
         return {"kind": "factor", "contrasts": basis.contrasts}
+    if isinstance(basis, LineBasis):  # stored as a spline of degree 1
+        knots, constant = np.array([0.0, 0.0, 1.0, 1.0]), np.full((2, 1), basis.at_lower)
+        basis = SplineBasis(
+            basis.lower, basis.upper, knots, constant, np.array([basis.slope]), basis.roughness
+        )
+    assert isinstance(basis, SplineBasis)
     return {
         "kind": "spline",
         "lower": _real(basis.lower),

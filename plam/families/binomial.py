@@ -1,0 +1,66 @@
+"""Events or proportions, with the logit link."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import expit, gammaln, logit, xlogy
+
+from plam._typing import FloatArray
+from plam.exceptions import PlamError
+from plam.families.exponential import LARGEST_LOGIT, Exponential
+from plam.families.family import Labels
+
+
+class Binomial(Exponential):
+    """Logistic regression. The weights are numbers of trials."""
+
+    name = "binomial"
+    statsmodels = ("Binomial", "logit")
+    labels = Labels(fitted="Fitted probability", link="log odds of ")
+    takes_classes = True
+    separable = "the classes"
+
+    def code_response(self, y: FloatArray, subject: str, weighted: bool) -> tuple[FloatArray, str | None]:
+        distinct = np.unique(y)
+        if len(distinct) == 2 and (distinct == np.round(distinct)).all():
+            return (y == distinct[1]).astype(float), str(int(distinct[1]))
+        if distinct[0] < 0 or distinct[-1] > 1:
+            raise PlamError(
+                f"{subject} has {len(distinct):,} different values from {distinct[0]:g} to {distinct[-1]:g}, "
+                'but family="binomial" needs two classes, or proportions from 0 to 1 with the numbers of '
+                "trials as weights=. Recode it, or choose another family."
+            )
+        if not weighted:
+            raise PlamError(
+                f'{subject} holds proportions. With family="binomial", give the numbers of trials as '
+                "weights=."
+            )
+        return y, None
+
+    def has_two_classes(self, y: FloatArray) -> bool:
+        return bool(np.isin(y, (0, 1)).all())
+
+    def mean(self, eta: FloatArray) -> FloatArray:
+        return expit(np.clip(eta, -LARGEST_LOGIT, LARGEST_LOGIT))
+
+    def variance(self, eta: FloatArray) -> FloatArray:
+        tail = expit(-np.minimum(np.abs(eta), LARGEST_LOGIT))
+        return tail * (1 - tail)
+
+    def unit_deviance(self, y: FloatArray, eta: FloatArray) -> FloatArray:
+        return 2 * (np.logaddexp(0, eta) - y * eta + xlogy(y, y) + xlogy(1 - y, 1 - y))
+
+    def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> float:
+        ways = gammaln(prior + 1) - gammaln(prior * y + 1) - gammaln(prior * (1 - y) + 1)
+        return float(ways.sum() + prior @ (y * eta - np.logaddexp(0, eta)))
+
+    def start(self, y: FloatArray, prior: FloatArray, offset: FloatArray) -> float:
+        return float(logit((prior @ y + 0.5) / (prior.sum() + 1)) - offset.mean())
+
+    def held_out_response(self, y: FloatArray, prior: FloatArray) -> FloatArray:
+        """Platt's (1999) targets: a small sample without a confident error does not earn certainty."""
+        events, others = prior @ y, prior @ (1 - y)
+        return y * (events + 1) / (events + 2) + (1 - y) / (others + 2)
+
+    def smoothing_scale(self, dispersion: float) -> float:
+        return 1.0

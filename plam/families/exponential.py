@@ -1,0 +1,73 @@
+"""What the generalised linear models share (Nelder and Wedderburn 1972)."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import chdtrc
+
+from plam._typing import FloatArray
+from plam.exceptions import PlamError
+from plam.families.family import Family
+
+# An exposure of e⁵⁰ is no exposure that anyone has measured.
+_LARGEST_OFFSET = 50.0
+# Beyond this on the logit or log scale a probability would round to exactly 1, and its log loss to infinity.
+LARGEST_LOGIT = 34
+
+
+class Exponential(Family):
+    """An exponential family with its canonical link and a dispersion of 1."""
+
+    halves_steps = True
+    # A prior sd of about 3 on the log scale for each sd of a column: wide of any effect met in practice.
+    separation_ridge = 0.1
+
+    def check_offset(self, offset: FloatArray) -> None:
+        if (largest := np.abs(offset).max()) > _LARGEST_OFFSET:
+            raise PlamError(
+                f"offset= reaches a size of {largest:g}, but family={self.name!r} adds it on a logarithmic "
+                "scale. For an exposure, give its logarithm."
+            )
+
+    def neg2_profile_loglik(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray, n: int, floor: float
+    ) -> float:
+        return self.deviance(y, eta, prior)
+
+    def working(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> tuple[FloatArray, FloatArray]:
+        variance = self.variance(eta)
+        return prior * variance, (y - self.mean(eta)) / variance
+
+    def working_variance(self, score: FloatArray, prior: FloatArray, n: int, floor: float) -> float:
+        return 1.0
+
+    def predicted_change(self, squares: FloatArray, noise: float, n: int) -> FloatArray:
+        return squares / max(noise, 1.0)
+
+    def held_out_neg2_loglik(self, errors: FloatArray, n: int) -> FloatArray:
+        return n * errors
+
+    def covariance_scale(self, dispersion: float, overdispersed: bool) -> float:
+        return dispersion if overdispersed else 1.0
+
+    def score_pvalue(
+        self, pearson: FloatArray, added: FloatArray, leverage: FloatArray, df_resid: int, floor: float
+    ) -> float:
+        """Rao's test, with the family's variance or the sandwich, whichever gives the larger p-value.
+
+        The first fails for overdispersed data, and the second where events are rare.
+        """
+        score = added.T @ pearson
+        spread = added * (pearson / np.sqrt(np.maximum(1 - leverage, 1e-7)))[:, None]
+        sandwich = score @ np.linalg.lstsq(spread.T @ spread, score, rcond=None)[0]
+        return float(chdtrc(len(score), max(min(score @ score, sandwich), 0.0)))
+
+    def informative_rows(self, y: FloatArray) -> int:
+        """At most twice the number that differ from the commonest."""
+        return min(len(y), 2 * (len(y) - int(np.unique(y, return_counts=True)[1].max())))
+
+    def standardised_residuals(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float
+    ) -> FloatArray:
+        sizes = np.sqrt(np.maximum(self.unit_deviance(y, eta), 0) * prior / scale)
+        return np.sign(y - self.mean(eta)) * sizes

@@ -1,0 +1,218 @@
+"""What the rest of plam asks of a family.
+
+Methods work from the linear predictor η, offset included, where extreme probabilities keep their precision.
+`prior` is always the user's row weights. A likelihood or a deviance is that of the whole sample.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from plam._typing import FloatArray
+
+
+class Labels(NamedTuple):
+    """A family's words in the summary and the plots. `link` goes before the response's name."""
+
+    explained: str = "Deviance explained"
+    loss: str = "deviance"
+    residual: str = "Deviance residual"
+    predictor: str = "Linear predictor"
+    fitted: str = "Fitted value"
+    link: str = ""
+
+
+class Family(ABC):
+    """A distribution for the response, with its link.
+
+    Attributes
+    ----------
+    statsmodels
+        The class and the link of the statsmodels object that means the same.
+    takes_classes
+        Whether the response may be two labels.
+    is_least_squares
+        One weighted least-squares step is the exact fit, so cross-products can be kept and rows compressed.
+    halves_steps
+        A reweighted step can overshoot, and is halved until the deviance falls.
+    slow_tolerance
+        A reweighting that runs out of steps has still converged if η moves less than this, in noise sd.
+    separation_ridge
+        Prior precision of an effect per standard deviation while structures are compared. It keeps the
+        fit of separable data finite.
+    separable
+        What the terms separate when the likelihood has no finite maximum.
+    has_centred_residuals
+        Whether `standardised_residuals` average zero along the fit when the model is true.
+    has_prediction_intervals
+        Whether a new observation is normal about its mean.
+    """
+
+    name: str
+    statsmodels: tuple[str, str]
+    labels = Labels()
+    takes_classes = False
+    is_least_squares = False
+    halves_steps = False
+    slow_tolerance = 0.0
+    separation_ridge = 0.0
+    separable = ""
+    has_centred_residuals = False
+    has_prediction_intervals = False
+
+    # Input
+
+    def matches(self, other: Any) -> bool:
+        """Whether `other`, a statsmodels family or norm, is this family."""
+        return (type(other).__name__, type(getattr(other, "link", None)).__name__.lower()) == self.statsmodels
+
+    def code_response(self, y: FloatArray, subject: str, weighted: bool) -> tuple[FloatArray, str | None]:
+        """The response as the family models it, and the label of the event if it has two classes."""
+        return y, None
+
+    def check_offset(self, offset: FloatArray) -> None:  # noqa: B027
+        """Refuse an offset that cannot be on the scale of the link."""
+
+    def has_two_classes(self, y: FloatArray) -> bool:
+        """Whether each row is an event or not."""
+        return False
+
+    # Likelihood
+
+    @abstractmethod
+    def mean(self, eta: FloatArray) -> FloatArray:
+        """The inverse link."""
+
+    @abstractmethod
+    def variance(self, eta: FloatArray) -> FloatArray:
+        """The variance function, which for a canonical link is also the slope of the mean in η."""
+
+    @abstractmethod
+    def unit_deviance(self, y: FloatArray, eta: FloatArray) -> FloatArray:
+        """Each row's part in the deviance, unweighted: for residuals and standard errors, not for fitting."""
+
+    def deviance(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> float:
+        """The loss of the sample."""
+        return float(prior @ self.unit_deviance(y, eta))
+
+    @abstractmethod
+    def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> float:
+        """The log-likelihood, as statsmodels reports it."""
+
+    @abstractmethod
+    def neg2_profile_loglik(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray, n: int, floor: float
+    ) -> float:
+        """−2 log-likelihood up to a constant, with any scale profiled out: what the criteria compare.
+
+        `n` counts the data's rows. A noise variance below `floor` is rounding, and earns nothing.
+        """
+
+    # Reweighted least squares
+
+    @abstractmethod
+    def start(self, y: FloatArray, prior: FloatArray, offset: FloatArray) -> float:
+        """An intercept from which to iterate."""
+
+    @abstractmethod
+    def working(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Weights and residuals of the least-squares problem that approximates the fit at η."""
+
+    def information(self, eta: FloatArray, prior: FloatArray) -> FloatArray:
+        """Row weights of the expected information."""
+        return prior * self.variance(eta)
+
+    @abstractmethod
+    def working_variance(self, score: FloatArray, prior: FloatArray, n: int, floor: float) -> float:
+        """The variance beside which a step in η is small or large, given the weighted working residuals."""
+
+    @abstractmethod
+    def predicted_change(self, squares: FloatArray, noise: float, n: int) -> FloatArray:
+        """The change in `neg2_profile_loglik` that goes with a change in the working sum of squares."""
+
+    # Screening and selection
+
+    def for_screening(self) -> Family:
+        """The family by which the iterative screen fits what it has found."""
+        return self
+
+    def screening_residuals(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The weights and residuals against which the iterative screen scores the columns."""
+        return self.working(y, eta, prior)
+
+    def for_searching(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> tuple[Family, FloatArray]:
+        """The family and the response among which the iterative screen searches, given a fit η."""
+        return self, y
+
+    def for_confirming(self) -> Family | None:
+        """A likelihood under which chosen terms must hold too, if outliers could sway this one."""
+        return None
+
+    def held_out_response(self, y: FloatArray, prior: FloatArray) -> FloatArray:
+        """The response as held-out predictions should be scored against it when tuning."""
+        return y
+
+    @abstractmethod
+    def held_out_neg2_loglik(self, errors: FloatArray, n: int) -> FloatArray:
+        """−2 log-likelihood, up to a constant, of n rows with each of these mean deviances."""
+
+    # Inference
+
+    def dispersion(self, y: FloatArray, eta: FloatArray, prior: FloatArray, n: int, df: float) -> float:
+        """Pearson's estimate of the factor that turns the inverse information into a covariance."""
+        return float(prior @ ((y - self.mean(eta)) ** 2 / self.variance(eta))) / max(n - df, 1e-8)
+
+    def is_overdispersed(self, dispersion: float, df_resid: float) -> bool:
+        """Whether the estimated dispersion is clearly above the family's own."""
+        return False
+
+    @abstractmethod
+    def covariance_scale(self, dispersion: float, overdispersed: bool) -> float:
+        """The dispersion that standard errors use, given its estimate."""
+
+    @abstractmethod
+    def smoothing_scale(self, dispersion: float) -> float:
+        """The dispersion to assume when smoothing, given its estimate."""
+
+    def reported_scale(self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float) -> float:
+        """statsmodels' `scale`, for a fit whose `covariance_scale` is `scale`."""
+        return scale
+
+    def test_df(self, df_resid: float) -> float:
+        """The degrees of freedom of t and F tests: infinite where statsmodels uses normal and χ² ones."""
+        return np.inf
+
+    def for_testing(self) -> list[Family]:
+        """The families under each of which a term must pass a split test."""
+        return [self]
+
+    @abstractmethod
+    def score_pvalue(
+        self, pearson: FloatArray, added: FloatArray, leverage: FloatArray, df_resid: int, floor: float
+    ) -> float:
+        """Test the orthonormal columns `added` against the Pearson residuals of a fit without them."""
+
+    @abstractmethod
+    def informative_rows(self, y: FloatArray) -> int:
+        """The number of rows that bounds how many coefficients can be estimated."""
+
+    @abstractmethod
+    def standardised_residuals(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float
+    ) -> FloatArray:
+        """Residuals of about unit variance, for a fit whose `covariance_scale` is `scale`."""
+
+    # What the user is told
+
+    def convergence_warning(self, y: FloatArray, offset: FloatArray, name: str) -> str | None:
+        """Why this response, called `name`, may keep the fit from settling."""
+        return None
+
+    def advice(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> list[str]:
+        """Signs that another family would suit."""
+        return []

@@ -1,0 +1,102 @@
+"""Normal noise: least squares."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from plam._typing import FloatArray
+from plam.families.family import Family, Labels
+from plam.families.huber import TAIL_DF
+from plam.families.location import LocationScale
+from plam.families.robust import TINY, robust_scale
+
+# When terms are confirmed, residuals count in full up to this many robust standard deviations, which normal
+# noise passes once in 370 rows.
+_CONFIRMING_CLIP = 3.0
+# No more than this share of rows is cut short, so that a response which is mostly one value keeps the rest.
+_MOST_CLIPPED = 0.025
+# Normal noise passes 4 standard deviations once in 16,000 rows.
+_FAR = 4.0
+
+
+class Gaussian(LocationScale):
+    """Squared error."""
+
+    name = "gaussian"
+    statsmodels = ("Gaussian", "identity")
+    labels = Labels("R-squared", "MSE", "Standardised residual", "Fitted value")
+    is_least_squares = True
+    has_prediction_intervals = True
+
+    def unit_deviance(self, y: FloatArray, eta: FloatArray) -> FloatArray:
+        return (y - eta) ** 2
+
+    def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> float:
+        n = len(y)
+        profile = self.neg2_profile_loglik(y, eta, prior, n, TINY)
+        return float(np.log(prior).sum() - profile - n * np.log(2 * np.pi) - n) / 2
+
+    def neg2_profile_loglik(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray, n: int, floor: float
+    ) -> float:
+        return n * float(np.log(prior @ (y - eta) ** 2 / n + floor))
+
+    def start(self, y: FloatArray, prior: FloatArray, offset: FloatArray) -> float:
+        return float(prior @ (y - offset) / prior.sum())
+
+    def working(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return prior, y - eta
+
+    def for_confirming(self) -> Family:
+        return _Winsorised()
+
+    def test_df(self, df_resid: float) -> float:
+        return df_resid
+
+    def for_testing(self) -> list[Family]:
+        """A curve can bend to meet one outlier at its edge, and the F-test takes that for proof."""
+        return [self, self.for_screening()]
+
+    def standardised_residuals(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float
+    ) -> FloatArray:
+        return (y - eta) * np.sqrt(prior / max(scale, TINY**0.5))
+
+    def advice(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> list[str]:
+        if len(np.unique(y)) == 2:
+            return ['The response has two values. family="binomial" models their probabilities.']
+        if _has_heavy_tails(y, eta, prior):
+            return ['The residuals have heavy tails. family="huber" resists outliers.']
+        return []
+
+
+class _Winsorised(Gaussian):
+    """Least squares, judged with the few largest residuals cut short.
+
+    Beyond the cut, the cost of a residual grows as it would under Student's t.
+    """
+
+    def neg2_profile_loglik(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray, n: int, floor: float
+    ) -> float:
+        root = np.sqrt(prior)
+        residual = (y - eta - np.median(y - eta)) * root
+        sizes = np.abs(residual)
+        limit = max(
+            _CONFIRMING_CLIP * robust_scale(sizes), np.quantile(sizes, 1 - _MOST_CLIPPED), np.sqrt(floor)
+        )
+        clipped = np.clip(residual, -limit, limit)
+        clipped -= root * (root @ clipped) / prior.sum()
+        beyond = (TAIL_DF + 1) * np.log(np.maximum(sizes / limit, 1)).sum()
+        return float(n * np.log(np.mean(clipped**2) + floor) + beyond)
+
+
+def _has_heavy_tails(y: FloatArray, eta: FloatArray, prior: FloatArray) -> bool:
+    """Whether several residuals, or one by a long way, lie where normal ones would not."""
+    residual = (y - eta) * np.sqrt(prior)
+    sizes = np.abs(residual - np.median(residual))
+    if sizes.max() < 1e-8 * np.std(y * np.sqrt(prior)):
+        return False
+    # The robust scale of few rows is itself uncertain.
+    far = _FAR * robust_scale(sizes) * (1 + 10 / len(sizes))
+    return bool(np.sum(sizes > far) >= max(2, 0.01 * len(sizes)) or sizes.max() > 2 * far)

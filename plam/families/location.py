@@ -1,0 +1,69 @@
+"""What the families with the identity link and a free scale share."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import fdtrc
+
+from plam._typing import FloatArray
+from plam.families.family import Family
+from plam.families.robust import robust_scale
+
+# In robust standard deviations: costs 1% of efficiency under normal noise, and tames Cauchy noise.
+_SCREENING_CLIP = 2.0
+
+
+class LocationScale(Family):
+    """y = η + noise, whose variance is a free scale over the row's weight."""
+
+    has_centred_residuals = True
+
+    def mean(self, eta: FloatArray) -> FloatArray:
+        return eta
+
+    def variance(self, eta: FloatArray) -> FloatArray:
+        return np.ones_like(eta)
+
+    def working_variance(self, score: FloatArray, prior: FloatArray, n: int, floor: float) -> float:
+        return float(score @ (score / prior) / n + floor)
+
+    def predicted_change(self, squares: FloatArray, noise: float, n: int) -> FloatArray:
+        return n * np.log(np.maximum(1 + squares / (n * noise), 1e-15))
+
+    def screening_residuals(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        residual, root = y - eta, np.sqrt(prior)
+        limit = _SCREENING_CLIP * robust_scale(np.abs(residual) * root) / root
+        return prior, np.clip(residual, -limit, limit)
+
+    def for_screening(self) -> Family:
+        from plam.families.huber import Huber
+
+        return Huber()
+
+    def for_searching(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> tuple[Family, FloatArray]:
+        """With its outliers pulled in, the response suits least squares, where moves are exact and cheap."""
+        from plam.families.gaussian import Gaussian
+
+        return Gaussian(), eta + self.screening_residuals(y, eta, prior)[1]
+
+    def held_out_neg2_loglik(self, errors: FloatArray, n: int) -> FloatArray:
+        return n * np.log(errors + 1e-300)
+
+    def covariance_scale(self, dispersion: float, overdispersed: bool) -> float:
+        return dispersion
+
+    def smoothing_scale(self, dispersion: float) -> float:
+        return dispersion
+
+    def score_pvalue(
+        self, pearson: FloatArray, added: FloatArray, leverage: FloatArray, df_resid: int, floor: float
+    ) -> float:
+        """The F-test: exact for least squares, and under Huber's loss on the clipped residuals."""
+        score, df = added.T @ pearson, added.shape[1]
+        noise = np.sum((pearson - added @ score) ** 2) / df_resid + floor
+        return float(fdtrc(df, df_resid, score @ score / df / noise))
+
+    def informative_rows(self, y: FloatArray) -> int:
+        return len(y)

@@ -1,0 +1,85 @@
+"""What a user should be told about a fit: warnings, and advice for the summary."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from plam._typing import IntArray
+from plam.design import Design
+from plam.exceptions import ConvergenceWarning, DataWarning, PlamWarning, SeparationWarning
+from plam.families import FAMILIES, robust_scale
+from plam.fitting.model import Model
+from plam.runtime.wording import listing
+
+# A lack of fit this significant is worth a larger basis.
+_LACK_OF_FIT_LEVEL = 1e-4
+
+
+def leaks(design: Design, leaders: IntArray) -> list[str]:
+    """A warning for the ordinary terms and leading candidates that are the response in other units."""
+    leaders = leaders[:20]
+    labels = [
+        *design.candidates.labels[leaders],
+        *(name for term in design.fixed_terms for name in term.names),
+    ]
+    columns = np.column_stack((design.candidates.take(leaders), design.fixed[:, 1:], design.response))
+    # Scaled by their typical rows: one huge value in both would make any two columns correlate.
+    columns -= np.median(columns, axis=0)
+    columns /= [robust_scale(sizes) for sizes in np.abs(columns.T)]
+    response = columns[:, -1:]
+    gaps = [np.abs(columns[:, :-1] - sign * response) / (1 + np.abs(response)) for sign in (1, -1)]
+    copies = [labels[j] for j in np.flatnonzero(np.mean(gaps, axis=1).min(axis=0) < 1e-5)]
+    if not copies:
+        return []
+    return [
+        f"Column {listing(copies)} copies the response {design.response_name!r}, up to shift and scale, "
+        "and hides every other effect. Leave it out, with '- name' in the formula."
+    ]
+
+
+def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:
+    """What is worth a warning, each with its class."""
+    family, estimate = FAMILIES[model.options.family], model.estimate
+    found: list[tuple[str, type[PlamWarning]]] = [
+        (message, DataWarning) for message in leaks(design, model.positions[model.active])
+    ]
+    if estimate.separated:
+        message = (
+            f"The terms separate {family.separable} perfectly, so the likelihood has no finite maximum. A "
+            "weak ridge keeps the estimates finite; their sizes and p-values mean little."
+        )
+        found.append((message, SeparationWarning))
+    elif cause := family.convergence_warning(design.response, design.offset, design.response_name):
+        found.append((cause, ConvergenceWarning))
+    elif not estimate.converged:
+        message = (
+            "The fit did not converge, so its coefficients are approximate. Nearly collinear columns with "
+            "very small lambdas are the usual cause: keep fewer columns, or give larger lambdas."
+        )
+        found.append((message, ConvergenceWarning))
+    return found
+
+
+def advice(design: Design, model: Model) -> list[str]:
+    """What is worth a line in the summary."""
+    labels, estimate = design.candidates.labels, model.estimate
+    notes = []
+    copy_of = np.array([term.copy_of for term in model.terms], dtype=np.intp)
+    repeats = np.isin(copy_of, model.positions[model.active])
+    for original in np.unique(copy_of[repeats]):
+        copies = labels[model.positions[copy_of == original]]
+        notes.append(f"{listing(labels[[original]])} also stands for its exact copies: {listing(copies)}.")
+    if (stiff := model.positions[model.lack_of_fit_pvalues < _LACK_OF_FIT_LEVEL]).size:
+        k = 2 * int(design.candidates.k[stiff].max())
+        notes.append(f"The curves of {listing(labels[stiff])} miss some detail in the data. Try k={k}.")
+    notes += FAMILIES[model.options.family].advice(design.response, estimate.eta, design.weights)
+    if estimate.overdispersed:
+        allowed = (
+            "Selection and standard errors allow" if estimate.scale > 1 else "Standard errors do not allow"
+        )
+        notes.append(
+            f"The counts are overdispersed (Pearson dispersion {estimate.pearson:.3g}). {allowed} for it."
+        )
+    if model.options.tuning.criterion != "cv" and len(labels):
+        notes.append('This fit aims at a short model. For the best prediction use criterion="cv".')
+    return notes

@@ -1,0 +1,101 @@
+"""Check the options of `screen` and `fit`, before any work is done."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from plam.exceptions import PlamError
+from plam.families import FAMILIES
+from plam.penalised.penalties import PENALTIES
+from plam.runtime.threads import worker_count
+from plam.selection.settings import CRITERIA, Tuning
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """`value`, if it is among `choices`."""
+    if isinstance(value, str) and value in choices:
+        return value
+    near = difflib.get_close_matches(str(value).lower(), list(choices), 1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise PlamError(f"{name}={value!r} is not one of {', '.join(map(repr, choices))}.{hint}")
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """`value`, if it is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise PlamError(f"{name}={value!r} must be a whole number, {least} or more.")
+    return int(value)
+
+
+def family_name(family: Any) -> str:
+    """The name of a family given by name or as a statsmodels object."""
+    if not type(family).__module__.startswith("statsmodels"):
+        return one_of("family", family, FAMILIES)
+    for name, known in FAMILIES.items():
+        if known.matches(family):
+            return name
+    supported = [f"{known.statsmodels[0]}()" for known in FAMILIES.values()]
+    raise PlamError(
+        f"family={type(family).__name__} is not supported with these settings. Use {', '.join(supported)} "
+        "with their default link or threshold, or the family's name."
+    )
+
+
+def check_cut(keep: Any, threshold: Any) -> tuple[int | None, float | None]:
+    """Where the ranking is cut."""
+    if keep is not None and threshold is not None:
+        raise PlamError("keep= and threshold= both say where to cut the ranking. Give one of them.")
+    if threshold is not None:
+        return None, _amount("threshold", threshold)
+    return None if keep is None else whole_number("keep", keep, 1), None
+
+
+def check_running(n_jobs: Any, progress: Any) -> None:
+    """The options that change how the work is run, and never its result."""
+    worker_count(n_jobs)
+    if progress is not None:
+        _switch("progress", progress)
+
+
+def check_tuning(penalty: Any, detect_linear: Any, criterion: Any, refit: Any, lambdas: Any) -> Tuning:
+    """The options of the second stage."""
+    tuning = Tuning(
+        one_of("penalty", penalty, PENALTIES),
+        _switch("detect_linear", detect_linear),
+        one_of("criterion", criterion, CRITERIA),
+        _switch("refit", refit),
+        None if lambdas is None else _pair(lambdas),
+    )
+    if tuning.lambdas is not None and tuning.lambdas[1] and not tuning.detect_linear:
+        raise PlamError(
+            f"lambdas={lambdas!r} penalises curvature, which detect_linear=False switches off. Give 0 as λ2."
+        )
+    if tuning.lambdas is not None and tuning.criterion in ("bic", "gcv"):
+        raise PlamError(f"lambdas= fixes what criterion={criterion!r} would choose. Give one of them.")
+    return tuning
+
+
+def _pair(lambdas: Any) -> tuple[float, float]:
+    try:
+        first, second = lambdas
+    except (TypeError, ValueError):
+        raise PlamError(f"lambdas={lambdas!r} must be a pair (λ1, λ2), such as (0.01, 0.001).") from None
+    return _amount("lambdas[0]", first), _amount("lambdas[1]", second)
+
+
+def _amount(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise PlamError(f"{name}={value!r} must be a finite number, zero or more.")
+    return float(value)
+
+
+def _switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise PlamError(f"{name}={value!r} must be True or False.")
+    return bool(value)

@@ -1,0 +1,165 @@
+"""Python expressions over columns, and the state that patsy's transforms learn inside them."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from plam.exceptions import PlamError
+from plam.formula.environment import Borrowed, Environment
+from plam.runtime.wording import as_term, quote
+from plam.tables.values import Values, as_series
+
+PATSY_NAMES = frozenset(
+    ("center", "standardize", "scale", "bs", "cr", "cc", "te")  # noqa: RUF005
+    + ("Treatment", "Sum", "Poly", "Helmert", "Diff", "ContrastMatrix")
+)
+
+State = dict[str, Any]  # the attributes of one stateful transform
+
+
+class Source(NamedTuple):
+    """A column that an expression reads; `categorical` when it is given straight to C()."""
+
+    label: Any
+    categorical: bool = False
+
+
+class Categories(NamedTuple):
+    """What C() returns."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+def placeholder(number: int) -> str:
+    """The name under which an expression's code knows one of its sources."""
+    return f"_column{number}"
+
+
+@dataclass(frozen=True)
+class Expression:
+    """One variable of a formula. Two are equal when they compute the same, however they are spelt."""
+
+    code: str
+    sources: tuple[Source, ...]
+    text: str = field(compare=False)
+    constants: dict[str, Any] = field(default_factory=dict, compare=False)
+    functions: tuple[str, ...] = field(default=(), compare=False)  # names that are the caller's own
+    borrowed: Borrowed = field(default_factory=Borrowed, compare=False)  # those of them still at hand
+
+    @classmethod
+    def of_column(cls, label: Any, text: str | None = None) -> "Expression":
+        return cls(placeholder(0), (Source(label),), text or str(label))
+
+    @property
+    def is_column(self) -> bool:
+        return self.code == placeholder(0)
+
+    @property
+    def label(self) -> Any:
+        """A plain column keeps its own label."""
+        return self.sources[0].label if self.is_column else self.text
+
+    def learn(self, columns: Mapping[Source, Values]) -> tuple[Any, tuple[State, ...]]:
+        """The value on the training rows, and what each stateful transform learnt, in call order."""
+        states: list[State] = []
+        return self._evaluate(columns, functools.partial(_learn, states), {}), tuple(states)
+
+    def replay(
+        self, columns: Mapping[Source, Values], states: tuple[State, ...], environment: Environment
+    ) -> Any:
+        """The value on other rows."""
+        return self._evaluate(columns, functools.partial(_replay, iter(states)), environment)
+
+    def _evaluate(
+        self, columns: Mapping[Source, Values], stateful: Callable[..., Any], environment: Environment
+    ) -> Any:
+        if self.is_column:
+            return columns[self.sources[0]]
+        namespace = {**_standard_names(), **self.constants}
+        for name in self.functions:
+            if name not in self.borrowed and name not in environment:
+                raise PlamError(
+                    f"The term {self.text} uses your own {quote(name)}, which is not stored with the model. "
+                    f"Define or import {name} where you call predict."
+                )
+            namespace[name] = self.borrowed[name] if name in self.borrowed else environment[name]
+        for name, value in namespace.items():
+            if hasattr(value, "__patsy_stateful_transform__"):
+                namespace[name] = functools.partial(stateful, value.__patsy_stateful_transform__)
+        for number, source in enumerate(self.sources):
+            namespace[placeholder(number)] = as_series(columns[source], source.categorical)
+        try:
+            with np.errstate(all="ignore"):  # values that are not finite are refused by name afterwards
+                return eval(self.code, namespace)
+        except Exception as error:
+            raise PlamError(
+                f"The term {self.text} cannot be computed ({type(error).__name__}: {error})."
+                + self._advice(columns)
+            ) from None
+
+    def _advice(self, columns: Mapping[Source, Values]) -> str:
+        if "^" in self.code:
+            return " Write a power as I(x**2)."
+        for source in self.sources:
+            if isinstance(columns[source], pd.Categorical) and not source.categorical:
+                return f" Note that {as_term(source.label)} holds categories, not numbers."
+        return ""
+
+
+@functools.cache
+def _standard_names() -> dict[str, Any]:
+    from patsy import builtins
+
+    return {"np": np, "C": _categories, "I": builtins.I, **{n: getattr(builtins, n) for n in PATSY_NAMES}}
+
+
+def _categories(data: Any, contrast: Any = None, levels: Any = None) -> Categories:
+    inner = data if isinstance(data, Categories) else Categories(data)
+    return Categories(
+        inner.data,
+        inner.contrast if contrast is None else contrast,
+        inner.levels if levels is None else list(levels),
+    )
+
+
+def _learn(states: list[State], kind: type, /, *args: Any, **kwargs: Any) -> Any:
+    transform = kind()
+    transform.memorize_chunk(*args, **kwargs)
+    transform.memorize_finish()
+    # patsy sums in long doubles, which differ between machines and so cannot be stored.
+    state = {
+        name: value.astype(float) if getattr(value, "dtype", None) is np.dtype(np.longdouble) else value
+        for name, value in vars(transform).items()
+    }
+    states.append(state)
+    return _replay(iter([state]), kind, *args, **kwargs)
+
+
+def _replay(states: Iterator[State], kind: type, /, *args: Any, **kwargs: Any) -> Any:
+    from patsy.splines import BS
+
+    transform = kind()
+    vars(transform).update(next(states))
+    if kind is BS and args:
+        return _continued_basis(transform, *args, **kwargs)
+    return transform.transform(*args, **kwargs)
+
+
+def _continued_basis(spline: Any, x: Any, *args: Any, **kwargs: Any) -> Any:
+    """patsy's bs(), continued as a straight line past its end knots, where patsy gives up."""
+    x = np.asarray(x, dtype=float).ravel()
+    knots, degree = spline._all_knots, int(spline._degree)
+    inside = np.clip(x, knots[0], knots[-1])
+    basis = spline.transform(inside, *args, **kwargs)
+    if degree == 0 or np.array_equal(inside, x):
+        return basis
+    from scipy.interpolate import BSpline
+
+    slopes = BSpline(knots, np.eye(len(knots) - degree - 1), degree)(inside, nu=1)
+    return basis + (x - inside)[:, None] * slopes[:, -basis.shape[1] :]

@@ -1,0 +1,1 @@
+"""What follows once the structure is chosen: smoothing, covariance and lack of fit."""

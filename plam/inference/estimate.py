@@ -1,0 +1,129 @@
+"""The outcome of the second stage, with the uncertainty that holds given its structure."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from plam._typing import FloatArray, IntArray
+from plam.penalised.path import Path
+from plam.regression import Fit, Problem
+from plam.runtime.linalg import inverse
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fitted structure.
+
+    Attributes
+    ----------
+    sizes
+        How many of its first coordinates each term uses: 0 if zero, 1 if linear, else all.
+    coef, covariance, edf
+        Over the columns in use: the orthonormalised fixed ones, then the terms' in order. The covariance
+        is (ZᵀWZ + the penalty's Hessian)⁻¹ · scale, so it allows for the bias of smoothing.
+    scale
+        The dispersion in `covariance`: σ², or 1 for binomial and for counts, unless `overdispersed`.
+    pearson
+        The estimated dispersion, whether or not `scale` uses it.
+    eta, leverage, held_out_eta
+        For each training row: the linear predictor with its offset, the hat value, and the linear
+        predictor without that row, for this structure and smoothness. It is exact for a Gaussian refit.
+    path
+        None where the user fixed (λ1, λ2), or there was nothing to choose.
+    """
+
+    sizes: IntArray
+    coef: FloatArray
+    covariance: FloatArray
+    edf: FloatArray
+    scale: float
+    pearson: float
+    eta: FloatArray
+    leverage: FloatArray
+    held_out_eta: FloatArray
+    lambdas: tuple[float, float]
+    converged: bool
+    separated: bool
+    overdispersed: bool
+    path: Path | None
+
+
+def conditional_inference(
+    problem: Problem,
+    sizes: IntArray,
+    fit: Fit,
+    hessian: FloatArray,
+    lambdas: tuple[float, float],
+    path: Path | None,
+    separated: bool = False,
+) -> Estimate:
+    """Describe `fit` on the rows of an uncompressed `problem`. `hessian` is n times the penalty's."""
+    family, columns = problem.family, problem.columns(sizes)
+    chosen, coef = problem.matrix[:, columns], fit.coef[columns]
+    eta = problem.offset + chosen @ coef
+    information = family.information(eta, problem.weights)
+    products = problem.information(eta, columns)
+    unscaled = inverse(products + hessian)
+    edf = np.sum(unscaled * products, axis=1)
+    pearson = problem.dispersion(eta, edf.sum())
+    overdispersed = family.is_overdispersed(pearson, problem.n - edf.sum())
+    # Without candidates this is a plain GLM, and keeps a GLM's standard errors.
+    scale = family.covariance_scale(pearson, overdispersed and len(sizes) > 0)
+
+    reach = np.einsum("ij,ij->i", chosen @ unscaled, chosen)
+    leverage = np.minimum(reach * information, 1.0)
+    weights, residual = family.working(problem.response, eta, problem.weights)
+    # A row that alone determines a coefficient, such as a level's only row, is predicted by the average.
+    alone = leverage > 1 - 1e-8
+    held_out = eta - reach * weights * residual / np.where(alone, 1.0, 1 - leverage)
+    held_out[alone] = (problem.offset + np.mean(eta - problem.offset))[alone]
+    return Estimate(
+        sizes=sizes,
+        coef=coef,
+        covariance=unscaled * scale,
+        edf=edf,
+        scale=scale,
+        pearson=pearson,
+        eta=eta,
+        leverage=leverage,
+        held_out_eta=held_out,
+        lambdas=lambdas,
+        converged=bool(fit.converged),
+        separated=bool(separated),
+        overdispersed=overdispersed,
+        path=path,
+    )
+
+
+def average(problem: Problem, first: Estimate, second: Estimate, share: float) -> Estimate:
+    """`share` of the second estimate and the rest of the first.
+
+    The covariances are averaged too, which bounds the true one from above whatever the correlation.
+    """
+    sizes = np.maximum(first.sizes, second.sizes)
+    columns = problem.columns(sizes)
+    coef, edf, covariance = np.zeros(len(columns)), np.zeros(len(columns)), np.zeros((len(columns),) * 2)
+    for part, weight in ((first, 1 - share), (second, share)):
+        places = np.searchsorted(columns, problem.columns(part.sizes))
+        coef[places] += weight * part.coef
+        edf[places] += weight * part.edf
+        covariance[places[:, None], places] += weight * part.covariance
+    rows = {
+        name: (1 - share) * getattr(first, name) + share * getattr(second, name)
+        for name in ("eta", "leverage", "held_out_eta")
+    }
+    pearson = problem.dispersion(rows["eta"], edf.sum())
+    return replace(
+        first,
+        sizes=sizes,
+        coef=coef,
+        edf=edf,
+        covariance=covariance,
+        pearson=pearson,
+        scale=problem.family.covariance_scale(pearson, first.overdispersed),
+        converged=first.converged and second.converged,
+        separated=first.separated or second.separated,
+        **rows,
+    )

@@ -1,0 +1,250 @@
+"""Exact minimiser of ½bᵀGb − cᵀb + Σⱼ t₁ⱼ‖bⱼ‖ + t₂ⱼ‖bⱼ‖_D + ½t₃ⱼ‖bⱼ‖².
+
+Block proximal steps find which terms are zero, straight or curved. Nearly collinear columns make them
+crawl, so they alternate with Newton steps on the coordinates in use, where the objective is smooth.
+
+Throughout, term j owns the coordinates from `starts[j]` up to `starts[j + 1]`, `thresholds` has shape
+(3, terms), and `gradient` is c − Gb.
+"""
+
+import numpy as np
+
+from plam._typing import BoolArray, FloatArray, IntArray
+from plam.penalised.proximal import norms, shrink
+from plam.runtime.jit import kernel
+from plam.runtime.linalg import DEPENDENT, factorise
+
+MAX_SWEEPS = 5000
+
+
+@kernel
+def solve(
+    gram: FloatArray,
+    target: FloatArray,
+    b: FloatArray,
+    starts: IntArray,
+    roughness: FloatArray,
+    thresholds: FloatArray,
+    steps: FloatArray,
+    tolerance: float,
+    max_sweeps: int,
+) -> bool:
+    """Improve `b` in place, for G = `gram` and c = `target`. Says if the KKT gap fell to `tolerance`."""
+    gradient, scratch = target.copy(), np.empty(len(b))
+    for i in range(len(b)):
+        if b[i] != 0:
+            for m in range(len(b)):
+                gradient[m] -= b[i] * gram[i, m]
+    free, gaps = np.zeros(len(steps), np.bool_), np.empty(len(steps))
+    effort = 0.0
+    for _ in range(max_sweeps):
+        _sweep(gram, gradient, b, starts, roughness, thresholds, steps, free, gaps, scratch)
+        inside = outside = 0.0
+        used = terms = moved = 0
+        for j in range(len(steps)):
+            count = 0
+            for i in range(starts[j], starts[j + 1]):
+                count += b[i] != 0
+            moved += free[j]
+            free[j] = count > 0
+            used, terms = used + count, terms + free[j]
+            inside, outside = max(inside, gaps[j] * free[j]), max(outside, gaps[j] * (not free[j]))
+        if max(inside, outside) <= tolerance:
+            if not moved:
+                return True
+            free[:] = False  # one more pass, measuring only
+            continue
+        if inside <= outside:
+            _admit(free, gaps, thresholds[2], tolerance, 1 + terms // 8)
+            continue
+        # Newton's turn comes once the sweeps have cost as much as it will.
+        effort += (used + 60) * len(b)
+        if effort >= used**3 / 6 + used * len(b):
+            effort = 0.0
+            for _ in range(used):
+                if not _newton(gram, gradient, b, starts, roughness, thresholds):
+                    break
+    return False
+
+
+@kernel
+def _admit(free: BoolArray, gaps: FloatArray, ridge: FloatArray, tolerance: float, most: int) -> None:
+    """Free the `most` terms that are furthest from their KKT condition, and all such terms under a ridge.
+
+    Near-copies all break it together. Without a ridge, once one of them is in, the rest are content.
+    """
+    for j in range(len(free)):
+        free[j] |= ridge[j] > 0 and gaps[j] > tolerance
+    for _ in range(most):
+        worst, largest = 0, tolerance
+        for j in range(len(free)):
+            if not free[j] and gaps[j] > largest:
+                worst, largest = j, gaps[j]
+        if largest > tolerance:
+            free[worst] = True
+
+
+@kernel
+def step_sizes(gram: FloatArray, starts: IntArray, whole: FloatArray) -> FloatArray:
+    """1 / (Gershgorin's bound on the largest eigenvalue of each term's block).
+
+    `whole` is the diagonal before the unpenalised columns were profiled out. A term that they explain
+    entirely gets no step, and stays zero.
+    """
+    steps = np.zeros(len(starts) - 1)
+    for j in range(len(steps)):
+        bound = before = 0.0
+        for i in range(starts[j], starts[j + 1]):
+            total = 0.0
+            for m in range(starts[j], starts[j + 1]):
+                total += abs(gram[i, m])
+            bound, before = max(bound, total), max(before, whole[i])
+        if bound > DEPENDENT * before:
+            steps[j] = 1.0 / bound
+    return steps
+
+
+@kernel
+def _sweep(
+    gram: FloatArray,
+    gradient: FloatArray,
+    b: FloatArray,
+    starts: IntArray,
+    roughness: FloatArray,
+    thresholds: FloatArray,
+    steps: FloatArray,
+    free: BoolArray,
+    gaps: FloatArray,
+    moved: FloatArray,
+) -> None:
+    """Take a proximal step in each `free` term, and fill `gaps` with the length of every term's step.
+
+    A step of zero is the term's KKT condition. Lengths are in the units of the fitted values.
+    """
+    for j in range(len(steps)):
+        start, stop, step = starts[j], starts[j + 1], steps[j]
+        for i in range(start, stop):
+            moved[i] = b[i] + step * gradient[i]
+        first, second, ridge = step * thresholds[0, j], step * thresholds[1, j], step * thresholds[2, j]
+        shrink(moved, roughness, start, stop, first, second, ridge)
+        length = 0.0
+        for i in range(start, stop):
+            change = moved[i] - b[i]
+            length += change * change
+            if free[j] and change != 0:
+                b[i] = moved[i]
+                for m in range(len(b)):
+                    gradient[m] -= change * gram[i, m]
+        gaps[j] = np.sqrt(length / step) if length > 0 else 0.0
+
+
+@kernel
+def _newton(
+    gram: FloatArray,
+    gradient: FloatArray,
+    b: FloatArray,
+    starts: IntArray,
+    roughness: FloatArray,
+    thresholds: FloatArray,
+) -> bool:
+    """One damped Newton step. Returns whether it ended at a kink, making a term zero or straight."""
+    used = np.empty(len(b), np.intp)
+    count = 0
+    for i in range(len(b)):
+        if b[i] != 0:
+            used[count] = i
+            count += 1
+    system = np.empty((count + 1, count))
+    floors = np.zeros(count)
+    for row in range(count):
+        for column in range(row + 1):
+            system[row, column] = gram[used[row], used[column]]
+        # Along dependent columns this gives a very long step, which the nearest kink then cuts short.
+        system[row, row] *= 1 + 1e-12
+        system[count, row] = gradient[used[row]]
+    add_curvature(system, b, starts, roughness, thresholds)
+    factorise(system, count, 1, floors)
+    direction = np.zeros(len(b))
+    for row in range(count - 1, -1, -1):
+        value = system[count, row] * system[row, row]
+        direction[used[row]] = value
+        for column in range(row):
+            system[count, column] -= value * system[row, column]
+
+    length, kink, straightens = 1.0, -1, False
+    for j in range(len(starts) - 1):
+        size = inward = bend = flattening = 0.0
+        for i in range(starts[j], starts[j + 1]):
+            size, inward = size + b[i] * b[i], inward - b[i] * direction[i]
+            bend, flattening = (
+                bend + roughness[i] * b[i] * b[i],
+                flattening - roughness[i] * b[i] * direction[i],
+            )
+        if thresholds[0, j] > 0 and size < length * inward:
+            length, kink, straightens = size / inward, j, False
+        if thresholds[1, j] > 0 and bend < length * flattening:
+            length, kink, straightens = bend / flattening, j, True
+
+    trial, change = np.empty(len(b)), np.empty(len(b))
+    penalty = _penalty(b, starts, roughness, thresholds)
+    for _ in range(12):
+        for i in range(len(b)):
+            trial[i], change[i] = b[i] + length * direction[i], 0.0
+        if kink >= 0:
+            for i in range(starts[kink], starts[kink + 1]):
+                if roughness[i] > 0 or not straightens:
+                    trial[i] = 0.0
+        for row in range(count):
+            i = used[row]
+            moved = trial[i] - b[i]
+            for m in range(len(b)):
+                change[m] += moved * gram[i, m]
+        rise = _penalty(trial, starts, roughness, thresholds) - penalty
+        for i in range(len(b)):
+            rise += (trial[i] - b[i]) * (change[i] / 2 - gradient[i])
+        if rise <= 1e-15 * penalty:
+            for i in range(len(b)):
+                b[i] = trial[i]
+                gradient[i] -= change[i]
+            return kink >= 0
+        length, kink = length / 2, -1
+    return False
+
+
+@kernel
+def add_curvature(
+    system: FloatArray, b: FloatArray, starts: IntArray, roughness: FloatArray, thresholds: FloatArray
+) -> None:
+    """Add the penalty's Hessian in the nonzero coordinates to the lower triangle of `system`.
+
+    Its gradient is subtracted from the last row.
+    """
+    row = 0
+    for j in range(len(starts) - 1):
+        size, bend = norms(b, roughness, starts[j], starts[j + 1])
+        first = row
+        for i in range(starts[j], starts[j + 1]):
+            if b[i] == 0:
+                continue
+            pull = thresholds[0, j] / size
+            stiffness = thresholds[1, j] * roughness[i] / bend if bend > 0 else 0.0
+            system[-1, row] -= (pull + stiffness + thresholds[2, j]) * b[i]
+            column = first
+            for m in range(starts[j], i + 1):
+                if b[m] != 0:
+                    radial = stiffness * roughness[m] / bend**2 if bend > 0 else 0.0
+                    curvature = pull * ((m == i) - (b[i] / size) * (b[m] / size))
+                    system[row, column] += (
+                        curvature + (stiffness + thresholds[2, j]) * (m == i) - radial * b[i] * b[m]
+                    )
+                    column += 1
+            row += 1
+
+
+@kernel
+def _penalty(b: FloatArray, starts: IntArray, roughness: FloatArray, thresholds: FloatArray) -> float:
+    total = 0.0
+    for j in range(len(starts) - 1):
+        size, bend = norms(b, roughness, starts[j], starts[j + 1])
+        total += (thresholds[0, j] + thresholds[2, j] * size / 2) * size + thresholds[1, j] * bend
+    return total

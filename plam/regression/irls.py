@@ -1,0 +1,115 @@
+"""The one loop of iteratively reweighted least squares, and the unpenalised or ridge fit built on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from plam._typing import FloatArray, IntArray
+from plam.regression.gram import Gram
+from plam.regression.problem import Problem
+from plam.runtime.linalg import inverse
+
+_MAX_REWEIGHTINGS = 100
+_MAX_HALVINGS = 30
+# Relative to η: a response far from zero, or free of noise, cannot be fitted more finely than this.
+_ROUNDING = 64 * np.finfo(float).eps
+
+# Given the weighted cross-products, the weighted working residuals and the current coefficients,
+# a step returns the coefficients that solve that least-squares problem.
+Step = Callable[[Gram, FloatArray, FloatArray], FloatArray]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Coefficients, one for every column of the problem, and the linear predictor that they give."""
+
+    coef: FloatArray
+    eta: FloatArray
+    converged: bool
+
+
+def weighted(problem: Problem, eta: FloatArray) -> tuple[Gram, FloatArray]:
+    """Cross-products and weighted residuals of the least-squares problem that approximates the fit at η."""
+    weights, residual = problem.family.working(problem.response, eta, problem.weights)
+    gram = problem.gram if problem.family.is_least_squares else Gram(problem.matrix, weights, problem.starts)
+    return gram, weights * residual
+
+
+def reweight(
+    problem: Problem, step: Step, penalty: Callable[[FloatArray], float], start: Fit, tolerance: float
+) -> Fit:
+    """Repeat `step` on reweighted data until η moves by less than `tolerance` noise standard deviations.
+
+    `penalty` is what `step` adds to the deviance. Newton's method can overshoot, so a step that raises
+    their sum is halved.
+    """
+    family, y, prior = problem.family, problem.response, problem.weights
+    coef, eta = start.coef, start.eta
+    objective = family.deviance(y, eta, prior) + penalty(coef) if family.halves_steps else np.inf
+    for _ in range(_MAX_REWEIGHTINGS):
+        gram, score = weighted(problem, eta)
+        proposal = step(gram, score, coef)
+        moved = predictor(problem, proposal)
+        if family.is_least_squares:
+            return Fit(proposal, moved, True)
+        noise = family.working_variance(score, prior, problem.n, problem.floor)
+        movement = gram.weights @ ((moved - eta) ** 2 - (_ROUNDING * eta) ** 2) / problem.n
+        if movement <= tolerance**2 * noise:
+            return Fit(proposal, moved, True)
+        if family.halves_steps:
+            for _ in range(_MAX_HALVINGS):
+                value = family.deviance(y, moved, prior) + penalty(proposal)
+                if value <= objective + 1e-9 * (abs(objective) + 1):
+                    break
+                proposal, moved = (proposal + coef) / 2, (moved + eta) / 2
+            objective = value
+        coef, eta = proposal, moved
+    return Fit(coef, eta, bool(movement <= family.slow_tolerance**2 * noise))
+
+
+def predictor(problem: Problem, coef: FloatArray) -> FloatArray:
+    """η, offset included."""
+    used = np.flatnonzero(coef)
+    if 4 * len(used) > len(coef):
+        return problem.offset + problem.matrix @ coef
+    return problem.offset + problem.matrix[:, used] @ coef[used]
+
+
+def fit_irls(
+    problem: Problem,
+    sizes: IntArray,
+    ridge: FloatArray | None = None,
+    start: Fit | None = None,
+    tolerance: float = 1e-3,
+) -> Fit:
+    """Fit a structure, with Σ ridge · coef² added to the deviance: by default the family's weak ridge."""
+    columns = problem.columns(sizes)
+    penalties = (separation_ridge(problem) if ridge is None else ridge)[columns]
+    chosen = problem.matrix[:, columns]
+
+    def step(gram: Gram, score: FloatArray, coef: FloatArray) -> FloatArray:
+        system = gram.square(columns, keep=problem.family.is_least_squares) + np.diag(penalties)
+        updated = coef.copy()
+        updated[columns] += inverse(system) @ (score @ chosen - penalties * coef[columns])
+        return updated
+
+    coef = np.zeros(problem.matrix.shape[1])
+    if start is None:
+        coef[0] = problem.family.start(problem.response, problem.weights, problem.offset)
+    else:
+        coef[columns] = start.coef[columns]
+    first = Fit(coef, problem.offset + chosen @ coef[columns], False)
+    return reweight(problem, step, lambda coef: float(penalties @ coef[columns] ** 2), first, tolerance)
+
+
+def separation_ridge(problem: Problem) -> FloatArray:
+    """The family's weak ridge for each column. Ordinary terms get a far weaker one, the intercept none."""
+    if not problem.family.separation_ridge:
+        return np.zeros(problem.matrix.shape[1])
+    ridge = problem.family.separation_ridge * problem.mean_squares
+    ridge[: problem.fixed_count] *= 0.01
+    ridge[0] = 0
+    return ridge

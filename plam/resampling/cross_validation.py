@@ -1,0 +1,141 @@
+"""The error on held-out rows, with screening and tuning redone without them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from plam._typing import FloatArray, IntArray
+from plam.design import Design
+from plam.families import Family
+from plam.resampling.partitions import Split, read_folds
+from plam.resampling.runner import repeat
+from plam.resampling.training import Fitter, count_unconverged, train
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation:
+    """How well rows were predicted by fits that had not seen them.
+
+    Averages use the row weights. A row that a splitter holds out several times counts each time.
+
+    Attributes
+    ----------
+    mse : float
+        The mean squared error, on the scale of the response: for two classes, the Brier score.
+    relative_error : float
+        `mse` ÷ the variance of the response. Predicting by the mean gives about 1.
+    deviance : float
+        The mean deviance: twice the log loss for two classes, and the mean absolute error for "huber".
+    predictions : Series
+        The predicted mean of each row in use, on the data's index. It is the average for a row held out
+        several times, and NaN for one never held out.
+    unconverged : tuple
+        The folds whose fit did not converge: their labels or numbers, or for leave-one-out the rows' labels.
+
+    Examples
+    --------
+    >>> import plam
+    >>> data, truth = plam.simulate.example4(n=150, p=20, sigma=0.2)
+    >>> validation = plam.fit("y ~ s(.)", data).cross_validate(folds=3)
+    >>> validation.relative_error < 0.05, len(validation.predictions), validation.unconverged
+    (True, 150, ())
+    """
+
+    mse: float
+    relative_error: float
+    deviance: float
+    predictions: pd.Series
+    unconverged: tuple[Any, ...]
+
+    def __repr__(self) -> str:
+        failed = f", {len(self.unconverged)} unconverged" if self.unconverged else ""
+        return (
+            f"CrossValidation(mse={self.mse:.4g}, relative_error={self.relative_error:.3g}, "
+            f"deviance={self.deviance:.4g}{failed})"
+        )
+
+
+def score_held_out(
+    response: FloatArray,
+    weights: FloatArray,
+    index: pd.Index,
+    family: Family,
+    eta: FloatArray,
+    rows: IntArray | None = None,
+    unconverged: Sequence[Any] = (),
+) -> CrossValidation:
+    """Judge the held-out linear predictors `eta` of `rows`, which may repeat; by default of every row."""
+    n = len(response)
+    rows = np.arange(n) if rows is None else rows
+    mean = family.mean(eta)
+    mse = float(np.average((response[rows] - mean) ** 2, weights=weights[rows]))
+    variance = float(np.average((response - np.average(response, weights=weights)) ** 2, weights=weights))
+    deviance = family.deviance(response[rows], eta, weights[rows]) / float(weights[rows].sum())
+    times = np.bincount(rows, minlength=n)
+    predictions = pd.Series(np.bincount(rows, mean, n) / np.where(times, times, np.nan), index)
+    return CrossValidation(mse, mse / variance, deviance, predictions, tuple(unconverged))
+
+
+def cross_validate(
+    design: Design,
+    fit: Fitter,
+    family: Family,
+    folds: Any,
+    *,
+    random_state: int,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> CrossValidation:
+    """Hold out each of `folds`: a number, a label for each row, or a scikit-learn splitter."""
+    names, splits = read_folds(folds, design, random_state)
+    return _validate(design, fit, family, names, splits, n_jobs, progress)
+
+
+def leave_one_out(
+    design: Design, fit: Fitter, family: Family, *, n_jobs: int | None, progress: bool | None
+) -> CrossValidation:
+    """Hold out each row."""
+    splits = [Split(row) for row in np.arange(len(design.response))[:, None]]
+    return _validate(design, fit, family, design.index.tolist(), splits, n_jobs, progress)
+
+
+def _validate(
+    design: Design,
+    fit: Fitter,
+    family: Family,
+    names: list[Any],
+    splits: list[Split],
+    n_jobs: int | None,
+    progress: bool | None,
+) -> CrossValidation:
+    outcomes = repeat(
+        partial(_predict, fit),
+        design,
+        splits,
+        n_jobs=n_jobs,
+        progress=progress,
+        description="Cross-validating",
+    )
+    etas, converged = zip(*outcomes, strict=True)
+    count_unconverged(converged, "folds")
+    failed = [name for name, ok in zip(names, converged, strict=True) if not ok]
+    rows = np.concatenate([split.held_out for split in splits])
+    return score_held_out(
+        design.response, design.weights, design.index, family, np.concatenate(etas), rows, failed
+    )
+
+
+def _predict(fit: Fitter, design: Design, split: Split) -> tuple[FloatArray, bool]:
+    """The linear predictor of the held-out rows, and whether the fit converged."""
+    rows = split.training
+    if rows is None:
+        rows = np.delete(np.arange(len(design.response)), split.held_out)
+    training, model = train(fit, design, rows)
+    held_out = training.encode_rows(design, split.held_out, model.positions[model.active])
+    return model.linear_predictor(held_out), model.estimate.converged

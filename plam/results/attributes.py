@@ -1,0 +1,222 @@
+"""The numbers that describe a fit, under statsmodels' names."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from plam.regression import Problem, fit_irls
+from plam.regression.problem import Rows
+from plam.results import wald
+from plam.results.components import Component, Components
+from plam.results.fitted_terms import FittedTerm, Parameters, parametric_part, selected_terms, term_table
+from plam.results.record import Record
+from plam.runtime.wording import count
+from plam.terms import Terms
+
+
+class Specification(NamedTuple):
+    """What statsmodels' tools, such as `summary_col`, read from ``results.model``."""
+
+    formula: str
+    endog_names: str
+    exog_names: list[Any]
+
+
+class FitAttributes:
+    """The attributes of `PLAMResults`. Each is computed when first asked for, and handed out as a copy."""
+
+    _record: Record
+
+    @cached_property
+    def _terms(self) -> tuple[FittedTerm, ...]:
+        return selected_terms(self._record)
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        return term_table(self._record, self._terms)
+
+    @cached_property
+    def _parametric(self) -> Parameters:
+        return parametric_part(self._record, self._terms)
+
+    @cached_property
+    def _components(self) -> Components:
+        return Components(self._terms, self._record.study.labels)
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """Every term that was written out or survived screening.
+
+        The columns are `kind` ("linear", "nonlinear", "factor" or "zero"), `coef` (a line's slope), `edf`,
+        `effect` (the standard deviation of its contribution), `pvalue` (which ignores the selection),
+        `rank` in the screen, and `forced`.
+        """
+        return self._table.copy()
+
+    @property
+    def selected(self) -> list[Any]:
+        """The terms that are not zero: the ordinary ones, then the candidates by falling effect."""
+        return [term.label for term in self._terms]
+
+    @property
+    def linear_terms(self) -> list[Any]:
+        """The selected terms that are straight lines, ordinary numeric ones included."""
+        return [term.label for term in self._terms if term.kind == "linear"]
+
+    @property
+    def nonlinear_terms(self) -> list[Any]:
+        """The selected terms that are curves."""
+        return [term.label for term in self._terms if term.kind == "nonlinear"]
+
+    @property
+    def components(self) -> Mapping[Any, Component]:
+        """The fitted function of each selected term of one variable, centred over the training rows."""
+        return self._components
+
+    @property
+    def params(self) -> pd.Series:
+        """The intercept, slopes and factor levels, in the data's units.
+
+        Candidates are centred, so the intercept holds at their average and at zero for ordinary terms.
+        """
+        names, matrix, _ = self._parametric
+        return pd.Series(matrix @ self._record.model.estimate.coef, names)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`, given the selected terms."""
+        names, matrix, _ = self._parametric
+        return pd.DataFrame(matrix @ self._record.model.estimate.covariance @ matrix.T, names, names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`, given the selected terms."""
+        names, matrix, _ = self._parametric
+        return pd.Series(wald.row_variances(matrix, self._record.model.estimate.covariance) ** 0.5, names)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, from Student's t for "gaussian" and otherwise normal. They ignore the selection."""
+        return wald.wald_pvalue(self.tvalues**2, 1, self._record.df_test)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """1 − `alpha` intervals for `params`, in columns 0 and 1. They ignore the selection."""
+        half = wald.critical_value(alpha, self._record.df_test) * self.bse
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted mean of each row in use."""
+        record = self._record
+        return pd.Series(record.family.mean(record.model.estimate.eta), record.rows.index, copy=True)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        return self._record.response - self.fittedvalues
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        return self._record.study.nobs
+
+    @property
+    def df_model(self) -> float:
+        """Effective degrees of freedom, without the intercept."""
+        return float(self._record.edf.sum()) - 1
+
+    @property
+    def df_resid(self) -> float:
+        """`nobs` less the effective degrees of freedom, intercept included."""
+        return self._record.df_resid
+
+    @property
+    def scale(self) -> float:
+        """The residual variance; for "huber" a robust standard deviation; else the dispersion in use."""
+        record, estimate = self._record, self._record.model.estimate
+        return float(
+            record.family.reported_scale(record.response, estimate.eta, record.weights, estimate.scale)
+        )
+
+    @cached_property
+    def rsquared(self) -> float:
+        """R²: for "binomial" and "poisson" the share of deviance explained, for "huber" of absolute error."""
+        record, family = self._record, self._record.family
+        rows = Rows(record.response, record.weights, record.rows.offset, record.rows.fixed[:, :1])
+        problem = Problem.of(rows, Terms((), ()), family)
+        null = fit_irls(problem, problem.smallest, tolerance=1e-12).eta
+        total, left = (
+            family.deviance(rows.response, eta, rows.weights) for eta in (null, record.model.estimate.eta)
+        )
+        return 1 - left / total if total else math.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, adjusted for the degrees of freedom but not for the selection."""
+        return 1 - (1 - self.rsquared) * (self.nobs - 1) / self.df_resid if self.df_resid > 0 else math.nan
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood; for "huber", that of Student's t with 3 degrees of freedom."""
+        record = self._record
+        return record.family.loglike(record.response, record.model.estimate.eta, record.weights)
+
+    @property
+    def aic(self) -> float:
+        """−2 `llf` + 2 (`df_model` + 1)."""
+        return -2 * self.llf + 2 * (self.df_model + 1)
+
+    @property
+    def bic(self) -> float:
+        """−2 `llf` + log(`nobs`) (`df_model` + 1)."""
+        return -2 * self.llf + math.log(self.nobs) * (self.df_model + 1)
+
+    @property
+    def ebic(self) -> float:
+        """`bic` + 2 log C(p, s), for s selected among p candidates."""
+        chosen = int(np.count_nonzero(self._record.model.estimate.sizes))
+        p = len(self._record.study.labels)
+        return self.bic + 2 * (math.lgamma(p + 1) - math.lgamma(chosen + 1) - math.lgamma(p - chosen + 1))
+
+    @property
+    def lambdas(self) -> tuple[float, float]:
+        """(λ1, λ2), the penalties on size and on curvature."""
+        return self._record.model.estimate.lambdas
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver met its optimality conditions."""
+        return self._record.model.estimate.converged
+
+    @property
+    def model(self) -> Specification:
+        """The `formula`, and the names of the response (`endog_names`) and of `params` (`exog_names`)."""
+        study = self._record.study
+        return Specification(study.formula, study.response_name, self._parametric.names.tolist())
+
+    def _funnel(self) -> list[str]:
+        """From the candidate columns to the terms selected, in steps."""
+        record, screening = self._record, self._record.model.screening
+        ordinary = count(sum(term.position is None for term in self._terms), "ordinary term")
+        if not len(record.study.labels):
+            return [f"{ordinary}, no candidates"]
+        kinds = Counter(term.kind for term in self._terms if term.position is not None)
+        parts = [f"{kinds[kind]} {kind}" for kind in ("linear", "nonlinear") if kinds[kind]]
+        parts += [count(kinds["factor"], "factor")] if kinds["factor"] else []
+        selected = f"{kinds.total():,} selected" + (f" ({', '.join(parts)})" if parts else "")
+        return [
+            count(len(record.study.labels), "column"),
+            *([] if screening is None else [f"{len(screening.kept):,} screened"]),
+            selected + (f", beside {ordinary}" if record.encoder.ordinary.terms else ""),
+        ]

@@ -1,0 +1,45 @@
+"""Symmetric systems that may be singular, as those of dependent columns are."""
+
+import numpy as np
+from scipy.linalg import lapack, pinvh
+
+from plam._typing import FloatArray
+from plam.runtime.jit import kernel
+
+# A column is dependent on earlier ones when they leave less than this share of its sum of squares.
+DEPENDENT = 1e-11
+# A column whose values differ by no more than this share of their size differs by rounding alone.
+CONSTANT_SPREAD = 8 * np.finfo(float).eps
+
+
+def inverse(matrix: FloatArray) -> FloatArray:
+    """Inverse of a positive semidefinite matrix; a generalised inverse where it is singular."""
+    diagonal = matrix.diagonal()
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    if not failed and (factor.diagonal() ** 2 > DEPENDENT * diagonal).all():
+        root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+        return root.T @ root
+    lengths = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    scale = np.outer(lengths, lengths)
+    return pinvh(matrix / scale, atol=DEPENDENT, rtol=0) / scale
+
+
+@kernel
+def factorise(system: FloatArray, size: int, sides: int, floors: FloatArray) -> None:
+    """Cholesky factorisation and forward substitution in place, for use inside other kernels.
+
+    The lower triangle of the first `size` rows of `system` is the matrix, and the next `sides` rows are
+    right-hand sides. The diagonal is left holding the reciprocals of the factor's. Unlike LAPACK, this
+    passes over a column whose pivot is at most its entry in `floors`, leaving zeros.
+    """
+    for j in range(size):
+        pivot = system[j, j]
+        for m in range(j):
+            pivot -= system[j, m] * system[j, m]
+        reciprocal = 1.0 / np.sqrt(pivot) if pivot > floors[j] else 0.0
+        system[j, j] = reciprocal
+        for i in range(j + 1, size + sides):
+            entry = system[i, j]
+            for m in range(j):
+                entry -= system[i, m] * system[j, m]
+            system[i, j] = entry * reciprocal

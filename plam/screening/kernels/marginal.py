@@ -1,0 +1,94 @@
+"""The fit of a response on each column of a block alone, by a line or by splines.
+
+A block has shape (rows, columns) and either float type. Weights sum to 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from plam._typing import FloatArray
+from plam.runtime.jit import kernel
+from plam.runtime.linalg import CONSTANT_SPREAD
+from plam.screening.kernels.bernstein import bernstein_products
+from plam.screening.kernels.powers import power_products
+from plam.screening.kernels.tiling import tiles
+
+# With more knots than this, truncated powers are ill-conditioned for most columns.
+_MOST_QUICK_SPLINES = 7
+
+
+def standard_tiles(block: FloatArray, weights: FloatArray) -> Iterator[FloatArray]:
+    """`tiles` with weighted mean 0 and variance 1. A constant column becomes zeros."""
+    for tile in tiles(block):
+        _standardise(tile, weights)
+        yield tile
+
+
+def line_products(block: FloatArray, weights: FloatArray, directions: FloatArray) -> FloatArray:
+    """The standardised columns' products with `directions`, a vector or a matrix as tall as the block."""
+    return np.concatenate([tile @ directions for tile in standard_tiles(block, weights)])
+
+
+def marginal_products(
+    block: FloatArray, k: int, weights: FloatArray, first: FloatArray, second: FloatArray
+) -> FloatArray:
+    """Covariance of `second` with each column's fit to a centred `first`, by k B-splines (2: a line)."""
+    rows = np.array([weights, weights * first, weights * second])
+    if k == 2:
+        return line_products(block, weights, rows[1:].T).prod(axis=1)
+    if k > _MOST_QUICK_SPLINES:
+        return _carefully(block, _breaks(block, k), rows)
+    if k == 4:
+        origins = block[:: max(len(block) // 4, 1)].mean(axis=0, dtype=float)[None]
+    else:
+        breaks = _breaks(block, k)
+        origins = np.empty((k - 3, len(breaks)))
+        origins[0], origins[1:] = (breaks[:, 1] + breaks[:, -2]) / 2, breaks[:, 1:-1].T
+    products = power_products(block, origins, rows)
+    if (inexact := np.flatnonzero(~np.isfinite(products))).size:
+        rest = block if len(inexact) == len(products) else block[:, inexact]
+        products[inexact] = _carefully(rest, _breaks(rest, k) if k == 4 else breaks[inexact], rows)
+    return products
+
+
+def _breaks(block: FloatArray, k: int) -> FloatArray:
+    """Each column's minimum, knots at its sample quantiles, and maximum."""
+    levels = np.arange(k - 2) / (k - 3)
+    places = np.minimum((levels * (len(block) - 1)).astype(np.intp), len(block) - 2)
+    neighbours = np.concatenate((places, places + 1))
+    found = []
+    for tile in tiles(block):
+        tile.sort(axis=1)
+        found.append(tile.take(neighbours, axis=1))
+    below, above = np.hsplit(np.concatenate(found), 2)
+    breaks = below + (levels * (len(block) - 1) - places) * (above - below)
+    breaks[:, -1] = above[:, -1]
+    return breaks
+
+
+def _carefully(block: FloatArray, breaks: FloatArray, rows: FloatArray) -> FloatArray:
+    products, done = np.empty(len(breaks)), 0
+    for tile in tiles(block):
+        part = slice(done, done := done + len(tile))
+        products[part] = bernstein_products(tile, breaks[part], *rows)
+    return products
+
+
+@kernel
+def _standardise(tile: FloatArray, weights: FloatArray) -> None:
+    count, n = tile.shape
+    for j in range(count):
+        # Measured from its own first value, a constant column is exactly zero.
+        first, shift, variance = tile[j, 0], 0.0, 0.0
+        for i in range(n):
+            tile[j, i] -= first
+            shift += weights[i] * tile[j, i]
+        for i in range(n):
+            variance += weights[i] * (tile[j, i] - shift) ** 2
+        spread = np.sqrt(variance)
+        scale = 1.0 / spread if spread > CONSTANT_SPREAD * abs(first) else 0.0
+        for i in range(n):
+            tile[j, i] = (tile[j, i] - shift) * scale

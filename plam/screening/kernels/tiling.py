@@ -1,0 +1,56 @@
+"""Hand a block of columns to the kernels, in either memory order and without needless copies."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from plam._typing import FloatArray
+from plam.runtime.jit import kernel
+
+# A megabyte, which stays in the processor's second cache.
+_TILE_VALUES = 1 << 17
+
+
+def flat(block: FloatArray) -> tuple[FloatArray, int, int]:
+    """The stretch of memory that a block spans, and the steps in it from row to row and column to column.
+
+    One step is 1. Unlike the block the stretch is contiguous, which the compiler needs to vectorise, and
+    always read-only, since numba compiles apart for writable arrays.
+    """
+    size = block.itemsize
+    if min(block.strides) != size or max(block.strides) % size:
+        block = block.copy()
+    n, count = block.shape
+    row_step, column_step = (stride // size for stride in block.strides)
+    length = (n - 1) * row_step + (count - 1) * column_step + 1 if count else 0
+    return as_strided(block, (length,), (size,), writeable=False), row_step, column_step
+
+
+def tiles(block: FloatArray) -> Iterator[FloatArray]:
+    """A few columns at a time, as the rows of a float64 array that may be changed and is then used again."""
+    n, count = block.shape
+    values, row_step, column_step = flat(block)
+    width = max(8, _TILE_VALUES // n // 8 * 8)
+    scratch = np.empty((min(width, count), n))
+    for start in range(0, max(count, 1), width):
+        tile = scratch[: count - start]
+        if row_step == 1:
+            tile[:] = block[:, start : start + width].T
+        else:
+            _transpose(values[start * column_step :], row_step, tile)
+        yield tile
+
+
+@kernel
+def _transpose(values: FloatArray, stride: int, turned: FloatArray) -> None:
+    """Several times faster than numpy's, since eight rows at a time fill whole cache lines."""
+    count, n = turned.shape
+    whole = n - n % 8
+    for i in range(0, whole, 8):
+        for j in range(count):
+            for row in range(8):
+                turned[j, np.uintp(i + row)] = values[np.uintp((i + row) * stride + j)]
+    for i in range(whole, n):
+        for j in range(count):
+            turned[j, i] = values[i * stride + j]

@@ -1,0 +1,35 @@
+"""The estimator of Kazemi, Shahsavani and Arashi: the doubly penalised fit that a criterion likes best."""
+
+from __future__ import annotations
+
+from plam._typing import IntArray
+from plam.inference.estimate import Estimate
+from plam.regression import Fit
+from plam.selection.criteria import penalised_complexity
+from plam.selection.settings import Task
+from plam.selection.shortlist import expand_survivors, run_screen
+from plam.selection.stage import Selected, Stage
+from plam.terms.expansion import Expander
+
+# In interquartile ranges. The paper's splines are plain, so only tails that the arithmetic could not bear
+# are compressed.
+_TAIL_LIMIT = 200.0
+
+
+def select(task: Task) -> Selected:
+    """Screen, and tune the double penalty."""
+    shortlist = expand_survivors(Expander(task.design.candidates, _TAIL_LIMIT), run_screen(task))
+    return Stage(task, shortlist).run(_estimate)
+
+
+def _estimate(stage: Stage) -> Estimate:
+    problem, tuning = stage.compact, stage.task.tuning
+    if tuning.lambdas is not None:
+        return stage.at_given_lambdas(stage.weighted_penalty()[0], tuning.lambdas)
+    complexity = penalised_complexity(problem, tuning.criterion, tuning.detect_linear)
+
+    def criterion(fit: Fit, sizes: IntArray) -> float:
+        return problem.neg2_profile_loglik(fit.eta) + complexity.of(sizes)
+
+    penalty, path = stage.path(tuning.criterion, criterion)
+    return stage.at_best(penalty, path, problem.fixed_count + complexity.max_df)

@@ -1,0 +1,14 @@
+"""Which route a fit takes."""
+
+from __future__ import annotations
+
+from plam.selection import predictive, published, stepwise
+from plam.selection.settings import Task
+from plam.selection.stage import Selected
+
+
+def select_model(task: Task) -> Selected:
+    """Screen, decide which terms are zero, linear or curved, and estimate them."""
+    if task.tuning.criterion == "cv":
+        return predictive.select(task)
+    return stepwise.select(task) if task.tuning.refit else published.select(task)

@@ -1,0 +1,58 @@
+"""What a route is asked to do."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from plam.design import Design
+from plam.families import FAMILIES, Family
+from plam.screening import Screening
+
+CRITERIA = ("ebic", "cv", "bic", "gcv")
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The options of `plam.fit` that concern the second stage."""
+
+    penalty: str
+    detect_linear: bool
+    criterion: str
+    refit: bool
+    lambdas: tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked options of `plam.fit`, as plain data. `screen` is a method's name, or None."""
+
+    family: str
+    screen: str | None
+    keep: int | None
+    threshold: float | None
+    tuning: Tuning
+    random_state: int
+
+    @property
+    def has_own_cut(self) -> bool:
+        """Whether the user has said which columns go on from the screen."""
+        return self.screen is None or self.keep is not None or self.threshold is not None
+
+
+@dataclass(frozen=True)
+class Task:
+    """A design to fit, and how. A `screening` that is given takes the place of the screen."""
+
+    design: Design
+    options: Options
+    n_jobs: int | None = None
+    progress: bool | None = False
+    screening: Screening | None = None
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.options.family]
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.options.tuning

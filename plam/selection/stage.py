@@ -1,0 +1,124 @@
+"""What the routes share of the second stage: the path of the double penalty, and the two estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from plam._typing import IntArray
+from plam.exceptions import PlamError
+from plam.inference.estimate import Estimate, conditional_inference
+from plam.inference.smoothing import refit
+from plam.penalised.objective import PenalisedObjective, curvature, structure
+from plam.penalised.path import EXACT, Path, approach, initial_estimate, lambda_grid, walk
+from plam.penalised.penalties import PENALTIES, Penalty, adaptive_weights, standard_weights, term_norms
+from plam.regression import Fit, Problem
+from plam.selection.settings import Task
+from plam.selection.shortlist import Shortlist
+
+
+@dataclass(frozen=True)
+class Selected:
+    """What a route ends with. `problem` holds the shortlist's terms."""
+
+    shortlist: Shortlist
+    problem: Problem
+    estimate: Estimate
+
+
+class Stage:
+    """The problem of a shortlist's terms. `compact` is the same problem, compressed if it can be."""
+
+    def __init__(self, task: Task, shortlist: Shortlist) -> None:
+        self.task, self.shortlist = task, shortlist
+        self.problem = Problem.of(task.design, shortlist.terms, task.family)
+        _check_room(self.problem, task.tuning.detect_linear)
+        self.compact = self.problem.compressed()
+        self.objective = PenalisedObjective(self.compact)
+
+    def run(self, route: Callable[[Stage], Estimate]) -> Selected:
+        """The estimate that `route` gives, if there is anything to choose."""
+        problem, lambdas = self.problem, self.task.tuning.lambdas
+        if not problem.widths.any():
+            return Selected(self.shortlist, problem, self.refitted(problem.smallest, lambdas or (0.0, 0.0)))
+        estimate = route(self)
+        if estimate.edf.sum() > problem.n - 0.5:
+            advice = (
+                "Give larger lambdas, keep fewer columns, or leave lambdas out to have them chosen."
+                if lambdas
+                else "Keep or force fewer columns, or use a smaller k."
+            )
+            raise PlamError(
+                f"The fit at lambdas={estimate.lambdas} leaves no residual degrees of freedom among the "
+                f"{problem.n} rows. {advice}"
+            )
+        return Selected(self.shortlist, problem, estimate)
+
+    def weighted_penalty(self) -> tuple[Penalty, float]:
+        """The paper's penalty, and the smallest λ worth trying over the largest."""
+        slope = PENALTIES[self.task.tuning.penalty]
+        initial, unexplained = initial_estimate(self.objective)
+        # Noise alone enters at about the root of this share of the largest λ. Adaptive weights square it.
+        depth = float(np.clip(unexplained / self.problem.n, 1e-10, 1e-2))
+        if slope is None:
+            return Penalty(adaptive_weights(self.compact, initial.coef)), depth / 4
+        return Penalty(standard_weights(self.compact), slope), np.sqrt(depth) / 2
+
+    def path(self, name: str, criterion: Callable[[Fit, IntArray], float]) -> tuple[Penalty, Path]:
+        """The paper's penalty, and the `criterion` of its estimates over a grid of (λ1, λ2)."""
+        penalty, depth = self.weighted_penalty()
+        detect_linear = self.task.tuning.detect_linear
+        origin, largest = self.objective.origin(penalty, detect_linear)
+        grid = lambda_grid(largest, depth, detect_linear)
+        return penalty, walk(self.objective, penalty, origin, grid, criterion, name, self.task.progress)
+
+    def at_given_lambdas(self, penalty: Penalty, lambdas: tuple[float, float]) -> Estimate:
+        """The penalised estimate or, with `refit`, the refit of its structure."""
+        estimate = self.penalised(penalty, lambdas)
+        if not self.task.tuning.refit:
+            return estimate
+        refitted = self.refitted(estimate.sizes, lambdas)
+        return replace(refitted, converged=refitted.converged and estimate.converged)
+
+    def at_best(self, penalty: Penalty, path: Path, max_df: int) -> Estimate:
+        """The penalised estimate at the path's choice, or the nearest before it with at most `max_df`.
+
+        Under a concave penalty or Huber's scale, the exact fit can be far larger than the path's rough one.
+        """
+        row, last = path.best
+        for point in [*((row, column) for column in range(last, -1, -1)), (0, 0)]:
+            estimate = self.penalised(penalty, path.lambdas(point), replace(path, best=point))
+            if estimate.edf.sum() < max_df + 0.5:
+                break
+        return estimate
+
+    def penalised(self, penalty: Penalty, lambdas: tuple[float, float], path: Path | None = None) -> Estimate:
+        """The exact minimiser of the penalised objective."""
+        objective, problem = self.objective, self.problem
+        fit = objective.solve(penalty, lambdas, approach(objective, penalty, lambdas), EXACT)
+        if separated := objective.is_separated(penalty, lambdas, fit):
+            objective = PenalisedObjective(self.compact, separated=True)
+            fit = objective.solve(penalty, lambdas, objective.null, EXACT)
+        sizes = structure(problem, fit.coef)
+        hessian = curvature(problem, penalty.thresholds(lambdas, term_norms(problem, fit.coef)), fit.coef)
+        hessian += np.diag(objective.ridge[problem.columns(sizes)])
+        return conditional_inference(problem, sizes, fit, hessian, lambdas, path, separated)
+
+    def refitted(self, sizes: IntArray, lambdas: tuple[float, float], path: Path | None = None) -> Estimate:
+        """The structure with its lines unpenalised, and each curve as smooth as its data suggest."""
+        fit, ridge, separated = refit(self.compact, sizes)
+        sizes = self.problem.whole(sizes)
+        hessian = np.diag(ridge[self.problem.columns(sizes)])
+        return conditional_inference(self.problem, sizes, fit, hessian, lambdas, path, separated)
+
+
+def _check_room(problem: Problem, detect_linear: bool) -> None:
+    unpenalised = problem.fixed_count + problem.unpenalised(detect_linear).sum()
+    if unpenalised >= problem.n:
+        advice = "" if detect_linear else ", use a smaller k, or let them be lines with detect_linear=True"
+        raise PlamError(
+            f"Too few rows: the forced and ordinary terms take {unpenalised:,} coefficients, and there are "
+            f"{problem.n:,} rows. Leave force=True off some terms{advice}."
+        )

@@ -1,0 +1,1 @@
+"""The caller's containers and column types, brought to one form, and the diagnosis of misread files."""

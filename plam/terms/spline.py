@@ -1,0 +1,191 @@
+"""Cubic B-splines of one column, turned so that A is the identity and D is diagonal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.linalg import lapack
+
+from plam._typing import FloatArray
+from plam.design import Kind
+from plam.terms.line import LineBasis, line_bases
+from plam.terms.term import State
+
+# Four Gauss-Legendre nodes a piece integrate a product of two cubics exactly.
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
+# D grows as the inverse cube of a piece's length, so shorter pieces would swamp its small eigenvalues.
+_SHORTEST_PIECE = 1e-3
+# In interquartile ranges. Normal and uniform columns stay well below it; lognormal ones pass it.
+TAIL_LIMIT = 4.0
+
+
+@dataclass(frozen=True)
+class SplineBasis:
+    """Coordinates of a numeric term, centred over the training rows.
+
+    Coordinate 0 is the straight line and the others follow from smooth to rough. With coefficients
+    b, ‖b‖_A is the Euclidean norm and ‖b‖_D² is Σ roughness · b².
+
+    Attributes
+    ----------
+    lower, upper
+        The training range.
+    knots
+        The full knot vector, on the column mapped to [0, 1].
+    coefficients
+        Shape (B-splines, size): each coordinate as a combination of the B-splines.
+    slopes
+        Each coordinate's additional slope in the column itself. It carries the line beside compressed
+        tails.
+    roughness
+        The diagonal of D.
+    tail_centre, tail_scale
+        The splines act on asinh((x − tail_centre) / tail_scale), or on x where `tail_scale` is 0.
+    """
+
+    kind: ClassVar[Kind] = Kind.SPLINE
+
+    lower: float
+    upper: float
+    knots: FloatArray
+    coefficients: FloatArray
+    slopes: FloatArray
+    roughness: FloatArray
+    tail_centre: float = 0.0
+    tail_scale: float = 0.0
+
+    @property
+    def size(self) -> int:
+        """Number of coordinates."""
+        return len(self.roughness)
+
+    @property
+    def states(self) -> tuple[State, ...]:
+        """Zero, a line, and then curves of ever more detail."""
+        return (State.ZERO, State.LINEAR) + (State.NONLINEAR,) * (self.size - 1)
+
+    def matrix(self, x: FloatArray) -> FloatArray:
+        """The coordinates at `x`, shape (rows, size), continued as straight lines beyond the range."""
+        inside = np.clip(x, self.lower, self.upper)
+        values = self._spline(self._unit(inside)[0]) + np.outer(inside - self.lower, self.slopes)
+        beyond = np.flatnonzero(inside != x)
+        if beyond.size:
+            values[beyond] += (x - inside)[beyond, None] * self.derivative(inside[beyond])
+        return values
+
+    def derivative(self, x: FloatArray) -> FloatArray:
+        """The coordinates' slopes at `x`, in the column's own units."""
+        unit, stretch = self._unit(np.clip(x, self.lower, self.upper))
+        return self._spline(unit, 1) * stretch[:, None] + self.slopes
+
+    def _spline(self, unit: FloatArray, order: int = 0) -> FloatArray:
+        degree = len(self.knots) - len(self.coefficients) - 1
+        return BSpline.construct_fast(self.knots, self.coefficients, degree)(unit, order)
+
+    def _unit(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return _to_unit(x, self.lower, self.upper, self.tail_centre, self.tail_scale)
+
+
+def spline_basis(
+    x: FloatArray, k: int, tail_limit: float = TAIL_LIMIT
+) -> tuple[SplineBasis | LineBasis, FloatArray]:
+    """Learn the basis of a column that is not constant, and evaluate it on that column.
+
+    Parameters
+    ----------
+    k
+        Number of B-splines, constant included. Few distinct values give fewer, and two give a line.
+    tail_limit
+        Where a tail is longer than this many interquartile ranges, one cubic piece would have to span
+        it and would swing across the empty stretch. The splines then act on the asinh of the column,
+        beside the straight line in the column itself.
+    """
+    ordered = np.sort(x)
+    distinct = ordered[np.concatenate(([True], ordered[1:] > ordered[:-1]))]
+    if min(k, len(distinct)) == 2:
+        return line_bases(x[:, None])[0]
+    lower, upper, k = float(ordered[0]), float(ordered[-1]), min(k, len(distinct))
+    tail = _tail(distinct, tail_limit) if 4 <= k < len(distinct) - 1 else (0.0, 0.0)
+    unit = _to_unit(x, lower, upper, *tail)[0]
+    degree = min(k - 1, 3)
+    breaks = np.concatenate(([0.0], _interior_knots(ordered, distinct, k - 4, tail), [1.0]))
+    knots = np.concatenate((np.zeros(degree), breaks, np.ones(degree)))
+    splines = BSpline.construct_fast(knots, np.eye(len(knots) - degree - 1), degree)
+    values = splines(unit)
+    coefficients, roughness = _diagonalise(splines, breaks, values.mean(axis=0))
+    slopes = np.zeros(len(roughness))
+    if tail[1]:
+        line = line_bases(x[:, None])[0][0]
+        coefficients = np.insert(coefficients, 0, line.at_lower, axis=1)
+        slopes = np.concatenate(([line.slope], slopes))
+        # The line in asinh(x) is a curve in x, and the smoothest of them.
+        roughness = np.concatenate(([0.0, roughness[1] / 4], roughness[1:]))
+    matrix = values @ coefficients
+    matrix[:, 0] += (x - lower) * slopes[0]
+    return SplineBasis(lower, upper, knots, coefficients, slopes, roughness, *tail), matrix
+
+
+def _quantiles(ordered: FloatArray, levels: FloatArray) -> FloatArray:
+    """`np.quantile` of sorted values, without its cost of a partition and checks."""
+    position = levels * (len(ordered) - 1)
+    below = position.astype(np.intp)
+    return ordered[below] + (position - below) * (ordered[below + 1] - ordered[below])
+
+
+def _tail(distinct: FloatArray, limit: float) -> tuple[float, float]:
+    """Centre and scale of the compression that the column's tails need; zeros where they need none."""
+    first, median, third = _quantiles(distinct, np.array([0.25, 0.5, 0.75])).tolist()
+    longest = max(first - distinct[0], distinct[-1] - third)
+    return (median, third - first) if longest > limit * (third - first) else (0.0, 0.0)
+
+
+def _to_unit(
+    x: FloatArray, lower: float, upper: float, centre: float, scale: float
+) -> tuple[FloatArray, FloatArray]:
+    """Map [lower, upper] to [0, 1]. Returns the values and the map's derivative."""
+    if not scale:
+        return (x - lower) / (upper - lower), np.array([1 / (upper - lower)])
+    start, stop = np.arcsinh((np.array([lower, upper]) - centre) / scale)
+    unit = (np.arcsinh((x - centre) / scale) - start) / (stop - start)
+    return unit, 1 / (np.hypot(x - centre, scale) * (stop - start))
+
+
+def _interior_knots(
+    ordered: FloatArray, distinct: FloatArray, count: int, tail: tuple[float, float]
+) -> FloatArray:
+    """Sample quantiles on the unit scale; those of the distinct values where ties make them coincide."""
+    if count <= 0:
+        return np.empty(0)
+    levels = np.arange(1, count + 1) / (count + 1)
+    for values in (ordered, distinct):
+        knots = _to_unit(_quantiles(values, levels), ordered[0], ordered[-1], *tail)[0]
+        before = np.concatenate(([0.0], knots[:-1]))
+        apart = (knots - before > _SHORTEST_PIECE) & (knots < 1 - _SHORTEST_PIECE)
+        if apart.all():
+            break
+    return knots[apart]
+
+
+def _diagonalise(splines: BSpline, breaks: FloatArray, means: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Solve the generalised eigenproblem of D = ∫B″B″ᵀ and A = ∫BBᵀ for the centred B-splines.
+
+    The line is split off first, so that it is exactly straight rather than an eigenvector to rounding.
+    """
+    degree = splines.k
+    half = (breaks[1:] - breaks[:-1])[:, None] / 2
+    nodes = (breaks[:-1, None] + half * (_NODES + 1)).ravel()
+    weights = (half * _NODE_WEIGHTS).reshape(-1, 1)
+    values = splines(nodes)
+    A = values.T @ (weights * values)
+    # B-splines sum to one, so subtracting a constant from the coefficients centres the function.
+    line = np.convolve(splines.t[1:-1], np.ones(degree), "valid")
+    line -= means @ line
+    line /= np.sqrt(line @ A @ line)
+    curves = (splines.c - means)[:, 1:-1]
+    curves = curves - np.outer(line, line @ A @ curves)
+    bends = splines(nodes, 2) @ curves
+    roughness, rotation, _ = lapack.dsygv(bends.T @ (weights * bends), curves.T @ A @ curves)
+    return np.column_stack((line, curves @ rotation)), np.concatenate(([0.0], roughness))
