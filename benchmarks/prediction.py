@@ -1,78 +1,108 @@
-"""Held-out error on real data, beside what other packages reach on the same folds."""
+"""Held-out error on real data, beside glmnet, SuSiE, PLS and mgcv, which it runs in R on the same folds."""
+
+import functools
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.special import xlogy
 
 import plam
 from benchmarks import common
 
-# The family, and the best figure among glmnet, grpreg, gamsel and mgcv, measured in R on these folds.
-PEERS = {
-    "cardiomyopathy": ("gaussian", 0.342, "glmnet"),
-    "riboflavin": ("gaussian", 0.268, "glmnet"),
-    "rat_eye_18975": ("gaussian", 0.390, "glmnet"),
-    "tecator": ("gaussian", 0.063, "glmnet"),
-    "la_ozone": ("gaussian", 0.234, "mgcv"),
-    "communities_crime": ("gaussian", 0.325, "gamsel"),
-    "ames": ("gaussian", 0.153, "glmnet"),
-    "colon": ("binomial", 0.419, "glmnet"),
-    "leukemia": ("binomial", 0.362, "glmnet"),
-    "bikeshare": ("poisson", 0.297, "mgcv"),
+# The priors were chosen with the first two groups in view, and the third was not looked at. There
+# "name:j" stands for predicting column j of a set from its other predictors.
+GROUPS = {
+    "prediction": (
+        "gaussian",
+        "cardiomyopathy riboflavin rat_eye_18975 tecator gasoline cookie wheat soil_ph aquatic_tox fred_gdp",
+    ),
+    "classes": ("binomial", "colon leukemia prostate_singh"),
+    "unseen": (
+        "gaussian",
+        "la_ozone communities_crime ames srbct:100 lymphoma:100 prostate_singh:100 nki_vijver:100 colon:100",
+    ),
 }
 
 
-def fit(name: str, **options: object) -> plam.PLAMResults:
-    """The model of a data set's first column on all the others, in its complete rows."""
+def read(name: str) -> tuple[pd.Series, pd.DataFrame]:
+    """The response and the predictors, in the complete rows."""
+    name, _, column = name.partition(":")
     data = common.read_data(name).dropna()
-    return plam.fit(f'Q("{data.columns[0]}") ~ s(.)', data, family=PEERS[name][0], **options, **common.SERIAL)
+    if not column:
+        return data.iloc[:, 0], data.iloc[:, 1:]
+    numbers = data.iloc[:, 2:].select_dtypes("number")
+    return numbers.iloc[:, int(column)], numbers.drop(columns=numbers.columns[int(column)])
 
 
-def held_out_error(results: plam.PLAMResults, family: str) -> float:
-    """Row i is in fold i % 5. Squared error ÷ variance, log loss, or deviance ÷ that of the mean."""
-    outcome = results.cross_validate(np.arange(results.nobs) % 5)
-    if family == "poisson":
-        counts = results.fittedvalues + results.resid
-        return outcome.deviance / (2 * np.mean(counts * np.log(counts / counts.mean())))
-    return outcome.deviance / 2 if family == "binomial" else outcome.relative_error
+def error(y: pd.Series, predicted: np.ndarray, family: str) -> float:
+    """Squared error ÷ variance, or log loss."""
+    if family == "binomial":
+        return -float(np.mean(xlogy(y, predicted) + xlogy(1 - y, 1 - predicted)))
+    return float(np.mean((y - predicted) ** 2) / y.var(ddof=0))
 
 
-def measure(name: str) -> dict[str, object]:
-    """One row of the table."""
-    family, best, peer = PEERS[name]
-    tuned, default = (held_out_error(fit(name, criterion=criterion), family) for criterion in ("cv", "ebic"))
-    return {
-        "data": name,
-        "family": family,
-        "default fit": default,
-        '`criterion="cv"`': tuned,
-        "best peer": best,
-        "peer": peer,
-        "ratio": tuned / best,
+def peer_errors(y: pd.Series, X: pd.DataFrame, family: str) -> pd.Series:
+    """Each peer's held-out error. Factors reach them as indicators."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.column_stack((y, pd.get_dummies(X, dtype=float))).astype(float).T.tofile(
+            path := Path(folder, "data")
+        )
+        command = ["Rscript", Path(__file__).with_name("peers.R"), path, str(len(y)), family]
+        lines = subprocess.check_output(command, text=True).splitlines()
+    fields = (line.split(",") for line in lines)
+    return pd.Series({name: error(y, np.array(values, float), family) for name, *values in fields})
+
+
+def measure(family: str, name: str) -> dict[str, object]:
+    """One row of a table. Row i is in fold i mod 5."""
+    (y, X), row = read(name), dict[str, object](data=name)
+    fit, folds = functools.partial(plam.fit, y, X, family=family, **common.SERIAL), np.arange(len(y)) % 5
+    default, peers = fit(), peer_errors(y, X, family)
+    validations = {
+        "short model": default.cross_validate(folds),
+        '`criterion="cv"`': fit(criterion="cv").cross_validate(folds),
+        "`average=True`": default.cross_validate(folds, average=True),
     }
+    errors = {label: error(y, each.predictions.to_numpy(), family) for label, each in validations.items()}
+    return (
+        row
+        | errors
+        | {"best peer": peers.min(), "peer": peers.idxmin(), "ratio": errors["`average=True`"] / peers.min()}
+    )
+
+
+def table(family: str, names: str, n_jobs: int | None) -> pd.DataFrame:
+    rows = common.replicate(
+        functools.partial(measure, family), names.split(), description="prediction", n_jobs=n_jobs
+    )
+    mean = {"data": "geometric mean", "ratio": np.exp(np.mean(np.log([row["ratio"] for row in rows])))}
+    return pd.DataFrame([*rows, mean])
 
 
 def leave_one_out() -> pd.DataFrame:
     """The full leave-one-out error of the paper's example."""
-    options = {
-        "default": {},
-        '`criterion="cv"`': {"criterion": "cv"},
-        'published: `screen="ncrs", keep=16, refit=False`': {"screen": "ncrs", "keep": 16, "refit": False},
+    fit = functools.partial(plam.fit, *read("cardiomyopathy"))
+    default = fit()
+    validations = {
+        "default": default.loocv(),
+        "`average=True`": default.loocv(average=True),
+        'published: `screen="ncrs", keep=16, refit=False`': fit(screen="ncrs", keep=16, refit=False).loocv(),
     }
-    errors = [fit("cardiomyopathy", **given).loocv().relative_error for given in options.values()]
-    return pd.DataFrame({"fit": list(options), "error ÷ variance": errors})
+    errors = [each.relative_error for each in validations.values()]
+    return pd.DataFrame({"fit": list(validations), "error ÷ variance": errors})
 
 
 def main() -> None:
     """Run every data set and publish the tables."""
     options = common.parser_for("prediction", __doc__, replications=0).parse_args()
-
-    def build() -> pd.DataFrame:
-        rows = common.replicate(measure, PEERS, description="prediction", n_jobs=options.n_jobs)
-        ratios = [row["ratio"] for row in rows if row["family"] == "gaussian"]
-        mean = {"data": "geometric mean", "family": "gaussian", "ratio": np.exp(np.mean(np.log(ratios)))}
-        return pd.DataFrame([*rows[: len(ratios)], mean, *rows[len(ratios) :]])
-
-    common.publish("prediction", build, options, ".3f")
+    if shutil.which("Rscript") is None:
+        raise SystemExit("The peers need R. On Debian, install r-cran-glmnet, -susier, -pls and -mgcv.")
+    for region, (family, names) in GROUPS.items():
+        common.publish(region, functools.partial(table, family, names, options.n_jobs), options, ".3f")
     common.publish("loocv", leave_one_out, options)
 
 

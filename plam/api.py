@@ -120,7 +120,7 @@ def fit(
     k: int = 6,
     penalty: str = "adaptive_lasso",
     detect_linear: bool = True,
-    criterion: str = "ebic",
+    criterion: str | None = None,
     refit: bool = True,
     lambdas: tuple[float, float] | None = None,
     family: Any = "gaussian",
@@ -151,8 +151,10 @@ def fit(
         The form of both penalties. With ``criterion="cv"`` the lasso is not adaptive.
     detect_linear : bool
         If False, there is no penalty on curvature, and every selected term is a curve.
-    criterion : {"ebic", "cv", "bic", "gcv"}
-        "ebic" gives a short model with the right structure, and "cv" the best prediction.
+    criterion : {"posterior", "ebic", "cv", "bic", "gcv"}, optional
+        "posterior" weighs all structures, and gives `signals`, `probabilities` and ``average=True``. It is
+        the default, but for "ebic" with ``refit=False`` or `lambdas`. "ebic", "bic" and "gcv" search for the
+        one best structure, and "cv" tunes a long, shrunken model for prediction.
     refit : bool
         If False, return the penalised estimate itself; with ``screen="ncrs"`` that is the published
         estimator. If True, judge structures by their refit, and smooth each curve as its data suggest.
@@ -167,7 +169,7 @@ def fit(
     missing : {"drop", "raise", "impute"}
         What to do with rows that lack a value.
     random_state : int
-        Seeds the folds of ``criterion="cv"``, and the results' resampling methods.
+        Seeds the posterior's sampler, the folds of ``criterion="cv"``, and the results' resampling methods.
     n_jobs : int, optional
         Threads to use; all cores by default.
     progress : bool, optional

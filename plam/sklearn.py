@@ -12,7 +12,8 @@ from scipy.sparse import issparse
 from plam import api
 from plam._typing import BoolArray, FloatArray
 from plam.exceptions import PlamError
-from plam.fitting.options import family_name, one_of
+from plam.fitting.options import family_name, one_of, switch
+from plam.runtime.wording import quote
 from plam.tables.containers import as_frame
 
 try:
@@ -73,9 +74,10 @@ class _Model(_Estimator):
         k: int = 6,
         penalty: str = "adaptive_lasso",
         detect_linear: bool = True,
-        criterion: str = "ebic",
+        criterion: str | None = None,
         refit: bool = True,
         lambdas: tuple[float, float] | None = None,
+        average: bool = False,
         missing: str = "raise",
         random_state: Any = 0,
         n_jobs: int | None = 1,
@@ -88,15 +90,20 @@ class _Model(_Estimator):
         self.criterion = criterion
         self.refit = refit
         self.lambdas = lambdas
+        self.average = average
         self.missing = missing
         self.random_state = random_state
         self.n_jobs = n_jobs
 
     def _fit(self, X: Any, y: Any, weights: Any, family: str) -> None:
         options = {**self.get_params(deep=False), "family": family}
+        average = switch("average", options.pop("average"))
         if not isinstance(self.random_state, numbers.Integral):
             options["random_state"] = int(check_random_state(self.random_state).randint(2**31 - 1))
-        self.results_ = api.fit(y, X, weights=weights, **options)
+        results = api.fit(y, X, weights=weights, **options)
+        if average:
+            results._record.posterior("average=True")
+        self.results_ = results
 
     def _predict(self, X: Any, which: str) -> FloatArray:
         check_is_fitted(self, "results_")
@@ -106,10 +113,11 @@ class _Model(_Estimator):
         else:
             # Once the names have passed scikit-learn's check, columns go by position.
             X = validate_data(self, frame, reset=False, skip_check_array=True).set_axis(self._labels, axis=1)
-        predicted = self.results_.predict(X, which)
+        predicted = self.results_.predict(X, which, average=self.average)
         if predicted.isna().any():
             raise PlamError(
-                f"X has NaN in a selected column, first in row {predicted.isna().idxmax()!r}. "
+                f"X has NaN in a {'candidate' if self.average else 'selected'} column, first in row "
+                f"{quote(predicted.isna().idxmax())}. "
                 'Fill the gaps, or fit with missing="impute".'
             )
         return predicted.to_numpy(copy=True)
@@ -125,7 +133,9 @@ class PLAMRegressor(RegressorMixin, _Model):
     family : {"gaussian", "huber", "poisson"}
         The response's distribution.
     screen, keep, k, penalty, detect_linear, criterion, refit, lambdas, random_state
-        As for `plam.fit`. ``criterion="cv"`` predicts best.
+        As for `plam.fit`.
+    average : bool
+        Predict by the mean over structures, which is usually better than the selected terms alone.
     missing : {"raise", "impute"}
         What to do with NaN in X.
     n_jobs : int, optional
@@ -155,9 +165,10 @@ class PLAMRegressor(RegressorMixin, _Model):
         k: int = 6,
         penalty: str = "adaptive_lasso",
         detect_linear: bool = True,
-        criterion: str = "ebic",
+        criterion: str | None = None,
         refit: bool = True,
         lambdas: tuple[float, float] | None = None,
+        average: bool = False,
         missing: str = "raise",
         random_state: Any = 0,
         n_jobs: int | None = 1,
@@ -171,6 +182,7 @@ class PLAMRegressor(RegressorMixin, _Model):
             criterion=criterion,
             refit=refit,
             lambdas=lambdas,
+            average=average,
             missing=missing,
             random_state=random_state,
             n_jobs=n_jobs,

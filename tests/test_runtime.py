@@ -139,6 +139,32 @@ def test_compilation_is_announced_once_and_then_cached(tmp_path):
     assert run_kernels(tmp_path) == ""
 
 
+def test_a_change_in_a_called_kernel_or_a_constant_renews_the_cache(tmp_path):
+    head = "from plam.runtime.jit import kernel\n"
+    outer = "from inner import STEP, base\n@kernel\ndef total():\n    return base() + STEP\nprint(total())"
+    (tmp_path / "outer.py").write_text(head + outer)
+    for base, step in ((1, 10), (2, 10), (2, 200)):
+        (tmp_path / "inner.py").write_text(f"{head}STEP = {step}\n@kernel\ndef base():\n    return {base}")
+        assert int(subprocess.check_output([sys.executable, "-B", tmp_path / "outer.py"])) == base + step
+
+
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+def test_a_damaged_cache_costs_one_compilation(tmp_path, ending):
+    (tmp_path / "loops.py").write_text(SCRIPT)
+    run_kernels(tmp_path)
+    for path in tmp_path.rglob(f"*.{ending}"):
+        path.write_bytes(path.read_bytes()[:40])
+    assert "compiling" in run_kernels(tmp_path)
+    assert run_kernels(tmp_path) == ""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no limit on file sizes to set")
+def test_a_full_cache_costs_only_the_compilation(tmp_path):
+    limit = "import resource, plam\nresource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
+    (tmp_path / "loops.py").write_text(limit + SCRIPT)
+    assert "compiling" in run_kernels(tmp_path)
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="HOME does not decide the cache folder there")
 def test_kernels_run_where_no_folder_is_writable(tmp_path):
     (tmp_path / "loops.py").write_text(SCRIPT)

@@ -111,6 +111,28 @@ class Columns:
                 list(track(scores, total=len(plan), description=description, show=progress))
             )
 
+    def total(
+        self,
+        kernel: Callable[..., np.ndarray],
+        *per_column: np.ndarray,
+        n_jobs: int | None = None,
+        progress: bool | None = False,
+        description: str = "",
+    ) -> np.ndarray:
+        """The sum of `kernel(block, *shares)` over the blocks, in a fixed order. There must be a column.
+
+        `shares` are the block's entries in the arrays `per_column`. Otherwise it is as `map`.
+        """
+        if self.is_remote:
+            job = functools.partial(_total_alone, kernel)
+            options = {"n_jobs": n_jobs, "progress": progress, "description": description}
+            return functools.reduce(np.add, self._on_workers(job, *per_column, **options)[1])
+        plan = self._plan()
+        with self._in_threads(kernel, plan, n_jobs, *per_column) as parts:
+            return functools.reduce(
+                np.add, track(parts, total=len(plan), description=description, show=progress)
+            )
+
     def gaps(self, n_jobs: int | None = 1) -> Gaps | None:
         """Where the NaNs and infinities are, or None if there are none."""
         doubtful = np.array([not is_surely_finite(matrix) for matrix in self._matrices])
@@ -128,16 +150,17 @@ class Columns:
 
     @contextmanager
     def _in_threads(
-        self, job: Callable[[FloatArray], Any], plan: list[range], n_jobs: int | None
+        self, job: Callable[..., Any], plan: list[range], n_jobs: int | None, *per_column: np.ndarray
     ) -> Iterator[Iterator[Any]]:
         """`job` of each block, in order. BLAS gets no threads, which would spin on our cores when idle."""
         workers = (
             min(worker_count(n_jobs), len(plan)) if self.shape[0] * self.shape[1] > blocks.COPY_SIZE else 1
         )
-        with (
-            blas_limit(1),
-            closing(ordered_map(lambda place: job(self._read(place)), plan, workers)) as results,
-        ):
+
+        def run(place: range) -> Any:
+            return job(self._read(place), *(values[indexer(place)] for values in per_column))
+
+        with blas_limit(1), closing(ordered_map(run, plan, workers)) as results:
             yield results
 
     @property
@@ -166,14 +189,20 @@ class Columns:
         block.flags.writeable = False
         return block
 
-    def _on_workers(self, job: Callable[["Columns"], Any], **options: Any) -> tuple[list[Selection], Any]:
+    def _on_workers(
+        self, job: Callable[..., Any], *per_column: np.ndarray, **options: Any
+    ) -> tuple[list[Selection], Any]:
         """`job` on this view's share of each Dask chunk: the places of the shares, and the results."""
         from plam.columns.cluster import run_on_chunks
 
         (array,) = self._matrices
         shares = by_owner(self._columns, np.cumsum([0, *array.chunks[1]]))
         arguments = {
-            chunk: (columns, None if self._fill is None else self._fill[indexer(place)])
+            chunk: (
+                columns,
+                None if self._fill is None else self._fill[indexer(place)],
+                *(values[indexer(place)] for values in per_column),
+            )
             for chunk, place, columns in shares
         }
         results = run_on_chunks(array, functools.partial(_on_chunk, job, self._rows), arguments, **options)
@@ -181,6 +210,15 @@ class Columns:
 
 
 def _on_chunk(
-    job: Callable[[Columns], Any], rows: Selection, chunk: Any, columns: Selection, fill: FloatArray | None
+    job: Callable[..., Any],
+    rows: Selection,
+    chunk: Any,
+    columns: Selection,
+    fill: FloatArray | None,
+    *shares: Any,
 ) -> Any:
-    return job(replace(Columns.of(chunk), _rows=rows, _columns=columns, _fill=fill))
+    return job(replace(Columns.of(chunk), _rows=rows, _columns=columns, _fill=fill), *shares)
+
+
+def _total_alone(kernel: Callable[..., np.ndarray], columns: Columns, *shares: np.ndarray) -> np.ndarray:
+    return columns.total(kernel, *shares, n_jobs=1)

@@ -124,6 +124,16 @@ class Candidates:
     def __len__(self) -> int:
         return len(self.kinds)
 
+    @property
+    def plain(self) -> Columns:
+        """The numeric candidates that are columns of the table. They come before the expressions."""
+        width = self.numeric.shape[1] - sum(variable.levels is None for variable in self._variables)
+        return (
+            self.numeric
+            if width == self.numeric.shape[1]
+            else self.numeric.restrict(columns=np.arange(width))
+        )
+
     def take(self, positions: IntArray) -> FloatArray:
         """These candidates, shape (n, m). A factor gives its codes, from 0."""
         positions = np.asarray(positions, dtype=np.intp)

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import FloatArray, IntArray
+from plam.columns import Columns
 from plam.design.candidates import Candidates, CandidateSpec, learn_candidates
 from plam.design.encoder import Encoded, Encoder
 from plam.design.inputs import Input, commonest, medians
 from plam.design.raw_columns import RawColumns
 from plam.design.serialisation import Layout
+from plam.design.wide_encoder import WideEncoder
 from plam.formula.expressions import Expression, Source
 from plam.formula.ordinary import FixedTerm, Ordinary, code_terms, learn_variables
 from plam.formula.rank import full_rank
@@ -131,7 +133,8 @@ class Design:
     def encoder(self, positions: IntArray) -> Encoder:
         """What prediction needs for the ordinary terms, the offset and these candidates."""
         spec = self._spec
-        pairs = [self._candidate(position) for position in positions]
+        values = self.candidates.take(positions).T if spec.impute else [None] * len(positions)
+        pairs = list(map(self._candidate, positions, values))
         variables = tuple(variable for variable, _ in pairs)
         sources = [s for v in (*self._ordinary.variables, *variables) for s in v.expression.sources]
         known = {**{own.source: own for _, own in pairs if own is not None}, **self._inputs}
@@ -143,8 +146,26 @@ class Design:
             layout = Layout(spec.width, tuple(by_source[item.source] for item in inputs))
         return Encoder(inputs, self._ordinary, variables, spec.offset, layout)
 
-    def _candidate(self, position: int) -> tuple[Variable, Input | None]:
-        """A candidate as a variable and, if it is a plain column, how that is read."""
+    def wide_encoder(self, positions: IntArray) -> WideEncoder:
+        """`encoder`, with the means to read every plain numeric candidate too."""
+        width = self.candidates.plain.shape[1]
+        places = None if self._spec.width is None else self._raw.positions[:width]
+        return WideEncoder(self.encoder(positions), self.candidates.labels[:width], places, self._fills())
+
+    def plain_rows(self, parent: "Design", rows: IntArray) -> Columns:
+        """The plain numeric candidates in rows of `parent`, with gaps filled as this design fills them."""
+        plain, fills = parent._raw.numeric.restrict(rows=rows), self._fills()
+        return plain if fills is None else plain.filled(fills)
+
+    def _fills(self) -> FloatArray | None:
+        if not self._spec.impute:
+            return None
+        fills, gappy = np.full(self._raw.numeric.shape[1], np.nan), self._spec.gappy
+        fills[gappy] = self._raw.numeric.restrict(columns=gappy).map(medians, n_jobs=1)
+        return fills
+
+    def _candidate(self, position: int, column: FloatArray | None = None) -> tuple[Variable, Input | None]:
+        """A candidate as a variable and, if it is a plain `column`, how that is read."""
         candidates, origin = self.candidates, self._spec.candidate_spec.origin[position]
         if origin < 0:
             return candidates._variables[-1 - origin], None
@@ -153,8 +174,10 @@ class Design:
         levels, fill = candidates.levels(position), None
         if self._spec.impute:
             # Adding copies of the median or the mode changes neither, so the filled column serves.
-            column = candidates.take(np.array([position]))
-            fill = float(medians(column)[0]) if levels is None else levels[commonest(column.astype(int))]
+            column = candidates.take(np.array([position])) if column is None else column[:, None]
+            fill = (
+                float(medians(column)[0]) if levels is None else levels[commonest(column[:, 0].astype(int))]
+            )
         kind = "number" if levels is None else "labels"
         return Variable(expression, (), levels), Input(expression.sources[0], kind, fill)
 

@@ -48,11 +48,16 @@ class Encoder:
         `environment` supplies the caller's functions to a model that was stored without them.
         `offset` (a column name, a Series or an array) takes the place of the model's own.
         """
-        table, places = self._locate(data)
+        return self.encode_table(*self.locate(data), environment, offset)
+
+    def encode_table(
+        self, table: Table, places: list[int], environment: Environment | None, offset: Any
+    ) -> Encoded:
+        """`encode`, given what `locate` found."""
         n = len(table.index)
         columns = {
-            item.source: item.filled(item.read(table.column(place)))
-            for item, place in zip(self.inputs, places, strict=True)
+            item.source: item.filled(item.read(raw))
+            for item, raw in zip(self.inputs, table.columns(places), strict=True)
         }
         offsets = self._offsets(table, offset)
         complete = ~np.logical_or.reduce([gaps_in(values) for values in (offsets, *columns.values())])
@@ -94,7 +99,7 @@ class Encoder:
         except MALFORMED as error:
             raise PlamError(f"The stored encoder is damaged ({type(error).__name__}: {error}).") from None
 
-    def _locate(self, data: Any) -> tuple[Table, list[int]]:
+    def locate(self, data: Any) -> tuple[Table, list[int]]:
         """The table, and the position of each input in it."""
         layout, labels = self.layout, [item.source.label for item in self.inputs]
         if isinstance(data, pd.Series):

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import expit, gammaln, logit, xlogy
+from scipy.special import betainc, expit, gammaln, logit, xlogy
 
 from plam._typing import FloatArray
 from plam.exceptions import PlamError
-from plam.families.exponential import LARGEST_LOGIT, Exponential
-from plam.families.family import Labels
+from plam.families.exponential import LARGEST_LOGIT, Exponential, ordered_probit
+from plam.families.family import Labels, LatentNormal
+
+# The normal distribution with this sd is within 0.01 of the logistic everywhere (Haley 1952).
+_LOGISTIC_SD = 1.702
 
 
 class Binomial(Exponential):
@@ -61,6 +64,20 @@ class Binomial(Exponential):
         """Platt's (1999) targets: a small sample without a confident error does not earn certainty."""
         events, others = prior @ y, prior @ (1 - y)
         return y * (events + 1) / (events + 2) + (1 - y) / (others + 2)
+
+    def latent_normal(
+        self, y: FloatArray, eta: FloatArray, null: FloatArray, prior: FloatArray
+    ) -> LatentNormal:
+        """For single trials, Albert and Chib's (1993) probit, which does not lean on the fit η."""
+        if (prior == 1).all() and self.has_two_classes(y):
+            lower, upper = np.where(y > 0, 0.0, -np.inf), np.where(y > 0, np.inf, 0.0)
+            return LatentNormal(lower, upper, prior / _LOGISTIC_SD**2, (1.0, 1.0), is_probit=True)
+
+        def tails(t: FloatArray, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+            events, others = np.maximum(t + 0.5, 1e-8), np.maximum(prior - t + 0.5, 1e-8)
+            return betainc(others, events, self.mean(-eta)), betainc(events, others, self.mean(eta))
+
+        return ordered_probit(prior * y, prior, prior * self.mean(eta), eta, null, tails, 1.0)
 
     def smoothing_scale(self, dispersion: float) -> float:
         return 1.0

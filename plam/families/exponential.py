@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtri
 
 from plam._typing import FloatArray
 from plam.exceptions import PlamError
-from plam.families.family import Family
+from plam.families.family import Family, LatentNormal
 
 # An exposure of e⁵⁰ is no exposure that anyone has measured.
 _LARGEST_OFFSET = 50.0
@@ -71,3 +73,39 @@ class Exponential(Family):
     ) -> FloatArray:
         sizes = np.sqrt(np.maximum(self.unit_deviance(y, eta), 0) * prior / scale)
         return np.sign(y - self.mean(eta)) * sizes
+
+
+# Takes half-integers t and η, and gives each row's probabilities of a count below t and above it.
+Tails = Callable[[FloatArray, FloatArray], tuple[FloatArray, FloatArray]]
+
+
+def ordered_probit(
+    counts: FloatArray,
+    largest: FloatArray,
+    means: FloatArray,
+    eta: FloatArray,
+    null: FloatArray,
+    tails: Tails,
+    least: float,
+) -> LatentNormal:
+    """The ordered probit model that gives each count its exact probability at η, and follows a change in η.
+
+    Its cut points are the normal scores of Dunn and Smyth's (1996) quantile residuals. `null` is the fit
+    without candidates, and `least` the share of the variance that remains without overdispersion.
+    """
+
+    def score(t: FloatArray, eta: FloatArray) -> FloatArray:
+        below, above = np.clip(tails(t, eta), 1e-300, 1.0)
+        return np.where(below < above, ndtri(below), -ndtri(above))
+
+    middle = np.minimum(np.floor(means) + 0.5, largest - 0.5)
+    step = 1e-3 / np.sqrt(1 + means)
+    slope = np.maximum((score(middle, eta - step) - score(middle, eta + step)) / (2 * step), 1e-3)
+    lower = np.where(counts > 0, score(np.maximum(counts - 0.5, 0.0), eta), -np.inf)
+    upper = np.where(counts < largest, score(np.minimum(counts + 0.5, largest), eta), np.inf)
+    # A row at an end of its range may be fitted so far out that the tangent would still accept it at `null`.
+    edge = np.where(counts > 0, np.maximum(counts - 0.5, 0.0), 0.5)
+    is_worse = np.where(counts > 0, (counts >= largest) & (null < eta - 1), null > eta + 1)
+    secant = (score(edge, eta) - score(edge, null)) / np.where(is_worse, null - eta, 1.0)
+    slope = np.where(is_worse, np.maximum(secant, slope), slope)
+    return LatentNormal(eta + lower / slope, eta + np.maximum(lower, upper) / slope, slope**2, (least, 1.0))

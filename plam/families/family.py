@@ -25,6 +25,29 @@ class Labels(NamedTuple):
     link: str = ""
 
 
+class LatentNormal(NamedTuple):
+    """The response as bounds on a normal variable, whose mean is η and whose variance is σ² / `precision`.
+
+    Attributes
+    ----------
+    lower, upper
+        Equal where the variable is observed.
+    variance_range
+        The least and the greatest σ².
+    outlier_rate
+        The prior probability that an observed value has a gross error added.
+    is_probit
+        The variable decides between two classes by its sign, so its mean is not quite the logit.
+    """
+
+    lower: FloatArray
+    upper: FloatArray
+    precision: FloatArray
+    variance_range: tuple[float, float]
+    outlier_rate: float = 0.0
+    is_probit: bool = False
+
+
 class Family(ABC):
     """A distribution for the response, with its link.
 
@@ -160,6 +183,12 @@ class Family(ABC):
     @abstractmethod
     def held_out_neg2_loglik(self, errors: FloatArray, n: int) -> FloatArray:
         """−2 log-likelihood, up to a constant, of n rows with each of these mean deviances."""
+
+    @abstractmethod
+    def latent_normal(
+        self, y: FloatArray, eta: FloatArray, null: FloatArray, prior: FloatArray
+    ) -> LatentNormal:
+        """The likelihood as the posterior samples it, matched at a fit η and that without candidates."""
 
     # Inference
 

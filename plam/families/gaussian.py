@@ -27,6 +27,8 @@ class Gaussian(LocationScale):
     labels = Labels("R-squared", "MSE", "Standardised residual", "Fitted value")
     is_least_squares = True
     has_prediction_intervals = True
+    # Near the lower end of the 1 to 10% of gross errors that Hampel et al. (1986) call routine.
+    outlier_rate = 0.02
 
     def unit_deviance(self, y: FloatArray, eta: FloatArray) -> FloatArray:
         return (y - eta) ** 2

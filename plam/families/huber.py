@@ -10,7 +10,7 @@ from scipy.special import gammaln
 from plam._typing import FloatArray
 from plam.families.family import Labels
 from plam.families.location import LocationScale
-from plam.families.robust import TINY, robust_scale
+from plam.families.robust import TINY, is_mostly_tied, robust_scale
 
 # In robust standard deviations: 95% of the efficiency of least squares under normal noise.
 _THRESHOLD = 1.345
@@ -30,6 +30,8 @@ class Huber(LocationScale):
     statsmodels = ("HuberT", "nonetype")
     labels = Labels("Abs. error explained", "MAE", "Standardised residual", "Fitted value")
     slow_tolerance = 1e-4
+    # The upper end of the 1 to 10% of gross errors that Hampel et al. (1986) call routine.
+    outlier_rate = 0.1
 
     def matches(self, other: Any) -> bool:
         return super().matches(other) and other.t == _THRESHOLD
@@ -83,7 +85,7 @@ class Huber(LocationScale):
         return (y - eta) * np.sqrt(prior) / self.reported_scale(y, eta, prior, scale)
 
     def convergence_warning(self, y: FloatArray, offset: FloatArray, name: str) -> str | None:
-        if np.mean(y - offset == np.median(y - offset)) <= 0.5:
+        if not is_mostly_tied(y - offset):
             return None
         return (
             f"Over half of the response {name!r} is one value, so family='huber' may take "

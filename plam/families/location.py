@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import fdtrc
 
 from plam._typing import FloatArray
-from plam.families.family import Family
-from plam.families.robust import robust_scale
+from plam.families.family import Family, LatentNormal
+from plam.families.robust import is_mostly_tied, robust_scale
 
 # In robust standard deviations: costs 1% of efficiency under normal noise, and tames Cauchy noise.
 _SCREENING_CLIP = 2.0
@@ -17,6 +17,7 @@ class LocationScale(Family):
     """y = η + noise, whose variance is a free scale over the row's weight."""
 
     has_centred_residuals = True
+    outlier_rate: float
 
     def mean(self, eta: FloatArray) -> FloatArray:
         return eta
@@ -50,6 +51,13 @@ class LocationScale(Family):
 
     def held_out_neg2_loglik(self, errors: FloatArray, n: int) -> FloatArray:
         return n * np.log(errors + 1e-300)
+
+    def latent_normal(
+        self, y: FloatArray, eta: FloatArray, null: FloatArray, prior: FloatArray
+    ) -> LatentNormal:
+        # Where most rows are one value, they would pass for noise-free and all the others for outliers.
+        rate = 0.0 if is_mostly_tied(y) else self.outlier_rate
+        return LatentNormal(y, y, prior, (0.0, np.inf), rate)
 
     def covariance_scale(self, dispersion: float, overdispersed: bool) -> float:
         return dispersion

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import betainc, gammainc, gammaincc, gammaln, xlogy
 
 from plam._typing import FloatArray
 from plam.exceptions import PlamError
-from plam.families.exponential import LARGEST_LOGIT, Exponential
-from plam.families.family import Labels
+from plam.families.exponential import LARGEST_LOGIT, Exponential, ordered_probit
+from plam.families.family import Labels, LatentNormal
 from plam.runtime.wording import quote
 
 # Its square is still a finite number.
@@ -55,12 +55,16 @@ class Poisson(Exponential):
 
         Overdispersed counts would otherwise make every noise column look significant.
         """
+        return self._negative_binomial(y, eta, prior)[0]
+
+    def _negative_binomial(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> tuple[float, float]:
+        """`neg2_profile_loglik`, and the shape θ that gives it: the variance is μ + μ² / θ."""
         from scipy.optimize import minimize_scalar
 
-        deviance = self.deviance(y, eta, prior)
+        poisson = self.deviance(y, eta, prior), np.inf
         counts, means = prior * y, prior * self.mean(eta)
-        if deviance < n and ((counts - means) ** 2 - counts).sum() <= 0:
-            return deviance
+        if poisson[0] < len(y) and ((counts - means) ** 2 - counts).sum() <= 0:
+            return poisson
         values, repeats = np.unique(counts, return_counts=True)
         constant = repeats @ (xlogy(values, values) - values) - counts @ np.log(means)
 
@@ -70,7 +74,24 @@ class Poisson(Exponential):
             return float(2 * (constant - rising + (counts + shape) @ np.log1p(means / shape)))
 
         best = minimize_scalar(negative_binomial, bounds=(-7, 14), method="bounded", options={"xatol": 1e-3})
-        return min(deviance, float(best.fun))
+        return min(poisson, (float(best.fun), float(np.exp(best.x))))
+
+    def latent_normal(
+        self, y: FloatArray, eta: FloatArray, null: FloatArray, prior: FloatArray
+    ) -> LatentNormal:
+        shape = self._negative_binomial(y, eta, prior)[1]
+
+        def tails(t: FloatArray, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+            mean = prior * self.mean(eta)
+            if np.isinf(shape):
+                return gammaincc(t + 0.5, mean), gammainc(t + 0.5, mean)
+            return betainc(shape, t + 0.5, shape / (shape + mean)), betainc(
+                t + 0.5, shape, mean / (shape + mean)
+            )
+
+        means = prior * self.mean(eta)
+        least = float(np.mean(1 / (1 + means / shape)))
+        return ordered_probit(prior * y, np.full(len(y), np.inf), means, eta, null, tails, least)
 
     def start(self, y: FloatArray, prior: FloatArray, offset: FloatArray) -> float:
         return float(np.log((prior @ y + 0.5) / (prior @ self.mean(offset))))

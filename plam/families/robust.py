@@ -18,3 +18,8 @@ def robust_scale(sizes: FloatArray) -> float:
     if median <= 1e-12 * ordered[19 * (n - 1) // 20]:
         return max(float(ordered.mean()), TINY**0.25)
     return float(median) / _NORMAL_MAD
+
+
+def is_mostly_tied(values: FloatArray) -> bool:
+    """Whether over half of the values are equal, so that their median absolute deviation is zero."""
+    return bool(np.mean(values == np.median(values)) > 0.5)

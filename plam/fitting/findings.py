@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from plam._typing import IntArray
@@ -9,10 +11,15 @@ from plam.design import Design
 from plam.exceptions import ConvergenceWarning, DataWarning, PlamWarning, SeparationWarning
 from plam.families import FAMILIES, robust_scale
 from plam.fitting.model import Model
+from plam.posterior.chain import SETTLED_ERROR
+from plam.posterior.signals import LIKELY
+from plam.posterior.summaries import Posterior
 from plam.runtime.wording import listing
 
 # A lack of fit this significant is worth a larger basis.
 _LACK_OF_FIT_LEVEL = 1e-4
+# The background is worth a note when it is this probable, and has this share of the fit's variance.
+_SURE_BACKGROUND, _MUCH_DIFFUSE = 0.9, 0.25
 
 
 def leaks(design: Design, leaders: IntArray) -> list[str]:
@@ -57,6 +64,13 @@ def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:
             "very small lambdas are the usual cause: keep fewer columns, or give larger lambdas."
         )
         found.append((message, ConvergenceWarning))
+    if model.posterior is not None and model.posterior.error > SETTLED_ERROR:
+        message = (
+            f"The sampling has not settled: after {model.posterior.sweeps:,} sweeps a probability is still "
+            f"uncertain by {model.posterior.error:.2f}. Quite different sets of columns explain these data "
+            "about equally well; compare the signals under another random_state."
+        )
+        found.append((message, ConvergenceWarning))
     return found
 
 
@@ -66,7 +80,8 @@ def advice(design: Design, model: Model) -> list[str]:
     notes = []
     copy_of = np.array([term.copy_of for term in model.terms], dtype=np.intp)
     repeats = np.isin(copy_of, model.positions[model.active])
-    for original in np.unique(copy_of[repeats]):
+    # A posterior lists them among the stand-ins.
+    for original in np.unique(copy_of[repeats]) if model.posterior is None else ():
         copies = labels[model.positions[copy_of == original]]
         notes.append(f"{listing(labels[[original]])} also stands for its exact copies: {listing(copies)}.")
     if (stiff := model.positions[model.lack_of_fit_pvalues < _LACK_OF_FIT_LEVEL]).size:
@@ -80,6 +95,26 @@ def advice(design: Design, model: Model) -> list[str]:
         notes.append(
             f"The counts are overdispersed (Pearson dispersion {estimate.pearson:.3g}). {allowed} for it."
         )
-    if model.options.tuning.criterion != "cv" and len(labels):
+    if model.posterior is not None:
+        notes += _posterior_advice(model.posterior, model, labels)
+    elif model.options.tuning.criterion != "cv" and len(labels):
         notes.append('This fit aims at a short model. For the best prediction use criterion="cv".')
+    return notes
+
+
+def _posterior_advice(posterior: Posterior, model: Model, labels: Any) -> list[str]:
+    notes = []
+    if posterior.background_probability >= _SURE_BACKGROUND and posterior.diffuse_share >= _MUCH_DIFFUSE:
+        notes.append(
+            f"Much of the signal is diffuse: {min(posterior.diffuse_share, 0.99):.0%} of the fit comes "
+            "from many "
+            "tiny effects, which no short model holds. To predict, use predict(data, average=True)."
+        )
+    selected = model.positions[model.active]
+    likely = [signal.members for signal in posterior.signals if signal.probability >= LIKELY]
+    if left := [members[0] for members in likely if not np.isin(members, selected).any()]:
+        cause = (
+            "the screen did not keep them" if not np.isin(left, model.positions).all() else "rows are too few"
+        )
+        notes.append(f"Likely signals are not in the model, since {cause}: {listing(labels[left])}.")
     return notes

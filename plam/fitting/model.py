@@ -10,6 +10,7 @@ from plam._typing import FloatArray, IntArray
 from plam.design import Design, Encoded
 from plam.inference.estimate import Estimate
 from plam.inference.lack_of_fit import lack_of_fit
+from plam.posterior.summaries import Posterior
 from plam.regression import fixed_transform
 from plam.regression.problem import side_by_side
 from plam.runtime.threads import blas_limit
@@ -41,6 +42,7 @@ class Model:
     estimate: Estimate
     bias: FloatArray
     lack_of_fit_pvalues: FloatArray
+    posterior: Posterior | None = None
 
     @property
     def positions(self) -> IntArray:
@@ -93,4 +95,5 @@ def fit_design(
         estimate=selected.estimate,
         bias=bias,
         lack_of_fit_pvalues=pvalues,
+        posterior=selected.posterior,
     )

@@ -60,16 +60,19 @@ def check_running(n_jobs: Any, progress: Any) -> None:
     """The options that change how the work is run, and never its result."""
     worker_count(n_jobs)
     if progress is not None:
-        _switch("progress", progress)
+        switch("progress", progress)
 
 
 def check_tuning(penalty: Any, detect_linear: Any, criterion: Any, refit: Any, lambdas: Any) -> Tuning:
     """The options of the second stage."""
+    is_penalised = not switch("refit", refit) or lambdas is not None
+    if criterion is None:
+        criterion = "ebic" if is_penalised else "posterior"
     tuning = Tuning(
         one_of("penalty", penalty, PENALTIES),
-        _switch("detect_linear", detect_linear),
+        switch("detect_linear", detect_linear),
         one_of("criterion", criterion, CRITERIA),
-        _switch("refit", refit),
+        switch("refit", refit),
         None if lambdas is None else _pair(lambdas),
     )
     if tuning.lambdas is not None and tuning.lambdas[1] and not tuning.detect_linear:
@@ -78,6 +81,11 @@ def check_tuning(penalty: Any, detect_linear: Any, criterion: Any, refit: Any, l
         )
     if tuning.lambdas is not None and tuning.criterion in ("bic", "gcv"):
         raise PlamError(f"lambdas= fixes what criterion={criterion!r} would choose. Give one of them.")
+    if is_penalised and tuning.criterion == "posterior":
+        raise PlamError(
+            "criterion='posterior' chooses the structure itself and refits it, so it cannot go with "
+            "refit=False or lambdas=. Leave out one or the other."
+        )
     return tuning
 
 
@@ -95,7 +103,8 @@ def _amount(name: str, value: Any) -> float:
     return float(value)
 
 
-def _switch(name: str, value: Any) -> bool:
+def switch(name: str, value: Any) -> bool:
+    """`value`, if it is True or False."""
     if not isinstance(value, bool | np.bool_):
         raise PlamError(f"{name}={value!r} must be True or False.")
     return bool(value)

@@ -88,21 +88,22 @@ def cross_validate(
     family: Family,
     folds: Any,
     *,
+    average: bool,
     random_state: int,
     n_jobs: int | None,
     progress: bool | None,
 ) -> CrossValidation:
     """Hold out each of `folds`: a number, a label for each row, or a scikit-learn splitter."""
     names, splits = read_folds(folds, design, random_state)
-    return _validate(design, fit, family, names, splits, n_jobs, progress)
+    return _validate(design, fit, family, names, splits, average, n_jobs, progress)[average]
 
 
 def leave_one_out(
-    design: Design, fit: Fitter, family: Family, *, n_jobs: int | None, progress: bool | None
-) -> CrossValidation:
-    """Hold out each row."""
+    design: Design, fit: Fitter, family: Family, *, average: bool, n_jobs: int | None, progress: bool | None
+) -> list[CrossValidation]:
+    """Hold out each row. Gives the short model's errors, and with `average` those of the average."""
     splits = [Split(row) for row in np.arange(len(design.response))[:, None]]
-    return _validate(design, fit, family, design.index.tolist(), splits, n_jobs, progress)
+    return _validate(design, fit, family, design.index.tolist(), splits, average, n_jobs, progress)
 
 
 def _validate(
@@ -111,11 +112,12 @@ def _validate(
     family: Family,
     names: list[Any],
     splits: list[Split],
+    average: bool,
     n_jobs: int | None,
     progress: bool | None,
-) -> CrossValidation:
+) -> list[CrossValidation]:
     outcomes = repeat(
-        partial(_predict, fit),
+        partial(_predict, fit, average),
         design,
         splits,
         n_jobs=n_jobs,
@@ -126,16 +128,19 @@ def _validate(
     count_unconverged(converged, "folds")
     failed = [name for name, ok in zip(names, converged, strict=True) if not ok]
     rows = np.concatenate([split.held_out for split in splits])
-    return score_held_out(
-        design.response, design.weights, design.index, family, np.concatenate(etas), rows, failed
-    )
+    observed = design.response, design.weights, design.index
+    return [score_held_out(*observed, family, eta, rows, failed) for eta in np.hstack(etas)]
 
 
-def _predict(fit: Fitter, design: Design, split: Split) -> tuple[FloatArray, bool]:
-    """The linear predictor of the held-out rows, and whether the fit converged."""
-    rows = split.training
+def _predict(fit: Fitter, average: bool, design: Design, split: Split) -> tuple[FloatArray, bool]:
+    """The held-out rows' linear predictors, a row for each predictor, and whether the fit converged."""
+    rows, held_out = split.training, split.held_out
     if rows is None:
-        rows = np.delete(np.arange(len(design.response)), split.held_out)
+        rows = np.delete(np.arange(len(design.response)), held_out)
     training, model = train(fit, design, rows)
-    held_out = training.encode_rows(design, split.held_out, model.positions[model.active])
-    return model.linear_predictor(held_out), model.estimate.converged
+    etas = [model.linear_predictor(training.encode_rows(design, held_out, model.positions[model.active]))]
+    if average and model.posterior is not None:
+        averaged = model.posterior.average
+        encoded = training.encode_rows(design, held_out, averaged.positions)
+        etas.append(averaged.to_link(*averaged.moments(encoded, training.plain_rows(design, held_out))))
+    return np.array(etas), model.estimate.converged

@@ -76,6 +76,50 @@ class FitAttributes:
         return [term.label for term in self._terms if term.kind == "nonlinear"]
 
     @property
+    def probabilities(self) -> pd.DataFrame:
+        """The posterior probability that each column acts, likeliest first.
+
+        `included` is the sum of `linear` and `nonlinear`; a factor's is all under `linear`. A column that is
+        not listed has about none.
+
+        Examples
+        --------
+        >>> import plam
+        >>> data, truth = plam.simulate.example4(n=200, p=100, sigma=0.2)
+        >>> plam.fit("y ~ s(.)", data).probabilities.loc["X1"].to_dict()
+        {'included': 1.0, 'linear': 0.0, 'nonlinear': 1.0}
+        """
+        found = self._record.posterior("probabilities").inclusion
+        included = np.minimum(found.linear + found.nonlinear, 1.0)
+        columns = {"included": included, "linear": found.linear, "nonlinear": found.nonlinear}
+        return pd.DataFrame(columns, self._record.study.labels[found.positions].rename("term"), copy=True)
+
+    @property
+    def signals(self) -> pd.DataFrame:
+        """Sets of columns that can stand in for one another, by leading column, likeliest first.
+
+        `members` lists the leader first. `probability` is that at least one of them acts, and `nonlinear`
+        that one acts as a curve. Each set is the smallest found that reaches 0.9, or else the best that
+        correlated columns reach; those under 0.2 are left out.
+
+        Examples
+        --------
+        >>> import plam
+        >>> data, truth = plam.simulate.example4(n=200, p=100, sigma=0.2)
+        >>> results = plam.fit("y ~ s(.)", data.assign(twin=2 * data.X1))
+        >>> results.signals.loc["X1"].to_dict()
+        {'members': ['X1', 'twin'], 'probability': 1.0, 'nonlinear': 1.0}
+        """
+        found, labels = self._record.posterior("signals").signals, self._record.study.labels
+        columns = {
+            "members": pd.Series([labels[signal.members].tolist() for signal in found], dtype=object),
+            "probability": np.array([signal.probability for signal in found], float),
+            "nonlinear": np.array([signal.nonlinear for signal in found], float),
+        }
+        leaders = np.array([signal.members[0] for signal in found], np.intp)
+        return pd.DataFrame(columns).set_axis(labels[leaders].rename("term"))
+
+    @property
     def components(self) -> Mapping[Any, Component]:
         """The fitted function of each selected term of one variable, centred over the training rows."""
         return self._components
@@ -86,18 +130,18 @@ class FitAttributes:
 
         Candidates are centred, so the intercept holds at their average and at zero for ordinary terms.
         """
-        names, matrix, _ = self._parametric
+        names, matrix = self._parametric[:2]
         return pd.Series(matrix @ self._record.model.estimate.coef, names)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`, given the selected terms."""
-        names, matrix, _ = self._parametric
+        names, matrix = self._parametric[:2]
         return pd.DataFrame(matrix @ self._record.model.estimate.covariance @ matrix.T, names, names)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`, given the selected terms."""
-        names, matrix, _ = self._parametric
+        names, matrix = self._parametric[:2]
         return pd.Series(wald.row_variances(matrix, self._record.model.estimate.covariance) ** 0.5, names)
 
     @property

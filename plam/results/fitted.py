@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +15,7 @@ from plam._typing import IntArray
 from plam.design import Design
 from plam.exceptions import PlamError
 from plam.fitting.model import Model, fit_design
-from plam.fitting.options import check_running, one_of, whole_number
+from plam.fitting.options import check_running, one_of, switch, whole_number
 from plam.formula.environment import capture_environment
 from plam.resampling import CrossValidation
 from plam.resampling.cross_validation import score_held_out
@@ -35,9 +35,10 @@ if TYPE_CHECKING:
 class PLAMResults(FitAttributes):
     """A fitted model, as `plam.fit` and `plam.load` return it.
 
-    Standard errors, p-values and bands hold given the selected terms, and so are too optimistic after a
-    choice among many columns. `loocv`, `cross_validate`, `stability` and `split_test` repeat the choice.
-    Their `n_jobs`, `progress` and `random_state` are by default those of the fit.
+    `signals` and `probabilities` say how sure the selection is. Standard errors, p-values and bands hold
+    given the selected terms, and so are too optimistic after a choice among many columns. `loocv`,
+    `cross_validate`, `stability` and `split_test` repeat the choice. Their `n_jobs`, `progress` and
+    `random_state` are by default those of the fit.
 
     Examples
     --------
@@ -57,7 +58,7 @@ class PLAMResults(FitAttributes):
     _training_data: TrainingData | None = None
     _n_jobs: int | None = None
     _progress: bool | None = None
-    _loocv: CrossValidation | None = None
+    _loocv: Sequence[CrossValidation] = ()  # of the short model, and then of the averaged predictor
     _stability: pd.DataFrame | None = None
 
     def __init__(
@@ -80,7 +81,13 @@ class PLAMResults(FitAttributes):
         return ScreeningResults(self._record.study, model.screening, model.options.threshold)
 
     def predict(
-        self, data: Any = None, which: str = "mean", *, extrapolate: str = "linear", offset: Any = None
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        extrapolate: str = "linear",
+        offset: Any = None,
+        average: bool = False,
     ) -> Any:
         """Predict new rows, or by default the training rows.
 
@@ -95,6 +102,9 @@ class PLAMResults(FitAttributes):
             Beyond a candidate's training range: go on in a straight line, hold the last value, or refuse.
         offset : label, Series or array_like, optional
             For a model with an offset. By default, the column from which the fit read it.
+        average : bool
+            Predict by the mean over all structures, diffuse background included, and not by the selected
+            terms. It is usually the better prediction, and needs every candidate column.
 
         Returns
         -------
@@ -110,16 +120,28 @@ class PLAMResults(FitAttributes):
         [7, 3]
         """
         one_of("which", which, ("mean", "linear", "terms"))
-        rows = prediction.encode(self._record, data, extrapolate, offset, capture_environment(1))
-        if which == "terms":
-            return prediction.contributions(self._terms, rows)
-        eta = prediction.linear_predictor(self._record, rows)
-        return pd.Series(eta if which == "linear" else self._record.family.mean(eta), rows.index)
+        record, asked = self._record, (data, extrapolate, offset, capture_environment(1))
+        if switch("average", average):
+            if which == "terms":
+                raise PlamError(
+                    "which='terms' takes the short model apart, and average=True mixes many models. Leave "
+                    "one of them out."
+                )
+            moments = prediction.averaged_moments(record, *asked, self._n_jobs)
+            index, eta = moments.index, moments.eta
+        else:
+            rows = prediction.encode(record, *asked)
+            if which == "terms":
+                return prediction.contributions(self._terms, rows)
+            index, eta = rows.index, prediction.linear_predictor(record, rows)
+        return pd.Series(eta if which == "linear" else record.family.mean(eta), index, copy=True)
 
     def get_prediction(
-        self, data: Any = None, *, extrapolate: str = "linear", offset: Any = None
+        self, data: Any = None, *, extrapolate: str = "linear", offset: Any = None, average: bool = False
     ) -> prediction.Prediction:
         """As `predict`, with standard errors and intervals: see its ``summary_frame()``.
+
+        With ``average=True`` they allow for the selection.
 
         Examples
         --------
@@ -128,8 +150,12 @@ class PLAMResults(FitAttributes):
         >>> results.get_prediction().summary_frame().shape
         (200, 6)
         """
-        rows = prediction.encode(self._record, data, extrapolate, offset, capture_environment(1))
-        return prediction.Prediction(self._record, rows)
+        record, asked = self._record, (data, extrapolate, offset, capture_environment(1))
+        if switch("average", average):
+            moments = prediction.averaged_moments(record, *asked, self._n_jobs)
+        else:
+            moments = prediction.short_moments(record, prediction.encode(record, *asked))
+        return prediction.Prediction(record.family, moments, record.df_test)
 
     def summary(self, alpha: float = 0.05, max_rows: int | None = 30) -> Summary:
         """The funnel, the fit statistics and the terms, as text, HTML, LaTeX or CSV.
@@ -148,7 +174,12 @@ class PLAMResults(FitAttributes):
         return fit_summary(self, self.loocv(reselect=False), self._loocv, alpha, max_rows)
 
     def loocv(
-        self, reselect: bool = True, *, n_jobs: int | None = None, progress: bool | None = None
+        self,
+        reselect: bool = True,
+        *,
+        average: bool = False,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> CrossValidation:
         """Predict each row from the others.
 
@@ -157,6 +188,8 @@ class PLAMResults(FitAttributes):
         reselect : bool
             If True, screening and tuning are redone for every row, and the result is kept for `summary` and
             `save`. If False, the terms and their smoothness are held fixed: instant, and optimistic.
+        average : bool
+            Judge the averaged predictor, as in `predict`. One run serves both predictors.
 
         Returns
         -------
@@ -173,17 +206,24 @@ class PLAMResults(FitAttributes):
         record, running = self._record, self._running(n_jobs, progress)
         if reselect not in (True, False):
             raise PlamError(f"reselect={reselect!r} must be True or False.")
+        if self._averages(average) and not reselect:
+            raise PlamError(
+                "reselect=False holds the selected terms fixed, and average=True does not go by them. Leave "
+                "one of them out."
+            )
         if not reselect:
             eta = record.model.estimate.held_out_eta
             return score_held_out(record.response, record.weights, record.rows.index, record.family, eta)
-        if self._loocv is None:
+        if not self._loocv:
+            running["average"] = record.model.posterior is not None
             self._loocv = resampling.leave_one_out(*self._refitting("loocv()"), record.family, **running)
-        return self._loocv
+        return self._loocv[bool(average)]
 
     def cross_validate(
         self,
         folds: Any = 10,
         *,
+        average: bool = False,
         random_state: int | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -199,7 +239,9 @@ class PLAMResults(FitAttributes):
         """
         running = self._running(n_jobs, progress) | self._seed(random_state)
         design, fit = self._refitting("cross_validate()")
-        return resampling.cross_validate(design, fit, self._record.family, folds, **running)
+        return resampling.cross_validate(
+            design, fit, self._record.family, folds, average=self._averages(average), **running
+        )
 
     def stability(
         self,
@@ -295,6 +337,20 @@ class PLAMResults(FitAttributes):
 
         return plot_components(self, terms, residuals, alpha, sharey, page, ax)
 
+    def plot_signals(self, *, top: int = 15, ax: Axes | None = None) -> Figure:
+        """Draw the `top` signals: the probability of each, as a line or a curve, and its members' shares.
+
+        Examples
+        --------
+        >>> import plam
+        >>> results = plam.fit("y ~ s(.)", plam.simulate.example4(p=20).data)
+        >>> figure = results.plot_signals()
+        """
+        from plam.results.plots.evidence_chart import plot_signals
+
+        self._record.posterior("plot_signals()")
+        return plot_signals(self, whole_number("top", top, 1), ax)
+
     def plot_path(self) -> Figure:
         """Draw the criterion over (λ1, λ2), and where each term is zero, linear or nonlinear.
 
@@ -375,6 +431,11 @@ class PLAMResults(FitAttributes):
             )
         fit = partial(fit_design, options=self._record.model.options, n_jobs=1)
         return self._training_data.unchanged(self._record, method), fit
+
+    def _averages(self, average: bool) -> bool:
+        if switch("average", average):
+            self._record.posterior("average=True")
+        return bool(average)
 
     def _running(self, n_jobs: int | None, progress: bool | None) -> dict[str, Any]:
         check_running(n_jobs, progress)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from plam._typing import BoolArray, FloatArray
+from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Encoded
 from plam.results.record import Record, label_index
 from plam.results.wald import term_pvalue
@@ -177,6 +177,7 @@ class Parameters(NamedTuple):
     names: pd.Index
     matrix: FloatArray
     is_level: BoolArray
+    positions: IntArray  # the candidate of each, or −1
 
 
 def parametric_part(record: Record, terms: tuple[FittedTerm, ...]) -> Parameters:
@@ -184,7 +185,7 @@ def parametric_part(record: Record, terms: tuple[FittedTerm, ...]) -> Parameters
     transform = record.model.fixed_transform
     names: list[Any] = ["Intercept", *(name for term in record.encoder.ordinary.terms for name in term.names)]
     rows: list[FloatArray] = [transform[:1] @ np.eye(len(transform), len(record.edf))]
-    is_level = [False]
+    is_level, positions = [False], [-1]
     for term in terms:
         if term.position is None:
             rows.append(term.selector)
@@ -198,4 +199,5 @@ def parametric_part(record: Record, terms: tuple[FittedTerm, ...]) -> Parameters
         else:
             continue
         is_level += [term.kind == "factor"] * len(rows[-1])
-    return Parameters(label_index(names), np.vstack(rows), np.array(is_level))
+        positions += [-1 if term.position is None else term.position] * len(rows[-1])
+    return Parameters(label_index(names), np.vstack(rows), np.array(is_level), np.array(positions))

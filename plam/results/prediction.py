@@ -2,30 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from plam._typing import FloatArray
+from plam.columns import Columns
 from plam.design import Encoded
 from plam.exceptions import PlamError
+from plam.families import Family
 from plam.fitting.options import one_of
 from plam.formula.environment import Environment
 from plam.results.components import EXTRAPOLATIONS, within_range
 from plam.results.fitted_terms import FittedTerm
 from plam.results.record import Record, label_index
 from plam.results.wald import critical_value, row_variances
+from plam.runtime.threads import blas_limit
 from plam.terms import LineBasis, SplineBasis
 
 
 def encode(record: Record, data: Any, extrapolate: str, offset: Any, environment: Environment) -> Encoded:
     """The rows to predict, with the rule for values beyond the training range applied."""
     one_of("extrapolate", extrapolate, EXTRAPOLATIONS)
-    if data is None:
-        if offset is not None:
-            raise PlamError("offset= goes with new data. Pass the data too, or leave offset out.")
+    if _is_training(data, offset):
         return record.rows
     rows, model = record.encoder.encode(data, environment, offset), record.model
     values = rows.values.copy(order="F")
@@ -36,6 +38,82 @@ def encode(record: Record, data: Any, extrapolate: str, offset: Any, environment
                 values[rows.complete, place], basis, label, extrapolate
             )
     return replace(rows, values=values)
+
+
+def _is_training(data: Any, offset: Any) -> bool:
+    if data is None and offset is not None:
+        raise PlamError("offset= goes with new data. Pass the data too, or leave offset out.")
+    return data is None
+
+
+class Moments(NamedTuple):
+    """A predictor's mean and variance in each row, NaN where a value is lacking.
+
+    Attributes
+    ----------
+    noise
+        The variance of an observation about its mean.
+    to_link
+        Turns a mean, and its variance if that is to count, into the family's η.
+    """
+
+    index: pd.Index
+    mean: FloatArray
+    variance: FloatArray
+    noise: FloatArray | float
+    to_link: Callable[..., FloatArray]
+
+    @property
+    def eta(self) -> FloatArray:
+        return self.to_link(self.mean, self.variance)
+
+
+def short_moments(record: Record, rows: Encoded) -> Moments:
+    """Of the short model, given its terms. The variance allows for the bias of the curves' bases."""
+    model = record.model
+    variance = row_variances(model.matrix(rows.fixed, rows.values), model.estimate.covariance)
+    variance = np.where(rows.complete, variance + model.bias[model.active].sum(), np.nan)
+    noise = model.estimate.scale / (record.weights if rows is record.rows else 1.0)
+    return Moments(rows.index, linear_predictor(record, rows), variance, noise, _as_it_is)
+
+
+def _as_it_is(mean: FloatArray, variance: FloatArray | float = 0.0) -> FloatArray:
+    return mean
+
+
+def averaged_moments(
+    record: Record, data: Any, extrapolate: str, offset: Any, environment: Environment, n_jobs: int | None
+) -> Moments:
+    """Of the mean over structures."""
+    one_of("extrapolate", extrapolate, EXTRAPOLATIONS)
+    posterior = record.posterior("average=True")
+    average, encoder = posterior.average, record.wide_encoder
+    if _is_training(data, offset):
+        noise = average.noise / record.weights
+        return Moments(record.rows.index, posterior.fitted, posterior.fitted_variance, noise, average.to_link)
+    assert encoder is not None
+    rows, plain = encoder.encode(data, environment, offset)
+    if extrapolate == "raise":
+        _refuse_beyond(record, rows, plain.restrict(rows=np.flatnonzero(rows.complete)))
+    with blas_limit(1):
+        moments = average.moments(rows, plain, extrapolate == "constant", n_jobs)
+    mean, variance = (np.where(rows.complete, values, np.nan) for values in moments)
+    return Moments(rows.index, mean, variance, average.noise, average.to_link)
+
+
+def _refuse_beyond(record: Record, rows: Encoded, plain: Columns) -> None:
+    average, labels = record.posterior("average=True").average, record.study.labels
+    for term, x in zip(average.terms, rows.values[rows.complete].T, strict=True):
+        if isinstance(term.basis, LineBasis | SplineBasis):
+            within_range(x, term.basis, labels[term.position], "raise")
+    if all(plain.shape):
+        ends, (lower, upper) = plain.map(_ends), average.slopes.facts[:, 2:].T
+        for j in np.flatnonzero((ends[:, 0] < lower) | (ends[:, 1] > upper))[:1]:
+            within_range(ends[j], LineBasis(float(lower[j]), float(upper[j]), 0.0, 1.0), labels[j], "raise")
+
+
+def _ends(block: FloatArray) -> FloatArray:
+    return np.column_stack((np.fmin.reduce(block), np.fmax.reduce(block)))
 
 
 def linear_predictor(record: Record, rows: Encoded) -> FloatArray:
@@ -52,12 +130,12 @@ def contributions(terms: tuple[FittedTerm, ...], rows: Encoded) -> pd.DataFrame:
 
 
 class Prediction:
-    """Predicted means with their uncertainty, given the selected terms.
+    """Predicted means with their uncertainty: given the selected terms or, after ``average=True``, not.
 
     Attributes
     ----------
     predicted_mean, se_mean : Series
-        On the scale of the response. The standard error allows for the bias of the curves' bases.
+        On the scale of the response.
 
     Examples
     --------
@@ -67,14 +145,18 @@ class Prediction:
     ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper', 'obs_ci_lower', 'obs_ci_upper']
     """
 
-    def __init__(self, record: Record, rows: Encoded) -> None:
-        model, self._family, self._df = record.model, record.family, record.df_test
-        variance = row_variances(model.matrix(rows.fixed, rows.values), model.estimate.covariance)
-        self._eta = linear_predictor(record, rows)
-        self._se = np.where(rows.complete, np.sqrt(variance + model.bias[model.active].sum()), np.nan)
-        self._noise = model.estimate.scale / (record.weights if rows is record.rows else 1.0)
-        self.predicted_mean = pd.Series(self._family.mean(self._eta), rows.index, name="mean", copy=True)
-        self.se_mean = pd.Series(self._se * self._family.variance(self._eta), rows.index, name="mean_se")
+    def __init__(self, family: Family, moments: Moments, df: float) -> None:
+        self._family, self._moments, self._df, self._se = family, moments, df, np.sqrt(moments.variance)
+        self.predicted_mean = pd.Series(family.mean(moments.eta), moments.index, name="mean", copy=True)
+        # The delta method. `slope` is 1 unless the predictor is a probit.
+        step = 1e-4 * (1 + np.abs(moments.mean))
+        slope = (
+            moments.to_link(moments.mean + step, moments.variance)
+            - moments.to_link(moments.mean - step, moments.variance)
+        ) / (2 * step)
+        self.se_mean = pd.Series(
+            self._se * slope * family.variance(moments.eta), moments.index, name="mean_se"
+        )
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The 1 − `alpha` interval for the mean or, with `obs`, for a Gaussian observation.
@@ -83,8 +165,14 @@ class Prediction:
         """
         if obs and not self._family.has_prediction_intervals:
             raise PlamError(f'obs=True needs family="gaussian", and this fit is {self._family.name!r}.')
-        half = critical_value(alpha, self._df) * (np.sqrt(self._se**2 + self._noise) if obs else self._se)
-        ends = {"lower": self._family.mean(self._eta - half), "upper": self._family.mean(self._eta + half)}
+        moments = self._moments
+        half = critical_value(alpha, self._df) * (
+            np.sqrt(moments.variance + moments.noise) if obs else self._se
+        )
+        ends = {
+            end: self._family.mean(moments.to_link(moments.mean + sign * half))
+            for end, sign in (("lower", -1), ("upper", 1))
+        }
         return pd.DataFrame(ends, index=self.predicted_mean.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -96,4 +184,4 @@ class Prediction:
         return pd.DataFrame(columns, index=self.predicted_mean.index)
 
     def __repr__(self) -> str:
-        return f"<Prediction for {len(self._eta):,} rows: see summary_frame()>"
+        return f"<Prediction for {len(self._se):,} rows: see summary_frame()>"

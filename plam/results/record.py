@@ -12,8 +12,11 @@ import pandas as pd
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Design, Encoded, Encoder, Kind
+from plam.design.wide_encoder import WideEncoder
+from plam.exceptions import PlamError
 from plam.families import FAMILIES, Family
 from plam.fitting.model import Model
+from plam.posterior.summaries import Posterior
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,8 @@ class Record:
         For each term of the second stage.
     findings
         Warnings and advice, for the summary.
+    wide_encoder
+        Reads new data for the averaged predictor.
     """
 
     study: Study
@@ -60,6 +65,7 @@ class Record:
     forced: IntArray
     is_factor: BoolArray
     findings: tuple[str, ...]
+    wide_encoder: WideEncoder | None = None
 
     @classmethod
     def of(cls, design: Design, model: Model, findings: tuple[str, ...]) -> Record:
@@ -78,11 +84,22 @@ class Record:
             np.flatnonzero(candidates.forced),
             candidates.kinds[model.positions] == Kind.FACTOR,
             findings,
+            None if model.posterior is None else design.wide_encoder(model.posterior.average.positions),
         )
 
     @property
     def family(self) -> Family:
         return FAMILIES[self.model.options.family]
+
+    def posterior(self, asked: str) -> Posterior:
+        """The posterior, which `asked` needs."""
+        if self.model.posterior is None:
+            raise PlamError(
+                f"{asked} needs the posterior, and this model was chosen by "
+                f"criterion={self.model.options.tuning.criterion!r}. Fit again without criterion=, "
+                "refit=False or lambdas=."
+            )
+        return self.model.posterior
 
     @cached_property
     def edf(self) -> FloatArray:

@@ -18,30 +18,40 @@ _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
 
 class ReportTable(SimpleTable):
-    """Rows of a label and its figures, under `headers`. Without headers, rows of (name, value) pairs."""
+    """Rows of a label and its figures, under `headers`. Without headers, rows of (name, value) pairs.
 
-    def __init__(self, rows: Iterable[Sequence[Any]], headers: Sequence[str] = ()) -> None:
+    With `remarks`, the last column is words. In plain text they go on a line of their own, under their row.
+    """
+
+    def __init__(
+        self, rows: Iterable[Sequence[Any]], headers: Sequence[str] = (), remarks: bool = False
+    ) -> None:
         self._headers, self._body = list(headers), [[printable(cell) for cell in row] for row in rows]
         super().__init__(self._body, headers=self._headers or None)
         self._rows = [self._headers, *self._body] if headers else self._body
         self._left = [j == 0 or not (headers or j % 2) for j in range(len(self._rows[0]))]
+        self._left[-1] |= remarks
+        self._remarks = remarks
 
     def as_text(self) -> str:
         if not self._headers:
             half = WIDTH // 2 - 2
             lines = [f"{_spread(a, b, half)}    {_spread(c, d, half)}" for a, b, c, d in self._body]
             return "\n".join(line.rstrip() for line in lines)
-        needs = [max(map(len, column)) + 2 for column in zip(*self._rows, strict=True)][1:]
-        spare = WIDTH - sum(needs) - max(width(row[0]) for row in self._rows)
+        rows = [row[:-1] for row in self._rows] if self._remarks else self._rows
+        needs = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)][1:]
+        spare = WIDTH - sum(needs) - max(width(row[0]) for row in rows)
         sizes = [need + min(max(spare, 0) // len(needs), 4) for need in needs]
         lines = []
-        for label, *cells in self._rows:
+        for (label, *cells), whole in zip(rows, self._rows, strict=True):
             figures = "".join(cell.rjust(size) for cell, size in zip(cells, sizes, strict=True)).lstrip()
             # A label that does not fit beside its figures goes above them, so that none of it is lost.
             if width(label) + 2 + len(figures) > WIDTH:
                 lines.append(f"{shorten(label, WIDTH)}\n{figures:>{WIDTH}}")
             else:
                 lines.append(_spread(label, figures, WIDTH))
+            if self._remarks and whole is not self._headers and whole[-1]:
+                lines.append(shorten(f"  {self._headers[-1]}: {whole[-1]}", WIDTH))
         return "\n".join([lines[0], "-" * WIDTH, *(line.rstrip() for line in lines[1:])])
 
     def as_html(self) -> str:

@@ -14,11 +14,14 @@ from plam.resampling import CrossValidation
 from plam.results.attributes import FitAttributes
 from plam.results.record import Study
 from plam.results.report import Report, ReportTable
-from plam.results.text import number, pvalue
+from plam.results.text import WIDTH, number, probability, pvalue, some_of
 from plam.runtime.wording import count, quote
 from plam.screening import Screening
 
 _TITLE = "Partially Linear Additive Model"
+_EVIDENCE = ("P(signal)", "P(curve)", "stand-ins")
+# Of the signals that are not in the short model.
+_MOST_OTHERS = 5
 
 
 class _Listing:
@@ -30,8 +33,11 @@ class _Listing:
         self.notes: list[str] = []
 
     def add(self, headers: Sequence[str], rows: Sequence[Sequence[Any]], source: str) -> None:
+        remarks = headers[-1] == _EVIDENCE[-1]
+        if remarks and not any(row[-1] for row in rows):
+            headers, rows, remarks = headers[:-1], [row[:-1] for row in rows], False
         if rows:
-            self.tables.append(ReportTable(rows[: self._most], headers))
+            self.tables.append(ReportTable(rows[: self._most], headers, remarks))
         if self._most is not None and len(rows) > self._most:
             self.notes.append(
                 f"{headers[0]}: {self._most:,} of {len(rows):,} are shown. "
@@ -42,39 +48,113 @@ class _Listing:
 def fit_summary(
     results: FitAttributes,
     fixed: CrossValidation,
-    full: CrossValidation | None,
+    full: Sequence[CrossValidation],
     alpha: float,
     max_rows: int | None,
 ) -> Report:
     """The funnel, the fit statistics, a table for each kind of term, and the notes."""
     record, listing = results._record, _Listing(max_rows)
-    test = "t" if np.isfinite(record.df_test) else "z"
-    headers = ["coef", "std err", test, f"P>|{test}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    rows, is_level = _parameter_rows(results, alpha), results._parametric.is_level
-    listing.add(["Linear terms", *headers], [rows[j] for j in np.flatnonzero(~is_level)], "params")
-    for kind, title in (("nonlinear", "Nonlinear terms"), ("factor", "Factors")):
-        listing.add([title, "edf", "effect (sd)", "rank", "p-value"], _term_rows(results, kind), "terms")
-    listing.add(["Factor levels", *headers], [rows[j] for j in np.flatnonzero(is_level)], "params")
+    if record.model.posterior is None or not len(record.study.labels):
+        _add_tested_terms(listing, results, alpha)
+    else:
+        _add_weighed_terms(listing, results, alpha)
     pairs = zip_longest(_settings(results), _statistics(results, fixed, full), fillvalue=("", ""))
     tables = [ReportTable([*left, *right] for left, right in pairs), *listing.tables]
     notes = [*_notes(results, full), *listing.notes]
     return Report(_TITLE, record.study.formula, results._funnel(), tables, notes)
 
 
+def _coefficient_headers(results: FitAttributes, alpha: float) -> list[str]:
+    test = "t" if np.isfinite(results._record.df_test) else "z"
+    return ["coef", "std err", test, f"P>|{test}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _add_tested_terms(listing: _Listing, results: FitAttributes, alpha: float) -> None:
+    """The terms with their p-values."""
+    headers = _coefficient_headers(results, alpha)
+    rows, is_level = _parameter_rows(results, alpha), results._parametric.is_level
+    listing.add(["Linear terms", *headers], [rows[j] for j in np.flatnonzero(~is_level)], "params")
+    for kind, title in (("nonlinear", "Nonlinear terms"), ("factor", "Factors")):
+        listing.add([title, "edf", "effect (sd)", "rank", "p-value"], _term_rows(results, kind), "terms")
+    listing.add(["Factor levels", *headers], [rows[j] for j in np.flatnonzero(is_level)], "params")
+
+
+def _add_weighed_terms(listing: _Listing, results: FitAttributes, alpha: float) -> None:
+    """The selected terms with their signals. Only a term that nothing selected keeps its p-value."""
+    record, parametric = results._record, results._parametric
+    signals, labels = record.posterior("summary()").signals, record.study.labels
+    chosen = {term.position: term for term in results._terms if term.position is not None}
+    by_member = {member: signal for signal in signals for member in signal.members.tolist()}
+
+    def evidence(position: int) -> list[str]:
+        signal = by_member[position]
+        others = labels[signal.members[signal.members != position]]
+        return [probability(signal.probability), probability(signal.nonlinear), some_of(others, WIDTH - 15)]
+
+    headers, rows = _coefficient_headers(results, alpha), _parameter_rows(results, alpha)
+    ordinary = [row for row, position in zip(rows, parametric.positions, strict=True) if position < 0]
+    lines = [
+        [*row[:3], *row[5:], *evidence(position)]
+        for row, position, is_level in zip(
+            rows, parametric.positions.tolist(), parametric.is_level, strict=True
+        )
+        if position >= 0 and not is_level
+    ]
+    if is_bare := len(ordinary) == 1 and bool(lines):
+        lines.insert(0, [*ordinary[0][:3], *ordinary[0][5:], "", "", ""])
+    listing.add(["Ordinary terms", *headers], [] if is_bare else ordinary, "params")
+    factors = [
+        [term.label, f"{term.edf:.2f}", number(term.effect), pvalue(term.pvalue)]
+        for term in results._terms
+        if term.position is None and term.kind == "factor" and len(term.coef) > 1
+    ]
+    listing.add(["Ordinary factors", "edf", "effect (sd)", "p-value"], factors, "terms")
+    listing.add(["Linear terms", *headers[:2], *headers[4:], *_EVIDENCE], lines, "params")
+    for kind, title in (("nonlinear", "Nonlinear terms"), ("factor", "Factors")):
+        sizes = [
+            [term.label, f"{term.edf:.2f}", number(term.effect), *evidence(position)]
+            for position, term in chosen.items()
+            if term.kind == kind
+        ]
+        shown = [0, 1, 2, 3, 4, 5] if kind == "nonlinear" else [0, 1, 2, 3, 5]
+        titles, *sizes = (
+            [row[j] for j in shown] for row in ([title, "edf", "effect (sd)", *_EVIDENCE], *sizes)
+        )
+        listing.add(titles, sizes, "terms")
+    levels = np.flatnonzero(parametric.is_level & (parametric.positions >= 0))
+    listing.add(
+        ["Factor levels", *headers[:2], *headers[4:]],
+        [[*rows[j][:3], *rows[j][5:]] for j in levels],
+        "params",
+    )
+    others = [
+        int(signal.members[0]) for signal in signals if chosen.keys().isdisjoint(signal.members.tolist())
+    ]
+    listing.add(
+        ["Not selected", *_EVIDENCE], [[labels[j], *evidence(j)] for j in others[:_MOST_OTHERS]], "signals"
+    )
+
+
 def fit_overview(results: FitAttributes) -> Report:
     """The selected terms alone, for a notebook."""
-    listing, table = _Listing(10), results._table
+    listing, posterior = _Listing(10), results._record.model.posterior
+    signals = () if posterior is None else posterior.signals
+    chances = {
+        member: probability(signal.probability) for signal in signals for member in signal.members.tolist()
+    }
     rows = [
         [
-            row.Index,
-            row.kind,
-            "" if np.isnan(row.coef) else number(row.coef),
-            f"{row.edf:.2f}",
-            number(row.effect),
+            term.label,
+            term.kind,
+            "" if np.isnan(term.slope) else number(term.slope),
+            f"{term.edf:.2f}",
+            number(term.effect),
+            *([chances.get(term.position, "")] if signals else []),
         ]
-        for row in table[table["kind"] != "zero"].itertuples()
+        for term in results._terms
     ]
-    listing.add(["Selected terms", "kind", "slope", "edf", "effect (sd)"], rows, "terms")
+    headers = ["Selected terms", "kind", "slope", "edf", "effect (sd)", *_EVIDENCE[: bool(signals)]]
+    listing.add(headers, rows, "terms")
     return Report(_TITLE, results._record.study.formula, results._funnel(), listing.tables, listing.notes)
 
 
@@ -130,7 +210,7 @@ def _tuned_by(results: FitAttributes) -> str:
 
 
 def _statistics(
-    results: FitAttributes, fixed: CrossValidation, full: CrossValidation | None
+    results: FitAttributes, fixed: CrossValidation, full: Sequence[CrossValidation]
 ) -> list[tuple[str, str]]:
     words = results._record.family.labels
     return [
@@ -141,7 +221,8 @@ def _statistics(
         ("BIC:", number(results.bic, 5)),
         ("eBIC:", number(results.ebic, 5)),
         (f"LOOCV {words.loss}, terms fixed:", number(fixed.deviance)),
-        (f"LOOCV {words.loss}, full:", "see loocv()" if full is None else number(full.deviance)),
+        (f"LOOCV {words.loss}, full:", number(full[0].deviance) if full else "see loocv()"),
+        *((f"LOOCV {words.loss}, averaged:", number(each.deviance)) for each in full[1:]),
     ]
 
 
@@ -173,11 +254,16 @@ def _term_rows(results: FitAttributes, kind: str) -> list[list[Any]]:
     ]
 
 
-def _notes(results: FitAttributes, full: CrossValidation | None) -> Iterator[str]:
+def _notes(results: FitAttributes, full: Sequence[CrossValidation]) -> Iterator[str]:
     record = results._record
     if record.event is not None:
         yield f"The model gives the probability that {record.study.response_name} is {quote(record.event)}."
-    if len(record.model.active):
+    if len(record.model.active) and record.model.posterior is not None:
+        yield (
+            "P(signal) is the probability that the term or a stand-in acts, and P(curve) that it does so "
+            "as a curve. Intervals ignore the selection; split_test() allows for it."
+        )
+    elif len(record.model.active):
         yield "P-values and bands ignore the selection; split_test() allows for it."
     elif len(record.study.labels):
         yield "No candidate was selected."
@@ -185,5 +271,5 @@ def _notes(results: FitAttributes, full: CrossValidation | None) -> Iterator[str
         yield "Selected columns are centred: a slope multiplies x less its mean."
     yield from record.findings
     yield from record.study.notes
-    if full is not None and full.unconverged:
-        yield f"In the full LOOCV, {count(len(full.unconverged), 'fold')} did not converge."
+    if full and full[0].unconverged:
+        yield f"In the full LOOCV, {count(len(full[0].unconverged), 'fold')} did not converge."

@@ -85,15 +85,27 @@ def pvalue(value: float) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
+def probability(value: float) -> str:
+    """Two decimals, which is all that sampling gives, and never a claim of certainty."""
+    return ">0.99" if value > 0.99 else "<0.01" if value < 0.01 else f"{value:.2f}"
+
+
+def some_of(labels: Sequence[Any], room: int) -> str:
+    """As many of the first labels as fit in `room` cells, and the number of the rest."""
+    line = ""
+    for shown in range(min(len(labels), 12), 0, -1):
+        line = ", ".join(shorten(label, 40) for label in labels[:shown])
+        line += f" and {len(labels) - shown:,} more" if shown < len(labels) else ""
+        if width(line) <= room:
+            break
+    return line
+
+
 def headline(name: str, formula: str, funnel: str, groups: Mapping[str, Sequence[Any]]) -> str:
     """A short repr: the formula, the funnel, and a line of labels for each group that has any."""
     lines = [f"<{name}: {shorten(' '.join(formula.split()), WIDTH - len(name) - 3)}"]
     lines += [f" {line}" for line in wrap(funnel)]
     for group, labels in groups.items():
-        for shown in range(min(len(labels), 12), 0, -1):
-            line = f" {group}: " + ", ".join(shorten(label, 40) for label in labels[:shown])
-            line += f" and {len(labels) - shown:,} more" if shown < len(labels) else ""
-            if width(line) <= WIDTH:
-                lines.append(line)
-                break
+        if len(labels):
+            lines.append(f" {group}: {some_of(labels, WIDTH - len(group) - 3)}")
     return "\n".join(lines) + ">"

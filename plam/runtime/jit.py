@@ -1,14 +1,19 @@
 """The one decorator through which the hot loops are compiled."""
 
+import contextlib
+import functools
+import hashlib
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
-_FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
+_FASTMATH = ("reassoc", "contract", "arcp", "nsz")
 
 _CACHED = "plam is compiling its kernels. This happens once; the result is cached."
 _UNCACHED = (
@@ -38,16 +43,55 @@ _announcer = _Announcer()
 event.register("numba:compile", _announcer)
 
 
+class _Cache(FunctionCache):
+    """Numba's cache, keyed on everything that a kernel compiles in. Its failure costs only a compilation."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._function = function
+
+    def _index_key(self, *arguments: Any) -> Any:
+        return super()._index_key(*arguments), _fingerprint(self._function)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # a damaged pickle can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(*arguments)
+
+
+@functools.cache
+def _fingerprint(function: Callable[..., Any]) -> str:
+    """A digest of a kernel's file, the constants that it reads, and likewise the kernels that it calls.
+
+    Numba itself watches only the time and size of the kernel's own file.
+    """
+    digest = hashlib.sha256(repr(_FASTMATH).encode())
+    with contextlib.suppress(OSError):
+        digest.update(Path(function.__code__.co_filename).read_bytes())
+    for value in map(function.__globals__.get, function.__code__.co_names):
+        if hasattr(value, "py_func"):
+            digest.update(_fingerprint(value.py_func).encode())  # type: ignore[union-attr]
+        elif isinstance(value, int | float | tuple):
+            digest.update(repr(value).encode())
+    return digest.hexdigest()
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` at its first call, to run without the GIL and divide by zero as numpy does.
 
     The machine code is cached beside the source, or else in the user's cache folder, or else not at all.
-    Numba renews it when the function's own file changes, not when a kernel in another file does.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": _FASTMATH}
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", fastmath=set(_FASTMATH))(function)
     try:
-        compiled, message = numba.njit(cache=True, **options)(function), _CACHED
+        compiled._cache, message = _Cache(function), _CACHED
     except RuntimeError:  # numba found no folder that it may write to
-        compiled, message = numba.njit(**options)(function), _UNCACHED
+        message = _UNCACHED
     _announcer.messages[function] = message
     return compiled

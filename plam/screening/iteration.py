@@ -140,6 +140,8 @@ def best_of(
     scores: FloatArray, count: int, excluded: IntArray | None = None, above: float = -np.inf
 ) -> IntArray:
     """Positions of up to `count` of the highest scores, best first; of equal scores, the earlier first."""
+    if not count:
+        return np.empty(0, np.intp)
     if excluded is not None:
         scores = scores.copy()
         scores[excluded] = -np.inf

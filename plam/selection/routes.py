@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from plam.selection import predictive, published, stepwise
+from plam.selection import posterior, predictive, published, stepwise
 from plam.selection.settings import Task
 from plam.selection.stage import Selected
 
 
 def select_model(task: Task) -> Selected:
     """Screen, decide which terms are zero, linear or curved, and estimate them."""
+    if task.tuning.criterion == "posterior":
+        return posterior.select(task)
     if task.tuning.criterion == "cv":
         return predictive.select(task)
     return stepwise.select(task) if task.tuning.refit else published.select(task)

@@ -8,7 +8,7 @@ from plam.design import Design
 from plam.families import FAMILIES, Family
 from plam.screening import Screening
 
-CRITERIA = ("ebic", "cv", "bic", "gcv")
+CRITERIA = ("posterior", "ebic", "cv", "bic", "gcv")
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from plam.inference.smoothing import refit
 from plam.penalised.objective import PenalisedObjective, curvature, structure
 from plam.penalised.path import EXACT, Path, approach, initial_estimate, lambda_grid, walk
 from plam.penalised.penalties import PENALTIES, Penalty, adaptive_weights, standard_weights, term_norms
+from plam.posterior.summaries import Posterior
 from plam.regression import Fit, Problem
 from plam.selection.settings import Task
 from plam.selection.shortlist import Shortlist
@@ -26,6 +27,7 @@ class Selected:
     shortlist: Shortlist
     problem: Problem
     estimate: Estimate
+    posterior: Posterior | None = None
 
 
 class Stage:

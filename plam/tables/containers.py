@@ -61,6 +61,12 @@ class Table:
         series = self.frame.iloc[:, position]
         return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
 
+    def columns(self, positions: list[int]) -> list[Any]:
+        """Several columns. A matrix is read only once for them all."""
+        if self.frame is None:
+            return list(Columns.of(self.matrix).take(np.array(positions, np.intp)).T)
+        return [self.column(position) for position in positions]
+
     def refuse_duplicate_labels(self) -> None:
         duplicates = duplicated_labels(self.labels)
         if duplicates:

@@ -12,6 +12,7 @@ from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Candidates, Kind
 from plam.runtime.linalg import CONSTANT_SPREAD
 from plam.terms.factor import NO_BASIS, factor_basis
+from plam.terms.far_values import without_far_values
 from plam.terms.line import line_bases
 from plam.terms.spline import TAIL_LIMIT, spline_basis
 from plam.terms.term import Basis, Term, Terms
@@ -20,10 +21,15 @@ _Expansion: TypeAlias = tuple[Basis, FloatArray]
 
 
 class Expander:
-    """Expands candidates again and again, and builds no basis twice."""
+    """Expands candidates again and again, and builds no basis twice.
 
-    def __init__(self, candidates: Candidates, tail_limit: float = TAIL_LIMIT) -> None:
-        self.candidates, self._tail_limit = candidates, tail_limit
+    With `winsorise`, far values count as the nearest value that is not far.
+    """
+
+    def __init__(
+        self, candidates: Candidates, tail_limit: float = TAIL_LIMIT, winsorise: bool = False
+    ) -> None:
+        self.candidates, self._tail_limit, self._winsorise = candidates, tail_limit, winsorise
         self._known: dict[tuple[int, int], _Expansion] = {}
 
     def terms(self, positions: IntArray, straight: BoolArray | None = None) -> Terms:
@@ -50,6 +56,8 @@ class Expander:
     def _expand(self, keys: list[tuple[int, int]]) -> Iterator[_Expansion]:
         positions, kinds = np.array(keys, dtype=np.intp).reshape(-1, 2).T
         columns = self.candidates.take(positions)
+        for place in np.flatnonzero(kinds != Kind.FACTOR) if self._winsorise else ():
+            columns[:, place] = without_far_values(columns[:, place])
         lower, upper = columns.min(axis=0), columns.max(axis=0)
         varies = upper - lower > CONSTANT_SPREAD * np.maximum(np.abs(lower), np.abs(upper))
         lines = iter(line_bases(columns[:, varies & (kinds == Kind.LINE)]))

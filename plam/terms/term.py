@@ -89,3 +89,9 @@ class Terms:
 def positions_of_terms(terms: Sequence[Term]) -> IntArray:
     """Each term's number among the candidates."""
     return np.array([term.position for term in terms], dtype=np.intp)
+
+
+def places_of_terms(terms: Sequence[Term]) -> dict[int, int]:
+    """Each candidate's place among the terms; for a copy, that of its original."""
+    own = {term.position: place for place, term in enumerate(terms)}
+    return {term.position: own.get(term.copy_of, place) for place, term in enumerate(terms)}

@@ -20,7 +20,8 @@ OPTIONS = [
     {"penalty": "mcp", "criterion": "bic"},
     {"family": "huber"},
 ]
-GLMS = [{"family": "binomial"}, {"family": "poisson"}]
+# A borderline term may fall either way in a sampled posterior, so these compare the search.
+GLMS = [{"family": family, "criterion": "ebic"} for family in ("binomial", "poisson")]
 
 
 def sample(seed, family="gaussian", **_):
@@ -54,6 +55,18 @@ def test_the_fit_ignores_the_columns_units_and_order_and_the_rows_order(options,
     rows = rng.permutation(N)
     other = plam.fit(y.iloc[rows], in_other_units(X, rng).iloc[rows], **options)
     assert_same(plam.fit(y, X, **options), other, other.fittedvalues.sort_index())
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+@seeded
+@given(seeds)
+def test_probabilities_move_by_sampling_error_alone(family, seed):
+    X, y, rng = sample(seed, family)
+    rows = rng.permutation(N)
+    other = plam.fit(y.iloc[rows], in_other_units(X, rng).iloc[rows], family=family)
+    difference = plam.fit(y, X, family=family).probabilities.sub(other.probabilities, fill_value=0)
+    # Three standard errors of a difference between two chains, each stopped at about 0.04.
+    assert difference.abs().max().max() < 0.17
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)

@@ -105,8 +105,10 @@ def test_a_computed_loocv_is_stored_and_other_resampling_is_refused(make_frame, 
 
 def test_the_file_does_not_hold_the_wide_matrix(tmp_path):
     X = np.random.default_rng(0).normal(size=(100, 5000))
-    plam.fit(X[:, 0] + np.sin(np.arange(100)), X).save(tmp_path / "model")
-    assert (tmp_path / "model").stat().st_size < X.nbytes / 40
+    # The averaged predictor keeps 120 bytes of slopes for each column, whatever the number of rows.
+    for criterion, most in (("ebic", X.nbytes / 40), ("posterior", X.nbytes / 40 + 120 * 5000)):
+        plam.fit(X[:, 0] + np.sin(np.arange(100)), X, criterion=criterion).save(tmp_path / "model")
+        assert (tmp_path / "model").stat().st_size < most
 
 
 def test_a_version_1_file_predicts_as_when_it_was_written():
@@ -166,8 +168,8 @@ def test_a_foreign_file_is_refused(saved):
 
 
 def test_a_newer_file_is_refused(saved):
-    rewrite(saved, lambda document, _: document.update(version=2))
-    with pytest.raises(plam.PlamError, match=r"version 2.*Upgrade"):
+    rewrite(saved, lambda document, _: document.update(version=3))
+    with pytest.raises(plam.PlamError, match=r"version 3.*Upgrade"):
         plam.load(saved)
 
 

@@ -11,7 +11,8 @@ from statsmodels.iolib.summary import Summary
 import plam
 
 
-def test_the_summary_shows_the_funnel_and_each_kind_of_term(results):
+def test_the_summary_shows_the_funnel_and_each_kind_of_term(frame):
+    results = plam.fit("y ~ age + C(site) + s(.)", frame, keep=6, criterion="ebic")
     summary = results.summary()
     assert isinstance(summary, Summary)
     text = " ".join(str(summary).split())
@@ -27,6 +28,28 @@ def test_the_summary_shows_the_funnel_and_each_kind_of_term(results):
     assert float(tables["Linear terms"]["line"][0]) == pytest.approx(results.params["line"], rel=1e-3)
 
 
+def test_selected_terms_show_their_signals_and_only_ordinary_ones_a_p_value(frame):
+    summary = plam.fit("y ~ age + C(site) + s(.)", frame.assign(twin=-frame.line)).summary()
+    tables = {table.data[0][0]: table.data for table in summary.tables[1:]}
+    assert [row[0] for row in tables["Ordinary terms"][1:]] == [
+        "Intercept",
+        "C(site)[T.south]",
+        "C(site)[T.west]",
+        "age",
+    ]
+    assert [row[-3:] for row in tables["Linear terms"]] == [
+        ["P(signal)", "P(curve)", "stand-ins"],
+        [">0.99", "<0.01", "twin"],
+    ]
+    assert tables["Nonlinear terms"][1][::4] == ["bend", ">0.99"] and tables["Factors"][1][::3] == [
+        "g",
+        ">0.99",
+    ]
+    tested = {title for title, rows in tables.items() if {"P>|t|", "p-value"} & set(rows[0])}
+    assert tested == {"Ordinary terms", "Ordinary factors"}
+    assert "\n  stand-ins: twin\n" in summary.as_text()
+
+
 def test_the_full_loocv_joins_the_fixed_one_once_computed(make_frame):
     fit = plam.fit("y ~ s(bend) + s(line)", make_frame(25), n_jobs=1)
     assert re.search(r"terms fixed: +\d.*\n.*full: +see loocv", str(fit.summary()))
@@ -39,12 +62,12 @@ def test_the_summary_names_the_event_and_the_rows_dropped(frame):
     frame["y"] = np.where(frame.y + 3 * frame.noise0 > frame.y.median(), "ill", "well")
     frame.loc["row0", "line"] = np.nan
     with pytest.warns(plam.PlamWarning):
-        text = str(plam.fit("y ~ s(line)", frame, family="binomial").summary())
+        text = str(plam.fit("y ~ age + s(line)", frame, family="binomial").summary())
     assert "probability that y is 'well'" in text and "1 of 300 rows dropped" in text and "P>|z|" in text
 
 
 def test_a_long_table_is_cut_and_says_so(results):
-    assert "Factor levels: 2 of 4 are shown" in str(results.summary(max_rows=2))
+    assert "Ordinary terms: 2 of 4 are shown" in str(results.summary(max_rows=2))
     assert "are shown" not in str(results.summary(max_rows=None))
 
 

@@ -108,8 +108,14 @@ def tidy_numbers(axis: Axis, bins: int = 5) -> None:
         axis.get_offset_text().set_fontsize("small")
 
 
-def legend_above(ax: Axes) -> None:
+def legend_above(ax: Axes, handles: list[Any] | None = None) -> None:
     """A legend in one line over the axes, where it hides nothing."""
     ax.legend(
-        loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0
+        handles=handles,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
     )

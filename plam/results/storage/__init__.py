@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 
 from plam.exceptions import PlamError
 from plam.resampling import CrossValidation
 from plam.results.record import Record
 from plam.results.storage.archive import read_archive, write_archive
+from plam.results.storage.migrations import migrated
 from plam.results.storage.reading import from_document
 from plam.results.storage.writing import to_document
 from plam.tables.plain import MALFORMED
 
 
-def write_model(path: str | os.PathLike[str], record: Record, loocv: CrossValidation | None) -> None:
+def write_model(path: str | os.PathLike[str], record: Record, loocv: Sequence[CrossValidation]) -> None:
     write_archive(_checked(path), to_document(record, loocv))
 
 
-def read_model(path: str | os.PathLike[str], max_bytes: int) -> tuple[Record, CrossValidation | None]:
+def read_model(path: str | os.PathLike[str], max_bytes: int) -> tuple[Record, list[CrossValidation]]:
     name = _checked(path)
     document = read_archive(name, max_bytes)
     try:
-        return from_document(document)
+        return from_document(migrated(document))
     except MALFORMED as error:
         raise PlamError(f"{name!r} is a damaged plam model: {error}. Save the model again.") from None
 

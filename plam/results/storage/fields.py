@@ -55,6 +55,12 @@ class Fields:
         self.require(key, not finite or np.isfinite(array).all())
         return array
 
+    def halves(self, key: str, *shape: int | None) -> FloatArray:
+        """Finite reals, left in half precision."""
+        array = self._array(key, "f", shape).astype(np.float16, copy=False)
+        self.require(key, np.isfinite(array).all())
+        return array
+
     def integers(self, key: str, *shape: int | None, below: float = np.inf, least: int = 0) -> IntArray:
         array = self._array(key, "i", shape)
         self.require(key, ((array >= least) & (array < below)).all())

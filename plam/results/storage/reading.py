@@ -1,7 +1,8 @@
-"""A version 1 document as a model. Its parts are checked against one another before any is used."""
+"""A document as a model. Its parts are checked against one another before any is used."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,15 @@ import pandas as pd
 
 from plam._typing import IntArray
 from plam.design import Encoded, Encoder
+from plam.design.wide_encoder import WideEncoder
 from plam.families import FAMILIES
 from plam.fitting.model import Model
 from plam.inference.estimate import Estimate
 from plam.penalised.path import Path
 from plam.penalised.penalties import PENALTIES
+from plam.posterior.averaging import Average, Slopes
+from plam.posterior.signals import Inclusion, Signal
+from plam.posterior.summaries import Posterior
 from plam.resampling import CrossValidation
 from plam.results.record import Record, Study
 from plam.results.storage.fields import Fields
@@ -22,7 +27,7 @@ from plam.selection.settings import CRITERIA, Options, Tuning
 from plam.terms import NO_BASIS, Basis, FactorBasis, LineBasis, SplineBasis, Term
 
 
-def from_document(document: dict[str, Any]) -> tuple[Record, CrossValidation | None]:
+def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidation]]:
     top = Fields(document)
     candidates, rows = top.part("candidates"), top.part("rows")
     labels, index = candidates.labels("labels"), rows.labels("index")
@@ -30,12 +35,13 @@ def from_document(document: dict[str, Any]) -> tuple[Record, CrossValidation | N
     n, p = len(index), len(labels)
     q = 1 + sum(len(term.names) for term in encoder.ordinary.describe())
     forced = candidates.positions("forced", p)
-    model = _model(top, n, p, q, forced)
-    counts = [None if variable.levels is None else len(variable.levels) for variable in encoder.candidates]
+    model, wide_encoder = _model(top, n, p, q, forced), None
+    top.require("posterior", top.has("posterior") == (model.options.tuning.criterion == "posterior"))
+    if top.has("posterior"):
+        posterior, wide_encoder = _posterior(top.part("posterior"), n, q, labels, forced)
+        model = replace(model, posterior=posterior)
     bases = [model.terms[term].basis for term in model.active]
-    top.require(
-        "encoder", counts == [len(b.contrasts) if isinstance(b, FactorBasis) else None for b in bases]
-    )
+    counts = _level_counts(top, encoder, bases)
     values, weights = rows.reals("values", n, len(bases)), rows.reals("weights", n)
     rows.require("weights", (weights > 0).all())
     for codes, count in zip(values.T, counts, strict=True):
@@ -52,8 +58,19 @@ def from_document(document: dict[str, Any]) -> tuple[Record, CrossValidation | N
         forced,
         top.part("terms").flags("is_factor", len(model.positions)),
         top.items("findings", str),
+        wide_encoder,
     )
-    return record, _loocv(top.part("loocv"), index) if top.has("loocv") else None
+    top.require("averaged_loocv", top.has("averaged_loocv") == (top.has("loocv") and top.has("posterior")))
+    return record, [_loocv(top.part(key), index) for key in ("loocv", "averaged_loocv") if top.has(key)]
+
+
+def _level_counts(fields: Fields, encoder: Encoder, bases: list[Basis]) -> list[int | None]:
+    """Each term's number of levels or None, on which its encoder and its basis must agree."""
+    counts = [None if variable.levels is None else len(variable.levels) for variable in encoder.candidates]
+    fields.require(
+        "encoder", counts == [len(b.contrasts) if isinstance(b, FactorBasis) else None for b in bases]
+    )
+    return counts
 
 
 def _model(top: Fields, n: int, p: int, q: int, forced: IntArray) -> Model:
@@ -116,8 +133,8 @@ def _screening(fields: Fields, p: int, forced: IntArray) -> Screening:
     )
 
 
-def _basis(fields: Fields, size: int) -> Basis:
-    """The basis of a term that uses `size` of its coordinates."""
+def _basis(fields: Fields, size: int | None) -> Basis:
+    """The basis of a term that uses `size` of its coordinates, or else all."""
     if fields.choice("kind", ("factor", "spline")) == "factor":
         return FactorBasis(fields.reals("contrasts", None, size))
     knots, coefficients = fields.reals("knots", None), fields.reals("coefficients", None, None)
@@ -126,7 +143,7 @@ def _basis(fields: Fields, size: int) -> Basis:
     # scipy evaluates the spline without checking it.
     fields.require("knots", 1 <= degree <= min(3, count - 1) and (np.diff(knots) >= 0).all())
     fields.require("knots", (knots[degree], knots[count]) == (0, 1))
-    fields.require("coefficients", size <= width)
+    fields.require("coefficients", (size or 1) <= width)
     lower, upper, centre, scale = map(fields.real, ("lower", "upper", "tail_centre", "tail_scale"))
     fields.require("lower", np.isfinite([lower, upper, centre, scale]).all() and lower < upper)
     slopes, roughness = fields.reals("slopes", width), fields.reals("roughness", width)
@@ -169,6 +186,60 @@ def _path(fields: Fields, d: int) -> Path:
         sizes=fields.integers("sizes", *scores.shape, d),
         best=(row, column),
     )
+
+
+def _posterior(
+    fields: Fields, n: int, q: int, labels: pd.Index, forced: IntArray
+) -> tuple[Posterior, WideEncoder]:
+    p, positions = len(labels), fields.positions("positions", len(labels))
+    signals = []
+    for signal in (Fields(node, "posterior.signals.") for node in fields.items("signals", dict)):
+        signal.require("members", len(members := signal.positions("members", p)))
+        signals.append(Signal(members, signal.real("probability"), signal.real("nonlinear")))
+    average, encoder = _average(fields.part("average"), q, labels, forced)
+    posterior = Posterior(
+        inclusion=Inclusion(
+            positions, *(fields.reals(key, len(positions)) for key in ("linear", "nonlinear"))
+        ),
+        signals=tuple(signals),
+        average=average,
+        fitted=fields.reals("fitted", n),
+        fitted_variance=fields.reals("fitted_variance", n),
+        background_probability=fields.real("background_probability"),
+        diffuse_share=fields.real("diffuse_share"),
+        sweeps=fields.value("sweeps", int),
+        error=fields.real("error"),
+    )
+    return posterior, encoder
+
+
+def _average(fields: Fields, q: int, labels: pd.Index, forced: IntArray) -> tuple[Average, WideEncoder]:
+    fixed, positions = fields.reals("fixed", q, None), fields.positions("positions", len(labels))
+    bases = [_basis(Fields(node, "posterior.average.bases."), None) for node in fields.items("bases", dict)]
+    fields.require("bases", len(bases) == len(positions))
+    encoder, facts = Encoder.from_plain(fields.value("encoder", dict)), fields.reals("columns", None, 4)
+    _level_counts(fields, encoder, bases)
+    width, draws = len(facts), fixed.shape[1] - 1
+    fields.require("columns", width <= len(labels))
+    fields.require("places", fields.has("places") == (encoder.layout is not None))
+    average = Average(
+        fixed=fixed,
+        terms=tuple(map(Term, positions.tolist(), bases, np.isin(positions, forced).tolist())),
+        coef=fields.reals("coef", sum(basis.size for basis in bases), 1 + draws),
+        tails=fields.reals("tails", len(bases), 1 + draws),
+        slopes=Slopes(
+            facts,
+            fields.reals("slopes", width),
+            fields.halves("deviations", width, draws),
+            fields.real("unit"),
+        ),
+        unseen=fields.real("unseen"),
+        noise=fields.real("noise"),
+        is_probit=fields.value("is_probit", bool),
+    )
+    places = None if encoder.layout is None else fields.integers("places", width, below=encoder.layout.width)
+    fills = fields.reals("fills", width, finite=False) if fields.has("fills") else None
+    return average, WideEncoder(encoder, labels[:width], places, fills)
 
 
 def _loocv(fields: Fields, index: pd.Index) -> CrossValidation:

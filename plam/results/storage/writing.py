@@ -1,8 +1,9 @@
-"""A model as a version 1 document. Every name here is a promise: see docs/storage.md before changing one."""
+"""A model as a document. Every name here is a promise: see docs/storage.md before changing one."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from plam.fitting.model import Model
 from plam.inference.estimate import Estimate
 from plam.penalised.path import Path
+from plam.posterior.summaries import Posterior
 from plam.resampling import CrossValidation
 from plam.results.record import Record
 from plam.screening import Screening
@@ -20,7 +22,7 @@ from plam.terms import Basis, FactorBasis, LineBasis, SplineBasis
 Document = dict[str, Any]
 
 
-def to_document(record: Record, loocv: CrossValidation | None) -> Document:
+def to_document(record: Record, loocv: Sequence[CrossValidation]) -> Document:
     study, model, rows = record.study, record.model, record.rows
     return {
         "formula": study.formula,
@@ -47,7 +49,9 @@ def to_document(record: Record, loocv: CrossValidation | None) -> Document:
             "values": rows.values,
         },
         "encoder": record.encoder.to_plain(),
-        "loocv": None if loocv is None else _loocv(loocv),
+        "loocv": _loocv(loocv[0]) if loocv else None,
+        "averaged_loocv": _loocv(loocv[1]) if loocv[1:] else None,
+        "posterior": None if model.posterior is None else _posterior(model.posterior, record),
     }
 
 
@@ -140,6 +144,43 @@ def _path(path: Path) -> Document:
         "scores": path.scores,
         "sizes": path.sizes,
         "best": np.array(path.best),
+    }
+
+
+def _posterior(posterior: Posterior, record: Record) -> Document:
+    found, average, encoder = posterior.inclusion, posterior.average, record.wide_encoder
+    assert encoder is not None
+    return {
+        "positions": found.positions,
+        "linear": found.linear,
+        "nonlinear": found.nonlinear,
+        "signals": [
+            {"members": each.members, "probability": each.probability, "nonlinear": each.nonlinear}
+            for each in posterior.signals
+        ],
+        "fitted": posterior.fitted,
+        "fitted_variance": posterior.fitted_variance,
+        "background_probability": posterior.background_probability,
+        "diffuse_share": _real(posterior.diffuse_share),
+        "sweeps": posterior.sweeps,
+        "error": posterior.error,
+        "average": {
+            "fixed": average.fixed,
+            "positions": average.positions,
+            "bases": [_basis(term.basis) for term in average.terms],
+            "coef": average.coef,
+            "tails": average.tails,
+            "columns": average.slopes.facts,
+            "slopes": average.slopes.mean,
+            "deviations": average.slopes.deviations,
+            "unit": _real(average.slopes.unit),
+            "unseen": _real(average.unseen),
+            "noise": _real(average.noise),
+            "is_probit": average.is_probit,
+            "encoder": encoder.terms.to_plain(),
+            "places": encoder.places,
+            "fills": encoder.fills,
+        },
     }
 
 

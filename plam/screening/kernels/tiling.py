@@ -27,11 +27,11 @@ def flat(block: FloatArray) -> tuple[FloatArray, int, int]:
     return as_strided(block, (length,), (size,), writeable=False), row_step, column_step
 
 
-def tiles(block: FloatArray) -> Iterator[FloatArray]:
+def tiles(block: FloatArray, least_width: int = 8) -> Iterator[FloatArray]:
     """A few columns at a time, as the rows of a float64 array that may be changed and is then used again."""
     n, count = block.shape
     values, row_step, column_step = flat(block)
-    width = max(8, _TILE_VALUES // n // 8 * 8)
+    width = max(least_width, _TILE_VALUES // n // 8 * 8)
     scratch = np.empty((min(width, count), n))
     for start in range(0, max(count, 1), width):
         tile = scratch[: count - start]

@@ -1,0 +1,80 @@
+"""Encoding new data for a predictor that reads every numeric column."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from plam._typing import FloatArray, IntArray
+from plam.columns import Columns
+from plam.design.encoder import Encoded, Encoder
+from plam.exceptions import PlamError
+from plam.formula.environment import Environment
+from plam.runtime.wording import count
+from plam.tables.containers import Table
+from plam.tables.frames import split_frame
+from plam.tables.misread import explain_absence
+from plam.tables.values import infinite_columns, read_numbers
+
+
+@dataclass(frozen=True, eq=False)
+class WideEncoder:
+    """An `Encoder` for some terms, and how to find the plain numeric candidates without copying them.
+
+    Attributes
+    ----------
+    labels, places
+        Of those candidates; `places` are their columns of X in the array form, and otherwise None.
+    fills
+        None unless gaps are imputed. Else each column's median if it had gaps in training, or NaN.
+    """
+
+    terms: Encoder
+    labels: pd.Index
+    places: IntArray | None
+    fills: FloatArray | None
+
+    def encode(self, data: Any, environment: Environment | None, offset: Any) -> tuple[Encoded, Columns]:
+        """The terms' columns, and a view of the plain ones. A gap that is not imputed voids its row."""
+        try:
+            table, places = self.terms.locate(data)
+        except PlamError as error:
+            raise PlamError(f"{error} With average=True, every candidate column is needed.") from None
+        rows, plain = self.terms.encode_table(table, places, environment, offset), self._read(table)
+        if (gaps := plain.gaps()) is None:
+            return rows, plain
+        if gaps.infinite.any():
+            raise infinite_columns(self.labels[gaps.infinite])
+        if self.fills is not None:
+            return rows, plain.filled(self.fills)
+        return replace(rows, complete=rows.complete & (gaps.row_missing == 0)), plain
+
+    def _read(self, table: Table) -> Columns:
+        if table.frame is None:
+            return Columns.of(table.matrix).restrict(columns=self.places)
+        wanted = self._positions(table)
+        numeric, matrices, others = split_frame(table.frame, np.sort(wanted))
+        # Reading what is not numbers gives the error that names the column and the cause.
+        extra = [read_numbers(table.column(position), table.labels[position])[:, None] for position in others]
+        found = np.concatenate((numeric, np.array(list(others), int)))
+        order = np.argsort(found)
+        return Columns.of(*matrices, *extra).restrict(columns=order[np.searchsorted(found[order], wanted)])
+
+    def _positions(self, table: Table) -> IntArray:
+        wanted = np.flatnonzero(table.labels.isin(self.labels))
+        Table(table.frame.iloc[:0, wanted]).refuse_duplicate_labels()
+        matches = table.labels[wanted].get_indexer(self.labels)
+        if (matches >= 0).all():
+            return wanted[matches]
+        # The columns of a bare array have no names to go by.
+        layout = self.terms.layout
+        is_bare = self.places is not None and self.labels.equals(pd.Index(self.places))
+        if is_bare and layout is not None and len(table.labels) == layout.width:
+            return np.asarray(self.places)
+        absent = self.labels[matches < 0]
+        raise PlamError(
+            f"average=True reads every candidate column, and the data lack {count(len(absent), 'column')}. "
+            f"{explain_absence(absent[:1].tolist()[0], table)} Without average=True the selected columns "
+            "are enough."
+        )

@@ -1,0 +1,240 @@
+"""The mean over structures, as a predictor: Bayesian model averaging (Hoeting et al. 1999)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import log_ndtr, logsumexp, ndtri_exp
+
+from plam._typing import FloatArray, IntArray
+from plam.columns import Columns
+from plam.design import Encoded
+from plam.posterior.background import CLIP, standardise
+from plam.posterior.chain import Effects
+from plam.posterior.priors import TermPriors
+from plam.posterior.sampler import LatentModel
+from plam.screening.kernels.tiling import tiles
+from plam.terms import LineBasis, SplineBasis, Term
+from plam.terms.term import positions_of_terms
+
+# Draws of the coefficients that are kept, up to each number of columns. They give a standard error to 7, 11
+# and 18%, and each costs two bytes a column.
+_DRAWS = {1000: 100, 100_000: 40, math.inf: 16}
+# In widths of the training range: how far beyond it a term's line goes on.
+_REACH = 0.5
+
+
+def draw_count(p: int) -> int:
+    """How many draws of the coefficients to keep among p columns."""
+    return next(count for most, count in _DRAWS.items() if p <= most)
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The background, with an entry for each plain numeric candidate.
+
+    Attributes
+    ----------
+    facts
+        Shape (columns, 4), as `standardise` gives them.
+    mean, deviations
+        The slope of the standardised column, and how far each draw lies from it: in half precision, in
+        `unit`s.
+    """
+
+    facts: FloatArray
+    mean: FloatArray
+    deviations: FloatArray
+    unit: float
+
+
+@dataclass(frozen=True)
+class Average:
+    """The posterior of the latent predictor. Coefficients have a column for their mean, then for each draw
+    its deviation from that.
+
+    Attributes
+    ----------
+    fixed
+        Multiplies the intercept and the ordinary terms, as the design holds them.
+    terms, coef, tails
+        Every term that ever acts; the coefficients of their bases; and the slope of each beyond its range.
+    unseen
+        The variance of the part of a new row's background that the training rows say nothing about.
+    noise
+        The variance of the noise, for a row of weight 1.
+    """
+
+    fixed: FloatArray
+    terms: tuple[Term, ...]
+    coef: FloatArray
+    tails: FloatArray
+    slopes: Slopes
+    unseen: float
+    noise: float
+    is_probit: bool
+
+    @property
+    def positions(self) -> IntArray:
+        """The candidates whose values `moments` needs."""
+        return positions_of_terms(self.terms)
+
+    def moments(
+        self, rows: Encoded, plain: Columns, hold: bool = False, n_jobs: int | None = 1
+    ) -> tuple[FloatArray, FloatArray]:
+        """The latent predictor's mean, offset included, and its variance.
+
+        A gap in `plain` counts as the column's mean. With `hold`, values beyond the range count as its end.
+        """
+        total = self.sparse_part(rows, hold)
+        if plain.shape[1] and len(total):
+            slopes = self.slopes
+            total += plain.total(
+                partial(_background, hold, slopes.unit),
+                slopes.facts,
+                slopes.mean,
+                slopes.deviations,
+                n_jobs=n_jobs,
+            )
+        return self.summarise(total, rows.offset)
+
+    def sparse_part(self, rows: Encoded, hold: bool = False) -> FloatArray:
+        """The ordinary terms and the candidates' own, in the columns of the coefficients."""
+        total = rows.fixed @ self.fixed
+        beyond = np.zeros(rows.values.shape)
+        blocks: list[FloatArray] = [np.empty((len(total), 0))]
+        for place, (term, x) in enumerate(zip(self.terms, rows.values.T, strict=True)):
+            if isinstance(basis := term.basis, LineBasis | SplineBasis):
+                inside, reach = np.clip(x, basis.lower, basis.upper), _REACH * (basis.upper - basis.lower)
+                x, beyond[:, place] = inside, np.clip(x - inside, -reach, reach)
+            blocks.append(basis.matrix(x))
+        total += np.hstack(blocks) @ self.coef
+        return total if hold else total + beyond @ self.tails
+
+    def summarise(self, total: FloatArray, offset: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """`moments`, from the sum of all parts."""
+        mean, variance = total[:, 0] + offset, np.mean(total[:, 1:] ** 2, axis=1) + self.unseen
+        if self.is_probit:
+            # The draws are far from normal. This is the mean at which a normal would give their probability.
+            draws = (mean[:, None] + total[:, 1:]) / np.sqrt(self.noise + self.unseen)
+            above, below = (
+                logsumexp(log_ndtr(sign * draws), axis=1) - np.log(draws.shape[1]) for sign in (1, -1)
+            )
+            probit = np.where(above < below, 1, -1) * ndtri_exp(np.minimum(above, below))
+            mean = probit * np.sqrt(self.noise + variance)
+        return mean, variance
+
+    def to_link(self, mean: FloatArray, variance: FloatArray | float = 0.0) -> FloatArray:
+        """The family's η whose mean is the response's, given the latent predictor's mean and variance."""
+        if not self.is_probit:
+            return mean
+        probit = mean / np.sqrt(self.noise + variance)
+        return log_ndtr(probit) - log_ndtr(-probit)
+
+
+def learn_average(
+    model: LatentModel,
+    shortlist: TermPriors,
+    acting: IntArray,
+    effects: Effects,
+    plain: Columns,
+    fixed_transform: FloatArray,
+    sharpen: bool,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> tuple[Average, FloatArray]:
+    """One pass over `plain`. Also returns the sum of all parts on the training rows, for `summarise`."""
+    background, response, q = model.background, model.response, model.background.fixed_count
+    on_terms, on_axes = (
+        np.column_stack((coef[0], (coef[1:] - coef[0]).T)) for coef in (effects.terms, effects.background)
+    )
+    coef, tails = [np.empty((0, on_terms.shape[1]))], np.zeros((len(acting), on_terms.shape[1]))
+    for row, place in enumerate(acting):
+        own, transform = (
+            on_terms[shortlist.starts[place] : shortlist.starts[place + 1]],
+            shortlist.transforms[place],
+        )
+        coef.append(transform @ own)
+        if isinstance(basis := shortlist.terms[place].basis, LineBasis | SplineBasis):
+            tails[row] = own[0] * transform[0, 0] * basis.derivative(np.array([basis.lower]))[0, 0]
+    directions = background.dual @ on_axes[q:] * response.root[:, None] / max(plain.shape[1], 1)
+    on_axes[:q, 0] += response.centre
+    spill, guide = background.spill @ on_axes[q:], None
+    if sharpen:
+        guide = directions[:, 0] / np.linalg.norm(directions[:, 0])
+        directions[:, 0], change = _sharpened(model, effects, plain, guide, n_jobs, progress)
+        on_axes[q:, 0], spill[:, 0] = change[q:], change[:q]
+    unit = float(np.linalg.norm(directions[:, 1:], axis=0).max()) or 1.0
+    directions[:, 1:] /= unit
+    table = plain.map(
+        partial(_slopes, directions, guide), n_jobs=n_jobs, progress=progress, description="Averaging"
+    )
+    average = Average(
+        fixed=fixed_transform @ response.fixed_map @ (on_axes[:q] - spill),
+        terms=tuple(shortlist.terms[place] for place in acting),
+        coef=np.concatenate(coef),
+        tails=tails,
+        slopes=Slopes(table["facts"], table["mean"], table["deviations"], unit),
+        unseen=effects.unseen,
+        noise=effects.noise * (1.0 if response.is_probit else response.unit),
+        is_probit=response.is_probit,
+    )
+    return average, (shortlist.columns.T @ on_terms + background.axes @ on_axes) / response.root[:, None]
+
+
+def _sharpened(
+    model: LatentModel,
+    effects: Effects,
+    plain: Columns,
+    guide: FloatArray,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> tuple[FloatArray, FloatArray]:
+    """The background fitted again, with each column's prior variance in proportion to its slope squared.
+
+    That is one step of adaptive ridge regression (Grandvalet 1998): real effects are far from equal in size.
+    `guide` gives those first slopes. Returns what gives the new ones, and their fit on the axes.
+    """
+    background, root, q = model.background, model.response.root, model.background.fixed_count
+    products = plain.total(
+        partial(_guided_products, guide), n_jobs=n_jobs, progress=progress, description="Averaging"
+    )
+    axes = background.axes * root[:, None]
+    kernel = axes.T @ products @ axes[:, q:]
+    residual = effects.background[0, q:] * (1 + 1 / (effects.strength * background.eigenvalues))
+    strength = effects.strength * background.eigenvalues.sum() / max(np.trace(kernel[q:]), 1e-300)
+    dual = strength * np.linalg.solve(np.eye(len(residual)) + strength * kernel[q:], residual)
+    return axes[:, q:] @ dual, kernel @ dual
+
+
+def _guided_products(guide: FloatArray, block: FloatArray) -> FloatArray:
+    total: FloatArray | float = 0.0
+    for tile in tiles(block, least_width=256):
+        standardise(tile)
+        tile *= (tile @ guide)[:, None]
+        total += tile.T @ tile
+    return np.asarray(total)
+
+
+def _slopes(directions: FloatArray, guide: FloatArray | None, block: FloatArray) -> np.ndarray:
+    layout = [("facts", "f8", (4,)), ("mean", "f8"), ("deviations", "f2", (directions.shape[1] - 1,))]
+    table, done = np.empty(block.shape[1], layout), 0
+    for tile in tiles(block):
+        part = table[done : (done := done + len(tile))]
+        part["facts"] = standardise(tile)
+        slopes = tile @ directions
+        if guide is not None:
+            slopes[:, 0] *= (tile @ guide) ** 2
+        part["mean"], part["deviations"] = slopes[:, 0], slopes[:, 1:]
+    return table
+
+
+def _background(
+    hold: bool, unit: float, block: FloatArray, facts: FloatArray, mean: FloatArray, deviations: FloatArray
+) -> FloatArray:
+    centre, scale, lower, upper = facts.T
+    values = np.clip(((np.clip(block, lower, upper) if hold else block) - centre) * scale, -CLIP, CLIP)
+    return np.nan_to_num(values, copy=False) @ np.column_stack((mean, unit * deviations.astype(float)))

@@ -1,0 +1,108 @@
+"""The prior on the terms: how many, of which kind, and how large."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from plam._typing import BoolArray, FloatArray, IntArray
+from plam.design import Kind
+from plam.terms import Term, Terms
+from plam.terms.term import places_of_terms
+
+# Among p candidates, the odds of one more term are about this over p: for the first, the second, and any
+# later one. One term makes others likelier, but a long model must not make noise cheap.
+_TERM_RATES = (0.5, 3.0, 6.0)
+# Among few candidates those odds would favour every column, and noise would often pass.
+_LARGEST_ODDS = 0.1
+# Of a term that may be either, the probability that it is a curve.
+CURVE_SHARE = 0.3
+# An effect's prior sd, as a share of the response's, with its probability. The two largest are for nearly
+# collinear columns, whose effects cancel.
+EFFECT_SIZES = np.array([0.1, 0.2, 0.4, 0.8, 3.0, 12.0])
+EFFECT_SHARES = np.array([0.25, 0.3, 0.25, 0.15, 0.04, 0.01])
+# A bend's prior sd is its roughness to this power.
+_BEND_DECAY = -0.25
+
+
+def log_odds(p: int) -> FloatArray:
+    """The log odds of a particular further term beside 0, 1, … others. The last holds from there on."""
+    return np.log(np.minimum(np.array(_TERM_RATES) / p, _LARGEST_ODDS))
+
+
+@dataclass(frozen=True)
+class TermPriors:
+    """Terms in coordinates whose coefficients are independent, each with the term's prior variance.
+
+    Attributes
+    ----------
+    columns
+        Shape (coordinates, rows), whitened. Term j owns those from `starts[j]` up to `starts[j + 1]`.
+    transforms
+        For each term, the matrix that turns those coefficients into its basis's.
+    log_weights
+        Shape (terms, 2): the log prior weight of the term as a line, and with all of its coordinates.
+    """
+
+    terms: tuple[Term, ...]
+    root: FloatArray
+    columns: FloatArray
+    starts: IntArray
+    transforms: tuple[FloatArray, ...]
+    log_weights: FloatArray
+    forced: BoolArray
+
+    @cached_property
+    def places(self) -> dict[int, int]:
+        """The place of each candidate among the terms; for a copy, that of its original."""
+        return places_of_terms(self.terms)
+
+    def coordinates(self, sizes: Mapping[int, int]) -> list[int]:
+        """Those in use when each of these candidates has that size."""
+        return [
+            self.starts[self.places[position]] + a for position, size in sizes.items() for a in range(size)
+        ]
+
+    @classmethod
+    def of(cls, terms: Terms, root: FloatArray, forced: IntArray, detect_linear: bool) -> TermPriors:
+        """`root` whitens the rows, and has mean square 1. The candidates `forced` are never zero."""
+        positions, shares = terms.positions, root**2 / len(root)
+        starts = np.cumsum([0, *(term.basis.size for term in terms.members)])
+        columns, transforms = np.empty((starts[-1], len(root))), []
+        for start, term, block in zip(starts, terms.members, terms.blocks, strict=False):
+            transforms.append(_transform(term, block - shares @ block, shares))
+            columns[start : start + term.basis.size] = (block @ transforms[-1]).T * root
+        curves = CURVE_SHARE if detect_linear else 1.0
+        by_kind = {Kind.LINE: (1.0, 0.0), Kind.SPLINE: (1 - curves, curves), Kind.FACTOR: (0.0, 1.0)}
+        # A column stands for its exact copies, and so has their prior weight too.
+        copies = Counter(term.copy_of for term in terms.members)
+        weights = [
+            [share * (1 + copies[term.position]) * (term.basis.size > 0) for share in by_kind[term.kind]]
+            for term in terms.members
+        ]
+        with np.errstate(divide="ignore"):
+            log_weights = np.log(np.reshape(weights, (-1, 2)).astype(float))
+        is_forced = np.isin(positions, forced) & (np.diff(starts) > 0)
+        return cls(terms.members, root, columns, starts, tuple(transforms), log_weights, is_forced)
+
+
+def _transform(term: Term, centred: FloatArray, shares: FloatArray) -> FloatArray:
+    """A line has variance 1 over the rows, and so have a curve's bends together, and a factor's contrasts."""
+    transform = np.eye(term.basis.size)
+    if not term.basis.size:
+        return transform
+    products = (centred.T * shares) @ centred
+    if term.kind == Kind.FACTOR:
+        return transform / np.sqrt(products.trace())
+    if term.kind == Kind.SPLINE:
+        # Bends are what the line leaves over the rows, or on a skewed column they could pass for it.
+        transform[0, 1:] = -products[0, 1:] / products[0, 0]
+        bends = transform[:, 1:]
+        bends *= term.basis.roughness[1:] ** _BEND_DECAY
+        bends /= np.sqrt(max(np.sum(bends * (products @ bends)), 1e-300))
+    transform[0, 0] = 1 / np.sqrt(products[0, 0])
+    return transform

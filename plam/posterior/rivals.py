@@ -1,0 +1,195 @@
+"""One pass over all candidates, for those that could join a structure or take the place of one of its terms.
+
+A line's Bayes factor is exact, but for the background's weakest directions. A curve's and a factor's are
+rough. They only decide which candidates the sampler is shown.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from plam._typing import BoolArray, FloatArray, IntArray
+from plam.posterior.priors import CURVE_SHARE, TermPriors
+from plam.posterior.sampler import Draw, LatentModel
+from plam.posterior.signals import LEAST_CORRELATION
+from plam.runtime.linalg import inverse
+from plam.screening.kernels.marginal import line_products, marginal_products
+from plam.screening.scan import Scanner
+
+# The place in `EFFECT_SIZES` of a newcomer's prior sd.
+_TYPICAL_LEVEL = 2
+# Rough log Bayes factors err in proportion, so above this one a rival's shortfall counts as a share of it.
+_ROUGH_FROM = 30.0
+
+
+@dataclass(frozen=True)
+class _Places:
+    """The places in some structures: each term's, and a vacant one in each.
+
+    Attributes
+    ----------
+    shares
+        The rows' weights, which sum to 1.
+    directions
+        A standardised column's products with these are all that its line needs: each place's residual, each
+        place's holder, the background's unusual axes, and the structures' own directions.
+    explained
+        Sums the squared products with the last of those into what each place's other terms explain.
+    residuals
+        Shape (places, rows): the response less all other terms, times the precision, not whitened.
+    typical, shortfalls
+        The median precision, and how far below it each of the unusual axes is.
+    bars
+        The log Bayes factor that gives a candidate even odds for each place.
+    """
+
+    shares: FloatArray
+    directions: FloatArray
+    shortfalls: FloatArray
+    typical: float
+    mean_precision: float
+    explained: FloatArray
+    residuals: FloatArray
+    is_vacant: BoolArray
+    variance: float
+    precision: float
+    bars: FloatArray
+
+    def lines(self, block: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Each column's log Bayes factor, product with the residual and correlation with the holder."""
+        n, count = len(self.shares), len(self.bars)
+        products = line_products(block, self.shares, self.directions)
+        gradient, correlation, rest = np.split(products, [count, 2 * count], axis=1)
+        on_axes, on_terms = np.split(rest**2, [len(self.shortfalls)], axis=1)
+        left = (n * self.typical - on_axes @ self.shortfalls)[:, None] - on_terms @ self.explained
+        left = np.maximum(left, 0.0) + self.precision
+        return (
+            (gradient**2 / (left * self.variance) - np.log(left / self.precision)) / 2,
+            gradient,
+            correlation,
+        )
+
+    def group(self, squares: FloatArray, df: IntArray | int) -> FloatArray:
+        """The log Bayes factor of `df` coordinates that take `squares` from the residual's sum of squares."""
+        signal = len(self.shares) * self.mean_precision / (df * self.precision)
+        statistic = squares / (self.mean_precision * self.variance)
+        return (statistic * signal / (1 + signal) - df * np.log1p(signal)) / 2
+
+    def numeric(self, block: FloatArray, k: int) -> FloatArray:
+        """Shape (columns, places). Only a term's correlates are tried as a curve in its place."""
+        factors, gradient, correlation = self.lines(block)
+        n = len(self.shares)
+        for place, residual in enumerate(self.residuals if k > 2 else ()):
+            tried = np.flatnonzero(
+                self.is_vacant[place] | (np.abs(correlation[:, place]) >= LEAST_CORRELATION)
+            )
+            if len(tried):
+                part = block if len(tried) == len(factors) else block[:, tried]
+                bends = (
+                    n * marginal_products(part, k, self.shares, residual, residual)
+                    - gradient[tried, place] ** 2 / n
+                )
+                factors[tried, place] += np.maximum(self.group(bends, k - 2) + np.log(CURVE_SHARE), 0.0)
+        return factors
+
+    def factors(self, scanner: Scanner) -> FloatArray:
+        """Shape (factors, places)."""
+        columns = []
+        for residual in self.residuals:
+            fits, df = scanner.level_means(residual, self.shares)
+            columns.append(self.group(len(fits) * self.shares @ fits**2, np.maximum(df, 1)))
+        return np.column_stack(columns)
+
+    def best_odds(self, log_factors: FloatArray) -> FloatArray:
+        """Each candidate's log odds in the place that suits it best."""
+        return ((log_factors - self.bars) / np.maximum(self.bars / _ROUGH_FROM, 1.0)).max(axis=1)
+
+
+def rival_odds(
+    scanner: Scanner, model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]
+) -> FloatArray:
+    """For every candidate, roughly its greatest log odds for a place in one of the `draws`."""
+    places, holders = _places(model, shortlist, draws)
+    candidates, by_factor = scanner.candidates, places.factors(scanner)
+    width, bars = candidates.numeric.shape[1], places.bars.copy()
+    is_numeric = (holders >= 0) & (holders < width)
+    for k in np.unique(candidates.k[holders[is_numeric]]).tolist():
+        own = np.flatnonzero(is_numeric & (candidates.k[holders] == k))
+        bars[own] = np.maximum(
+            bars[own], places.numeric(candidates.take(holders[own]), k)[np.arange(len(own)), own]
+        )
+    for place in np.flatnonzero(holders >= width):
+        bars[place] = max(bars[place], by_factor[holders[place] - width, place])
+    places = replace(places, bars=bars)
+    return np.concatenate((scanner.numeric(partial(_numeric_odds, places)), places.best_odds(by_factor)))
+
+
+def _numeric_odds(places: _Places, block: FloatArray, k: int) -> FloatArray:
+    return places.best_odds(places.numeric(block, k))
+
+
+def _places(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) -> tuple[_Places, IntArray]:
+    """The places, all at the draws' median ρ, and the candidate that holds each or else −1."""
+    background, root = model.background, model.response.root
+    middle = sorted(draws, key=lambda draw: draw.strength)[len(draws) // 2]
+    precisions, n = model.precisions(middle.variance), len(root)
+    holders, residuals, lines, bars, whitened, explained = [], [], [], [], [], []
+    for draw in draws:
+        owners = np.array([position for position, (size, _) in draw.terms.items() for _ in range(size)], int)
+        used = shortlist.coordinates(draw.sizes)
+        columns = shortlist.columns[used].T
+        weighted = background.apply_precision(middle.strength, np.column_stack((columns, draw.z)))
+        system = columns.T @ weighted[:, :-1] + np.diag(precisions[draw.levels])
+        covariance = inverse(system) if used else system
+        # Each term's directions are those that integrating it out, given the others, takes from a column.
+        parts = [_unit_directions(weighted[:, :-1], system, np.ones(len(used), bool))]
+        for position in draw.terms:
+            parts.append(_unit_directions(weighted[:, :-1] @ covariance, covariance, owners == position))
+        left = weighted[:, -1] - parts[0] @ (parts[0].T @ draw.z)
+        signs = np.zeros((2 * len(used), len(parts)))
+        signs[: len(used)] = 1.0
+        for place, (position, part) in enumerate(zip((-1, *draw.terms), parts, strict=True)):
+            line = (
+                np.zeros(n)
+                if position < 0
+                else shortlist.columns[shortlist.starts[shortlist.places[position]]]
+            )
+            holders.append(position)
+            residuals.append(left if position < 0 else left + part @ (part.T @ draw.z))
+            lines.append(line / n)
+            bars.append(-model.log_odds[min(len(draw.terms) - (position >= 0), len(model.log_odds) - 1)])
+            signs[len(used) :, place] -= owners == position
+        whitened += parts
+        explained.append(signs)
+    weights = background.weights[middle.strength]
+    everywhere = np.concatenate((weights, np.ones(n - len(weights))))
+    typical, is_uneven = background.uneven_axes(middle.strength)
+    unlike = np.flatnonzero(np.concatenate((np.ones(background.fixed_count, bool), is_uneven)))
+    directions = np.column_stack((*residuals, *lines, background.axes[:, unlike], *whitened))
+    places = _Places(
+        shares=root**2 / n,
+        directions=directions * root[:, None],
+        shortfalls=typical - weights[unlike],
+        typical=typical,
+        mean_precision=float(everywhere.mean()),
+        explained=block_diag(*explained),
+        residuals=np.array(residuals) / root,
+        is_vacant=np.array(holders) < 0,
+        variance=middle.variance,
+        precision=float(precisions[_TYPICAL_LEVEL]),
+        bars=np.array(bars),
+    )
+    return places, np.array(holders)
+
+
+def _unit_directions(columns: FloatArray, products: FloatArray, chosen: BoolArray) -> FloatArray:
+    """The `chosen` columns times the inverse root of their block of `products`."""
+    values, vectors = np.linalg.eigh(products[np.ix_(chosen, chosen)])
+    return columns[:, chosen] @ (
+        vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0.0) + 1e-300))
+    )

@@ -1,0 +1,102 @@
+"""What a model keeps of its posterior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from plam._typing import FloatArray
+from plam.design import Design
+from plam.families import Family
+from plam.posterior.averaging import Average, learn_average
+from plam.posterior.chain import Chain, Effects
+from plam.posterior.sampler import Sampler
+from plam.posterior.signals import Inclusion, Signal, inclusion, signals
+from plam.regression import Problem, fit_irls, fixed_transform
+from plam.regression.problem import Rows
+from plam.terms import Terms
+
+# In sd of the response: a larger residual is a gross error, and does not move the intercept.
+_LARGEST_RESIDUAL = 5.0
+# A background with less than this share of the fit is not worth another pass.
+_WORTH_SHARPENING = 0.05
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The posterior, as plain data.
+
+    Attributes
+    ----------
+    fitted, fitted_variance
+        `Average.moments` of the training rows.
+    background_probability
+        That there is a background at all.
+    diffuse_share
+        The background's share in the variance of the averaged fit, beyond the ordinary terms.
+    sweeps, error
+        The length of the chain, and the largest Monte Carlo standard error of a probability.
+    """
+
+    inclusion: Inclusion
+    signals: tuple[Signal, ...]
+    average: Average
+    fitted: FloatArray
+    fitted_variance: FloatArray
+    background_probability: float
+    diffuse_share: float
+    sweeps: int
+    error: float
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        family: Family,
+        sampler: Sampler,
+        chain: Chain,
+        effects: Effects,
+        n_jobs: int | None,
+        progress: bool | None,
+    ) -> Posterior:
+        model, shortlist = sampler.model, sampler.shortlist
+        transform = fixed_transform(design.fixed)
+        sharpen = model.background.is_complete and _diffuse_share(sampler, effects) > _WORTH_SHARPENING
+        acting = np.flatnonzero(chain.states.any(axis=0))
+        average, total = learn_average(
+            model, shortlist, acting, effects, design.candidates.plain, transform, sharpen, n_jobs, progress
+        )
+        fitted, variance = average.summarise(total, design.offset)
+        if not average.is_probit:
+            # The latent model describes a typical row. Skewed noise puts the family's own mean elsewhere.
+            limit = (
+                _LARGEST_RESIDUAL * model.response.spread / model.response.root
+                if model.response.outlier_rate
+                else np.inf
+            )
+            observed = np.clip(design.response, fitted - limit, fitted + limit)
+            rows = Rows(observed, design.weights, fitted, design.fixed[:, :1])
+            problem = Problem.of(rows, Terms((), ()), family)
+            shift = fit_irls(problem, problem.smallest, tolerance=1e-8).coef[0]
+            fixed = average.fixed.copy()
+            fixed[0, 0] += shift
+            average, fitted = replace(average, fixed=fixed), fitted + shift
+        return cls(
+            inclusion=inclusion(shortlist, chain.states),
+            signals=signals(shortlist, chain.states),
+            average=average,
+            fitted=fitted,
+            fitted_variance=variance,
+            background_probability=chain.background_probability,
+            diffuse_share=_diffuse_share(sampler, chain.effects),
+            sweeps=len(chain.states),
+            error=chain.error,
+        )
+
+
+def _diffuse_share(sampler: Sampler, effects: Effects) -> float:
+    fixed, sparse = sampler.model.response.fixed, effects.terms[0] @ sampler.shortlist.columns
+    sparse -= fixed @ (sparse @ fixed)
+    diffuse = float(np.sum(effects.background[0, fixed.shape[1] :] ** 2))
+    return diffuse / max(diffuse + float(sparse @ sparse), 1e-300)

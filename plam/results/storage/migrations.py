@@ -1,0 +1,12 @@
+"""Documents of earlier format versions, brought up to the current one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+def migrated(document: dict[str, Any]) -> dict[str, Any]:
+    """The document as the current version would hold the same model."""
+    if document["version"] < 2:
+        document = document | {"posterior": None, "averaged_loocv": None}
+    return document

@@ -1,0 +1,166 @@
+"""The posterior over structures, and the short model that agrees with it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from plam._typing import FloatArray, IntArray
+from plam.inference.estimate import Estimate
+from plam.posterior import priors
+from plam.posterior.averaging import draw_count
+from plam.posterior.background import learn_background
+from plam.posterior.bagging import bagged_effects
+from plam.posterior.chain import run_chain
+from plam.posterior.latent import Response
+from plam.posterior.rivals import rival_odds
+from plam.posterior.sampler import Draw, LatentModel, Sampler
+from plam.posterior.signals import LIKELY
+from plam.posterior.summaries import Posterior
+from plam.screening.iteration import best_of
+from plam.screening.scan import Scanner
+from plam.selection import stepwise
+from plam.selection.settings import Task
+from plam.selection.shortlist import expand_survivors, run_screen
+from plam.selection.stage import Selected, Stage
+from plam.terms.expansion import Expander
+from plam.terms.far_values import without_far_values
+from plam.terms.term import places_of_terms
+
+# The sampler is shown the m candidates with odds above one in 400, and the next m² / 50: the more are
+# plausible alone, the more there are that would be so beside one of them.
+_LEAST_LOG_ODDS, _PAIR_SHARE = -6.0, 0.02
+# No more are shown than this, nor than give this many values. Up to the fewest, all are and none is scored.
+_FEWEST_SHOWN, _MOST_SHOWN, _MOST_VALUES = 60, 1500, 400_000
+# A quarter, up to this many, are offered to it in every sweep, and the others in inverse proportion to their
+# rank.
+_MOST_OFFERED = 30
+# The shortlist is renewed from this many structures of a trial run, until it holds the rivals of most.
+_TRIAL_STRUCTURES, _KNOWN_SHARE = 4, 0.6
+_TRIAL_SWEEPS = (12, 24, 64, 128)
+# Sweeps in which ρ, σ² and the outliers adapt to the starting structure, before that may change.
+_SETTLING_SWEEPS = 4
+
+
+def select(task: Task) -> Selected:
+    """Start from the stepwise route's structure, sample, and refit one term for each likely signal."""
+    design, expander = task.design, Expander(task.design.candidates)
+    stage = Stage(task, expand_survivors(expander, run_screen(task)))
+    sizes, path = stage.problem.smallest, None
+    if stage.problem.widths.any():
+        sizes, path = stepwise.search_structure(stage, "ebic")
+    start = stage.refitted(sizes, (0.0, 0.0) if path is None else path.lambdas(path.best), path)
+
+    generator = np.random.default_rng(task.options.random_state)
+    response = Response.of(stage.problem, start.eta)
+    running = task.n_jobs, task.progress
+    background = learn_background(
+        design.candidates.plain, response.fixed, response.root, response.fixed_weight, generator, *running
+    )
+    model = LatentModel(response, background, priors.log_odds(max(len(design.candidates), 1)))
+    sampler = _warmed_up(stage, model, _first_draw(stage, start, response), generator)
+    chain = run_chain(sampler, draw_count(len(design.candidates)), task.progress)
+    effects = bagged_effects(sampler, chain, stage.problem)
+    posterior = Posterior.of(design, task.family, sampler, chain, effects, *running)
+    return replace(_short_model(stage, expander, start, posterior), posterior=posterior)
+
+
+def _first_draw(stage: Stage, start: Estimate, response: Response) -> Draw:
+    problem, coef = stage.problem, np.zeros(stage.problem.matrix.shape[1])
+    coef[problem.columns(start.sizes)] = start.coef
+    effects = np.sqrt(problem.effect_variances(coef)) / response.spread
+    levels = np.searchsorted(priors.EFFECT_SIZES[:-1], effects)
+    positions = stage.shortlist.terms.positions
+    terms = {int(positions[j]): (int(start.sizes[j]), int(levels[j])) for j in np.flatnonzero(start.sizes)}
+    return Draw(terms, 0, response.variance, response.start)
+
+
+def _warmed_up(stage: Stage, model: LatentModel, draw: Draw, generator: np.random.Generator) -> Sampler:
+    """A sampler past its burn-in, on a shortlist that holds every candidate with a chance where it is."""
+    task, candidates = stage.task, stage.task.design.candidates
+    expander = Expander(candidates, winsorise=True)
+    forced = stage.shortlist.terms.positions[stage.problem.forced]
+
+    def trial(
+        positions: IntArray, draw: Draw, sweeps: int, odds: FloatArray | None = None
+    ) -> tuple[Sampler, list[Draw]]:
+        terms = expander.terms(np.unique(positions))
+        shortlist = priors.TermPriors.of(terms, model.response.root, forced, task.tuning.detect_linear)
+        sampler = Sampler(model, shortlist, draw, generator)
+        if odds is None:
+            sampler.run(_SETTLING_SWEEPS, hold_terms=True)
+        else:
+            ranks = np.argsort(np.argsort(-odds[terms.positions], kind="stable"))
+            sampler.attention = np.minimum(min(_MOST_OFFERED, len(ranks) / 4) / (ranks + 1), 1.0)
+        return sampler, sampler.draws(sweeps)[sweeps // 3 :]
+
+    if len(candidates) <= _FEWEST_SHOWN:
+        return trial(np.arange(len(candidates)), draw, _TRIAL_SWEEPS[1])[0]
+    most = int(np.clip(_MOST_VALUES // stage.problem.n, _FEWEST_SHOWN, _MOST_SHOWN))
+    held = np.array([*draw.terms, *np.flatnonzero(candidates.written)[:most]], np.intp)
+    sampler, draws = trial(held, draw, _TRIAL_SWEEPS[0])
+    odds, scored = np.full(len(candidates), -np.inf), set[frozenset[int]]()
+    scanner = Scanner(candidates, task.n_jobs, task.progress)
+    if model.background.uneven_axes(int(np.median([each.strength for each in draws])))[1].any():
+        # The background hides the columns by which the sampler could do without it.
+        odds = rival_odds(scanner, model, sampler.shortlist, [draw])
+    for sweeps in _TRIAL_SWEEPS[1:]:
+        structures = [frozenset(each.terms) for each in draws]
+        # Scoring a structure covers it, and those with one term more.
+        is_known = np.mean([any(old <= new and len(new - old) <= 1 for old in scored) for new in structures])
+        if is_known >= _KNOWN_SHARE and np.count_nonzero(odds > _LEAST_LOG_ODDS) < _FEWEST_SHOWN:
+            break
+        if scored.issuperset(structures):
+            break
+        counts = Counter(structure for structure in reversed(structures) if structure not in scored)
+        commonest = [structure for structure, _ in counts.most_common(_TRIAL_STRUCTURES)]
+        scored.update(commonest)
+        chosen = [draws[structures.index(structure)] for structure in commonest]
+        odds = np.maximum(odds, rival_odds(scanner, model, sampler.shortlist, chosen))
+        held = np.union1d(held, np.array([position for each in structures for position in each], np.intp))
+        plausible = int(np.count_nonzero(odds > _LEAST_LOG_ODDS))
+        shown = best_of(odds, min(plausible + int(_PAIR_SHARE * plausible**2), most))
+        sampler, draws = trial(np.concatenate((held, shown)), sampler.draw, sweeps, odds)
+    return sampler
+
+
+def _short_model(stage: Stage, expander: Expander, start: Estimate, posterior: Posterior) -> Selected:
+    """One term for each likely signal, in its likelier kind, as far as half of the rows allow.
+
+    Where the user has chosen the screen or its cut, the term is the signal's first member among the
+    survivors.
+    """
+    task, survivors = stage.task, stage.shortlist.terms.positions
+    is_confined = task.options.has_own_cut or task.options.screen != "iterative"
+    chosen = {}
+    for signal in posterior.signals:
+        members = signal.members[np.isin(signal.members, survivors)] if is_confined else signal.members
+        if signal.probability >= LIKELY and len(members):
+            chosen[int(members[0])] = signal.nonlinear > signal.probability / 2
+    path, bent = start.path, survivors[stage.problem.is_curve(start.sizes)]
+    if len(outsiders := np.setdiff1d(np.array(list(chosen), np.intp), survivors)):
+        terms = expander.terms(np.concatenate((survivors, outsiders)))
+        stage = Stage(task, replace(stage.shortlist, terms=terms, hint=None))
+        path = path and replace(path, sizes=np.pad(path.sizes, ((0, 0), (0, 0), (0, len(outsiders)))))
+    problem, places = stage.problem, places_of_terms(stage.shortlist.terms.members)
+    sizes = problem.unpenalised(task.tuning.detect_linear).copy()
+    for position, is_curve in chosen.items():
+        place = places[position]
+        # The posterior has not seen far values where they are. If the search needed a curve for them, they
+        # do.
+        is_curve |= position in bent and not np.array_equal(
+            x := task.design.candidates.take(np.array([position]))[:, 0], without_far_values(x)
+        )
+        is_whole = is_curve or problem.is_factor[place] or not task.tuning.detect_linear
+        size = problem.widths[place] if is_whole else min(problem.widths[place], 1)
+        # Smoothing leaves a curve as few as two degrees of freedom.
+        spent = np.where(problem.is_factor, sizes, np.minimum(sizes, 2)).sum()
+        if (
+            2 * spent < problem.n - problem.fixed_count
+            and sizes.sum() + size < problem.n - problem.fixed_count
+        ):
+            sizes[place] = size
+    unchanged = not len(outsiders) and np.array_equal(sizes, start.sizes)
+    return stage.run(lambda stage: start if unchanged else stage.refitted(sizes, start.lambdas, path))

@@ -1,0 +1,30 @@
+"""Values so far from the rest of their column that they would decide its term alone."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from plam._typing import FloatArray
+
+# The bulk is the middle 90% of the distinct values, and a far value lies over twice its width beyond it. That
+# is 8 sd in a normal column, and the top 0.3% of a lognormal one.
+_TAIL_SHARE, _FAR_WIDTHS = 0.05, 2.0
+# With fewer distinct values there is no bulk to speak of.
+_FEWEST_VALUES = 8
+
+
+def inner_range(distinct: FloatArray) -> tuple[float, float]:
+    """The least and the greatest of these sorted values that are not far."""
+    if len(distinct) >= _FEWEST_VALUES:
+        skipped = math.ceil(_TAIL_SHARE * (len(distinct) - 1))
+        low, high = distinct[skipped], distinct[-1 - skipped]
+        reach = _FAR_WIDTHS * (high - low)
+        distinct = distinct[distinct.searchsorted(low - reach) : distinct.searchsorted(high + reach, "right")]
+    return float(distinct[0]), float(distinct[-1])
+
+
+def without_far_values(x: FloatArray) -> FloatArray:
+    """The column with its far values moved to the nearest that is not."""
+    return np.clip(x, *inner_range(np.unique(x)))

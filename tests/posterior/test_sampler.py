@@ -1,0 +1,167 @@
+"""The sampler against exact enumeration, and the latent response against the families' own distributions."""
+
+import itertools
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import expit, logsumexp, ndtr
+
+from plam.design import build_design
+from plam.families import FAMILIES
+from plam.posterior import priors
+from plam.posterior.background import CLIP, learn_background
+from plam.posterior.latent import Response, _truncated_normal
+from plam.posterior.sampler import Draw, LatentModel, Sampler
+from plam.regression import Problem
+from plam.terms import expand_terms
+
+
+def sampler_for(y, X, terms, family="gaussian", weights=None, **changes):
+    """A sampler among the first `terms` columns, with a background of all."""
+    design = build_design(
+        y, X, k=5, family=FAMILIES[family], weights=weights, offset=None, missing="raise", environment={}
+    )
+    expanded = expand_terms(design.candidates, np.arange(terms))
+    response = Response.of(Problem.of(design, expanded, FAMILIES[family]), np.zeros(len(y)))
+    response = Response(**vars(response) | changes)
+    rng = np.random.default_rng(0)
+    rows = response.fixed, response.root, response.fixed_weight
+    model = LatentModel(
+        response, learn_background(design.candidates.plain, *rows, rng, 1, False), np.log([0.3, 0.5, 0.8])
+    )
+    shortlist = priors.TermPriors.of(expanded, response.root, np.empty(0, int), True)
+    start = np.clip(response.start, response.lower, response.upper)
+    return Sampler(model, shortlist, Draw({}, 0, response.variance, start), rng)
+
+
+def structures(sampler):
+    """Every structure and choice of prior sds: its sizes, its log prior and its terms' covariance."""
+    shortlist, spread = sampler.shortlist, sampler.model.response.spread
+    options = []
+    for j, (first, last) in enumerate(itertools.pairwise(shortlist.starts)):
+        options.append([(0, 0.0, 0.0)])
+        for size, log_kind in ((1, np.log(0.7)), (last - first, np.log(0.3))):
+            own = shortlist.columns[first : first + size]
+            for sd, share in zip(priors.EFFECT_SIZES, priors.EFFECT_SHARES, strict=True):
+                options[j].append((size, log_kind + np.log(share), (sd * spread) ** 2 * own.T @ own))
+    for choice in itertools.product(*options):
+        sizes, log_priors, covariances = zip(*choice, strict=True)
+        yield (
+            sizes,
+            sum(log_priors) + sampler.model.log_odds[: np.count_nonzero(sizes)].sum(),
+            sum(covariances),
+        )
+
+
+def kernel_of(X):
+    Z = np.clip((X - X.mean(axis=0)) / X.std(axis=0), -CLIP, CLIP)
+    return Z @ Z.T / X.shape[1]
+
+
+def shares(sizes, weights=None):
+    return np.average([np.array(sizes) == 1, np.array(sizes) > 1], axis=1, weights=weights)
+
+
+@pytest.mark.parametrize(("p", "attention"), [(4, 1.0), (40, 0.4)])
+def test_probabilities_are_those_of_exact_enumeration(p, attention):
+    rng = np.random.default_rng(1)
+    n, weights = 24, rng.uniform(0.5, 2, 24)
+    X = rng.normal(size=(n, p)) + rng.normal(size=(n, 1))
+    y = 0.4 * X[:, 0] + 0.4 * np.abs(X[:, 1]) + 0.8 * rng.normal(size=n) / np.sqrt(weights)
+    sampler = sampler_for(y, X, 3, weights=weights, outlier_rate=0.0)
+    sampler.attention[:] = attention
+    background, root = sampler.model.background, sampler.model.response.root
+    contrasts = np.linalg.qr(root[:, None], mode="complete")[0][:, 1:]  # free of the intercept
+    z, K = contrasts.T @ (root * y), contrasts.T @ (kernel_of(X) * np.outer(root, root)) @ contrasts
+    variances = np.var(y) * np.geomspace(1e-4, 6, 60)  # even steps of log σ², whose prior is flat
+    all_sizes, covariances, log_priors = [], [], []
+    for sizes, log_prior, covariance in structures(sampler):
+        all_sizes.append(sizes)
+        log_priors.append(log_prior)
+        covariances.append(contrasts.T @ (covariance + np.zeros((n, n))) @ contrasts)
+    evidence = []
+    for strength, log_prior in zip(background.strengths, background.prior, strict=True):
+        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(n - 1) + strength * K))
+        values, vectors = np.linalg.eigh(whiten @ np.array(covariances) @ whiten.T)
+        total = np.maximum(values, 0)[:, None] + variances[:, None]
+        log_density = -(np.log(total) + (whiten @ z @ vectors)[:, None] ** 2 / total).sum(axis=2) / 2
+        evidence.append(log_prior + np.log(whiten.diagonal()).sum() + logsumexp(log_density, axis=1))
+    scores = logsumexp(evidence, axis=0) + log_priors
+    exact = shares(all_sizes, np.exp(scores - scores.max()))
+    assert exact.min() > 0.02 and exact.max() < 0.8
+    assert_allclose(shares(sampler.run(30_000).sizes), exact, atol=0.015)
+
+
+def test_probit_probabilities_are_those_of_orthant_integrals(monkeypatch):
+    # Enormous effects would separate nine rows, and take a million sweeps to leave.
+    monkeypatch.setattr(priors, "EFFECT_SIZES", np.geomspace(0.1, 1.2, 6))
+    rng = np.random.default_rng(2)
+    X = rng.normal(size=(9, 12))
+    y = 1.0 * (X[:, 0] + 0.3 * rng.normal(size=9) > 0)
+    sampler = sampler_for(y, X, 1, "binomial")
+    response, background, signs = sampler.model.response, sampler.model.background, 2 * y - 1
+    centring = np.eye(9) - 1 / 9
+    base = np.eye(9) + (1 / response.fixed_weight - 1) / 9
+    noise, all_sizes, weights = rng.normal(size=(4000, 9)), [], []
+    for sizes, log_prior, covariance in structures(sampler):
+        for strength, log_strength in zip(background.strengths, background.prior, strict=True):
+            total = covariance + response.variance * (base + strength * centring @ kernel_of(X) @ centring)
+            all_sizes.append(sizes)
+            weights.append(
+                np.exp(log_prior + log_strength) * orthant(total * np.outer(signs, signs), ndtr(noise))
+            )
+    assert_allclose(shares(sampler.run(60_000).sizes), shares(all_sizes, weights), atol=0.015)
+
+
+def orthant(covariance, uniforms):
+    """The probability that a centred normal vector is positive, by Genz's sequential conditioning."""
+    root, values, probability = np.linalg.cholesky(covariance), np.zeros(uniforms.shape), 1.0
+    for i in range(len(root)):
+        chance = ndtr(values[:, :i] @ root[i, :i] / root[i, i])
+        values[:, i], probability = (
+            -stats.norm._ppf(np.maximum(chance * uniforms[:, i], 1e-300)),
+            probability * chance,
+        )
+    return probability.mean()
+
+
+def test_a_row_is_an_outlier_as_often_as_the_mixture_says():
+    y = np.r_[3.2, np.random.default_rng(3).normal(size=399)]
+    sampler = sampler_for(y, np.ones((400, 1)), 0, variance=1.0, variance_range=(1.0, 1.0))
+    response, flagged = sampler.model.response, []
+    for _ in range(4000):
+        sampler.run(1)
+        flagged.append(sampler.draw.z[0] != response.lower[0])
+    error = y[0] - y[1:].mean()
+    odds = (
+        0.02
+        * stats.norm.pdf(error, 0, np.sqrt(1 + response.outliers)).mean()
+        / (0.98 * stats.norm.pdf(error))
+    )
+    assert np.mean(flagged) == pytest.approx(odds / (1 + odds), abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "bounds", [(-np.inf, -3), (-1, np.inf), (0.5, 0.7), (-2, 3), (6, 9), (-0.4, 0.1)], ids=str
+)
+def test_truncated_draws_follow_the_truncated_normal(bounds):
+    rng = np.random.default_rng(0)
+    draws = [_truncated_normal(*map(float, bounds), rng) for _ in range(3000)]
+    assert stats.kstest(draws, stats.truncnorm(*bounds).cdf).pvalue > 0.001
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_the_ordered_probit_gives_each_count_its_probability(family):
+    rng = np.random.default_rng(4)
+    eta = rng.uniform(-3, 3, 300)
+    trials = rng.integers(2, 30, 300) * 1.0 if family == "binomial" else np.ones(300)
+    law = stats.binom(trials.astype(int), expit(eta)) if family == "binomial" else stats.poisson(np.exp(eta))
+    counts = law.ppf(rng.uniform(0.1, 0.9, 300))  # underdispersed, so that the plain law applies
+    latent = FAMILIES[family].latent_normal(counts / trials, eta, eta, trials)
+    lower, upper = ((bound - eta) * np.sqrt(latent.precision) for bound in (latent.lower, latent.upper))
+    assert_allclose(ndtr(upper) - ndtr(lower), law.pmf(counts), rtol=1e-8)
+    # With many events the latent variable carries the family's own information.
+    many = law.var() > 4
+    assert_allclose(latent.precision[many], law.var()[many], rtol=0.15)
