@@ -12,7 +12,7 @@ from scipy.special import log_ndtr, logsumexp, ndtri_exp
 from plam._typing import FloatArray, IntArray
 from plam.columns import Columns
 from plam.design import Encoded
-from plam.posterior.background import CLIP, standardise
+from plam.posterior.background import standardise, standardised_like
 from plam.posterior.chain import Effects
 from plam.posterior.priors import TermPriors
 from plam.posterior.sampler import LatentModel
@@ -24,7 +24,7 @@ from plam.terms.term import positions_of_terms
 # and 18%, and each costs two bytes a column.
 _DRAWS = {1000: 100, 100_000: 40, math.inf: 16}
 # In widths of the training range: how far beyond it a term's line goes on.
-_REACH = 0.5
+_REACH = 0.25
 
 
 def draw_count(p: int) -> int:
@@ -39,7 +39,7 @@ class Slopes:
     Attributes
     ----------
     facts
-        Shape (columns, 4), as `standardise` gives them.
+        Shape (columns, 5), as `standardise` gives them.
     mean, deviations
         The slope of the standardised column, and how far each draw lies from it: in half precision, in
         `unit`s.
@@ -204,7 +204,8 @@ def _sharpened(
     )
     axes = background.axes * root[:, None]
     kernel = axes.T @ products @ axes[:, q:]
-    residual = effects.background[0, q:] * (1 + 1 / (effects.strength * background.eigenvalues))
+    signal = effects.strength * background.eigenvalues
+    residual = effects.background[0, q:] * (1 + signal) / np.where(signal > 0, signal, np.inf)
     strength = effects.strength * background.eigenvalues.sum() / max(np.trace(kernel[q:]), 1e-300)
     dual = strength * np.linalg.solve(np.eye(len(residual)) + strength * kernel[q:], residual)
     return axes[:, q:] @ dual, kernel @ dual
@@ -220,7 +221,7 @@ def _guided_products(guide: FloatArray, block: FloatArray) -> FloatArray:
 
 
 def _slopes(directions: FloatArray, guide: FloatArray | None, block: FloatArray) -> np.ndarray:
-    layout = [("facts", "f8", (4,)), ("mean", "f8"), ("deviations", "f2", (directions.shape[1] - 1,))]
+    layout = [("facts", "f8", (5,)), ("mean", "f8"), ("deviations", "f2", (directions.shape[1] - 1,))]
     table, done = np.empty(block.shape[1], layout), 0
     for tile in tiles(block):
         part = table[done : (done := done + len(tile))]
@@ -235,6 +236,5 @@ def _slopes(directions: FloatArray, guide: FloatArray | None, block: FloatArray)
 def _background(
     hold: bool, unit: float, block: FloatArray, facts: FloatArray, mean: FloatArray, deviations: FloatArray
 ) -> FloatArray:
-    centre, scale, lower, upper = facts.T
-    values = np.clip(((np.clip(block, lower, upper) if hold else block) - centre) * scale, -CLIP, CLIP)
+    values = standardised_like(facts, block, hold)
     return np.nan_to_num(values, copy=False) @ np.column_stack((mean, unit * deviations.astype(float)))

@@ -50,6 +50,8 @@ class Background:
         The grid of ρ, which starts at zero, and its log prior.
     weights
         Shape (strengths, directions): the precision in each direction, times σ². It is 1 in all others.
+    unspanned
+        The mean square of a new row outside the span of the training rows, by leaving one out.
     """
 
     axes: FloatArray
@@ -59,6 +61,7 @@ class Background:
     strengths: FloatArray
     prior: FloatArray
     weights: FloatArray
+    unspanned: float
 
     @property
     def fixed_count(self) -> int:
@@ -73,13 +76,6 @@ class Background:
     def half_log_determinants(self) -> FloatArray:
         """Half the log determinant of the precision at each strength, up to a constant."""
         return np.log(self.weights[:, self.fixed_count :]).sum(axis=1) / 2
-
-    @cached_property
-    def unspanned(self) -> float:
-        """The mean square of a new row outside the span of the training rows, by leaving one out."""
-        if not self.is_complete or not len(self.eigenvalues):
-            return 0.0
-        return float(len(self.eigenvalues) / np.sum(1 / self.eigenvalues))
 
     def uneven_axes(self, strength: int) -> tuple[float, BoolArray]:
         """The typical precision at that place in the grid, and the eigenvectors whose own is far from it."""
@@ -111,6 +107,7 @@ def learn_background(
 
     values: FloatArray
     vectors: FloatArray
+    unspanned = 0.0
     if not p:
         values, vectors, dual, spill = np.empty(0), np.empty((n, 0)), np.empty((n, 0)), np.empty((q, 0))
     elif n <= min(2 * (p + 5), _MOST_ROWS):
@@ -118,7 +115,16 @@ def learn_background(
         values, vectors = _leading(projected(projected(products).T), products.trace())
         vectors = projected(vectors)
         dual = vectors / values
+        if (missing := n - q - len(values)) > 0:
+            # Repeated rows leave K short of full rank. Axes that span all rows make the sampler quicker.
+            others = np.linalg.qr(np.hstack((fixed, vectors)), mode="complete")[0][:, -missing:]
+            values, vectors, dual = (
+                np.pad(values, (0, missing)),
+                np.hstack((vectors, others)),
+                np.pad(dual, ((0, 0), (0, missing))),
+            )
         spill = fixed.T @ products @ dual
+        unspanned = 1 / np.mean(1 / values[values > 0]) if p >= n and values.any() else 0.0
     else:
         # Nyström's approximation from random directions, which is exact when they outnumber the columns.
         probes = projected(generator.standard_normal((n, rank)))
@@ -133,11 +139,20 @@ def learn_background(
             probes @ mixing,
             fixed.T @ images @ mixing,
         )
-    strengths = _strengths(values, min(_MOST_DF_A_COLUMN * p, _MOST_DF_A_ROW * len(values)))
+    strengths = _strengths(
+        values[values > 0], min(_MOST_DF_A_COLUMN * p, _MOST_DF_A_ROW * float(np.sum(values > 0)))
+    )
     weights = np.hstack((np.full((len(strengths), q), fixed_weight), 1 / (1 + np.outer(strengths, values))))
     prior = np.log(np.where(strengths > 0, (1 - _ABSENT) / _GRID, _ABSENT))
     return Background(
-        np.ascontiguousarray(np.hstack((fixed, vectors))), values, dual, spill, strengths, prior, weights
+        np.ascontiguousarray(np.hstack((fixed, vectors))),
+        values,
+        dual,
+        spill,
+        strengths,
+        prior,
+        weights,
+        float(unspanned),
     )
 
 
@@ -173,23 +188,41 @@ def _products(directions: FloatArray | None, block: FloatArray) -> FloatArray:
 def standardise(tile: FloatArray) -> FloatArray:
     """Give each row of `tile` mean 0 and variance 1, and cut it off at `CLIP`.
 
-    Returns each row's mean, the reciprocal of its sd (zero if it is constant), its minimum and its maximum.
+    A row that is mostly its minimum or maximum, as counts are mostly zero, is first replaced by the root of
+    its distance from that. Returns for each row: the mean; the reciprocal of the sd, or zero if it is
+    constant; the minimum and the maximum; and 1 or −1 if roots were taken from either, else 0.
     """
     count, n = tile.shape
-    facts = np.empty((count, 4))
+    facts = np.empty((count, 5))
     for j in range(count):
-        first = lower = upper = tile[j, 0]
-        shift = variance = 0.0
+        lower = upper = tile[j, 0]
+        for i in range(n):
+            lower, upper = min(lower, tile[j, i]), max(upper, tile[j, i])
+        at_lower = at_upper = 0
+        for i in range(n):
+            at_lower, at_upper = at_lower + (tile[j, i] == lower), at_upper + (tile[j, i] == upper)
+        side = 1.0 if 2 * at_lower > n else -1.0 if 2 * at_upper > n else 0.0
+        for i in range(n if side else 0):
+            tile[j, i] = np.sqrt(tile[j, i] - lower if side > 0 else upper - tile[j, i])
+        first, shift, variance = tile[j, 0], 0.0, 0.0
         for i in range(n):
             shift += tile[j, i] - first
         mean = first + shift / n
         for i in range(n):
             variance += (tile[j, i] - mean) ** 2
-        for i in range(n):
-            lower, upper = min(lower, tile[j, i]), max(upper, tile[j, i])
-        spread = np.sqrt(variance / n)
-        scale = 1.0 / spread if spread > CONSTANT_SPREAD * abs(first) else 0.0
+        varies = upper - lower > CONSTANT_SPREAD * max(abs(lower), abs(upper))
+        scale = 1.0 / np.sqrt(variance / n) if varies and variance > 0 else 0.0
         for i in range(n):
             tile[j, i] = min(max((tile[j, i] - mean) * scale, -CLIP), CLIP)
-        facts[j, 0], facts[j, 1], facts[j, 2], facts[j, 3] = mean, scale, lower, upper
+        facts[j, 0], facts[j, 1], facts[j, 2], facts[j, 3], facts[j, 4] = mean, scale, lower, upper, side
     return facts
+
+
+def standardised_like(facts: FloatArray, block: FloatArray, hold: bool) -> FloatArray:
+    """New rows of columns that gave these `facts`. With `hold`, values stay within the range."""
+    mean, scale, lower, upper, side = facts.T
+    values = np.clip(block, lower, upper) if hold else block.astype(float)
+    rooted = np.flatnonzero(side)
+    distances = (values[:, rooted] - np.where(side > 0, lower, upper)[rooted]) * side[rooted]
+    values[:, rooted] = np.sqrt(np.maximum(distances, 0.0))
+    return np.clip((values - mean) * scale, -CLIP, CLIP)

@@ -24,63 +24,58 @@ from plam.terms import State
 # A smaller share changes no prediction that anyone would notice.
 _LEAST_SHARE = 0.01
 # Without terms only ρ, σ² and the response are sampled. They need this burn-in, and then this many sweeps.
-_BURN_IN, _SWEEPS = 32, 192
+_BURN_IN, _SWEEPS = 16, 192
+# The evidence for terms is averaged over this many draws.
+_DRAWS = 6
 
 
 def bagged_effects(sampler: Sampler, chain: Chain, problem: Problem) -> Effects:
     """The chain's coefficients, mixed with those of a second chain that has only the forced terms."""
-    share = share_without_terms(sampler.model, sampler.shortlist, chain)
-    if share < _LEAST_SHARE or len(sampler.model.background.strengths) == 1:
+    if len(sampler.model.background.strengths) == 1:
         return chain.effects
     sampler.drop_free_terms()
     sampler.run(_BURN_IN)
+    share = _share_without_terms(sampler.model, sampler.shortlist, chain, sampler.draw)
+    if share < _LEAST_SHARE:
+        return chain.effects
     bare = run_chain(sampler, len(chain.effects.terms) - 1, False, _SWEEPS).effects
     if sampler.model.response.is_probit and not sampler.shortlist.forced.any():
         bare = discriminant_effects(sampler.model, problem, bare)
     return mixed(chain.effects, bare, share)
 
 
-def share_without_terms(model: LatentModel, shortlist: TermPriors, chain: Chain) -> float:
+def _share_without_terms(model: LatentModel, shortlist: TermPriors, chain: Chain, bare: Draw) -> float:
     """The probability that a resampled log Bayes factor of the terms, prior odds included, is negative.
 
-    A log likelihood ratio has a variance of about twice its mean.
+    A log likelihood ratio has a variance of about twice its mean. `bare` is a draw without free terms.
     """
-    response, background = model.response, model.background
-    z = np.mean([draw.z for draw in chain.draws], axis=0)
+    response, z = model.response, np.median([draw.z for draw in chain.draws], axis=0)
     if response.is_probit:
         # A latent probit response is drawn to suit its structure, so only its side of the cut is evidence.
         z = np.where(
             np.isfinite(response.lower), response.lower + response.spread, response.upper - response.spread
         )
-    gains: list[float] = []
-    costs: list[float] = []
-    for draw in chain.draws:
-        held = {
-            position: term
-            for position, term in draw.terms.items()
-            if shortlist.forced[shortlist.places[position]]
-        }
-        if not gains:
-            bare = [
-                draw._replace(terms=held, strength=place) for place in range(0, len(background.strengths), 4)
-            ]
-            null = max(_log_evidence(model, shortlist, each, z) for each in bare)
+    bare_z, gain, cost = z, 0.0, 0.0
+    if response.outlier_rate:  # each model has its own outliers, and pays for them
+        bare_z = np.where(np.abs(bare.z - response.lower) > 2 * response.spread, bare.z, z)
+        gain = response.outlier_cost(bare_z) - response.outlier_cost(z)
+    strengths = {0, bare.strength, *range(0, len(model.background.strengths), 8)}
+    gain -= max(_log_evidence(model, shortlist, bare._replace(strength=place), bare_z) for place in strengths)
+    draws = spaced(chain.draws, _DRAWS)
+    for draw in draws:
+        gain += _log_evidence(model, shortlist, draw, z) / len(draws)
         free = [
             (shortlist.places[position], size)
-            for position, (size, _) in draw.terms.items()
-            if position not in held
+            for position, size in draw.sizes.items()
+            if position not in bare.terms
         ]
-        odds = model.log_odds[np.minimum(np.arange(len(free)), len(model.log_odds) - 1)]
-        kinds = [
-            shortlist.log_weights[place, int(size > 1 or np.isinf(shortlist.log_weights[place, 0]))]
-            for place, size in free
-        ]
-        gains.append(_log_evidence(model, shortlist, draw, z) - null)
-        costs.append(-odds.sum() - sum(kinds))
+        for count, (place, size) in enumerate(free):
+            line, whole = shortlist.log_weights[place]
+            odds = model.log_odds[min(count, len(model.log_odds) - 1)]
+            cost -= (odds + (line if size == 1 and np.isfinite(line) else whole)) / len(draws)
     # The draws are a few of many structures, whose number the entropy counts.
     acts = np.mean(chain.states != State.ZERO, axis=0)
-    log_odds = np.mean(gains) - np.mean(costs) - xlogy(acts, acts).sum()
-    return float(ndtr(-log_odds / math.sqrt(2 * max(abs(float(np.mean(gains))), 1.0))))
+    return float(ndtr((cost + xlogy(acts, acts).sum() - gain) / math.sqrt(2 * max(abs(gain), 1.0))))
 
 
 def _log_evidence(model: LatentModel, shortlist: TermPriors, draw: Draw, z: FloatArray) -> float:

@@ -15,8 +15,8 @@ from plam.terms import State
 
 # A set grows until this is the probability that one of its members acts.
 COVERAGE = 0.9
-# A signal is in the short model if it is more likely than not.
-LIKELY = 0.5
+# A signal is in the short model from here up. At one half, noise would join one sound model in six.
+LIKELY = 0.8
 # A stand-in has at least this correlation with the leader, in size: the usual bound on a set's purity.
 LEAST_CORRELATION = 0.5
 # A member must add this much to its set's probability. Less is within the sampling error.
@@ -69,12 +69,13 @@ def credible_sets(shortlist: TermPriors, acts: BoolArray) -> list[list[int]]:
     alike, acting = _correlations(shortlist, seen) >= LEAST_CORRELATION, acts[:, seen].astype(np.float32)
     free, sets = np.ones(len(seen), bool), []
     for leader in range(len(seen)):
-        if not free[leader] or acting[:, leader].mean() < _LEAST_GAIN:
+        if not free[leader] or acting[:, leader].mean() < 2 * _LEAST_GAIN:
             continue
         members, uncovered = [leader], 1 - acting[:, leader]
         rivals = np.flatnonzero(free & alike[leader])
+        theirs = acting[:, rivals]
         while 1 - uncovered.mean(dtype=float) < COVERAGE and len(rivals):
-            gains = uncovered @ acting[:, rivals] / len(acts)
+            gains = uncovered @ theirs / len(acts)
             if gains.max() < _LEAST_GAIN:
                 break
             members.append(rivals[gains.argmax()])

@@ -107,7 +107,7 @@ def _refuse_beyond(record: Record, rows: Encoded, plain: Columns) -> None:
         if isinstance(term.basis, LineBasis | SplineBasis):
             within_range(x, term.basis, labels[term.position], "raise")
     if all(plain.shape):
-        ends, (lower, upper) = plain.map(_ends), average.slopes.facts[:, 2:].T
+        ends, (lower, upper) = plain.map(_ends), average.slopes.facts[:, 2:4].T
         for j in np.flatnonzero((ends[:, 0] < lower) | (ends[:, 1] > upper))[:1]:
             within_range(ends[j], LineBasis(float(lower[j]), float(upper[j]), 0.0, 1.0), labels[j], "raise")
 

@@ -42,7 +42,7 @@ def structures(sampler):
     options = []
     for j, (first, last) in enumerate(itertools.pairwise(shortlist.starts)):
         options.append([(0, 0.0, 0.0)])
-        for size, log_kind in ((1, np.log(0.7)), (last - first, np.log(0.3))):
+        for size, log_kind in ((1, np.log(0.75)), (last - first, np.log(0.25))):
             own = shortlist.columns[first : first + size]
             for sd, share in zip(priors.EFFECT_SIZES, priors.EFFECT_SHARES, strict=True):
                 options[j].append((size, log_kind + np.log(share), (sd * spread) ** 2 * own.T @ own))

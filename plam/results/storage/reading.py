@@ -217,7 +217,7 @@ def _average(fields: Fields, q: int, labels: pd.Index, forced: IntArray) -> tupl
     fixed, positions = fields.reals("fixed", q, None), fields.positions("positions", len(labels))
     bases = [_basis(Fields(node, "posterior.average.bases."), None) for node in fields.items("bases", dict)]
     fields.require("bases", len(bases) == len(positions))
-    encoder, facts = Encoder.from_plain(fields.value("encoder", dict)), fields.reals("columns", None, 4)
+    encoder, facts = Encoder.from_plain(fields.value("encoder", dict)), fields.reals("columns", None, 5)
     _level_counts(fields, encoder, bases)
     width, draws = len(facts), fixed.shape[1] - 1
     fields.require("columns", width <= len(labels))
