@@ -14,13 +14,8 @@ from plam.regression.problem import Problem
 
 # Outside the Gaussian family a move's value is only predicted, so the runners-up are tried as well.
 _PROPOSALS = 3
-# Terms that help only together are reached through this many additions that do not pay by themselves.
-_LOOK_AHEAD = 3
 # Pairs are sought among this many terms, the best screened, since their number grows as its square.
 _PAIRED = 200
-# A removal's cost is overstated where the likelihood is far from quadratic, so moves that are predicted to
-# lose less than the AIC's price of a coefficient are tried too.
-_PREDICTION_MARGIN = 2.0
 # Differences below this are rounding.
 _IMPROVEMENT = 1e-6
 
@@ -70,9 +65,9 @@ class Search:
         return current
 
     def explore(self, current: ScoredStructure) -> ScoredStructure:
-        """`descend`, and leave each local optimum where an exchange or a few more terms lead lower."""
+        """`descend`, and leave each local optimum where an exchange leads lower."""
         current = self.descend(current)
-        while better := self._exchange(current) or self._look_ahead(current):
+        while better := self._exchange(current):
             current = self.descend(better)
         return current
 
@@ -109,9 +104,8 @@ class Search:
 
     def _single_move(self, current: ScoredStructure) -> ScoredStructure | None:
         scores = self._survey(current)[1]
-        margin = 0.0 if self.problem.family.is_least_squares else _PREDICTION_MARGIN
         for choice in np.argsort(scores)[:_PROPOSALS]:
-            if scores[choice] < current.score + margin and (
+            if scores[choice] < current.score and (
                 better := _if_better(self._moved(current, choice), current)
             ):
                 return better
@@ -140,12 +134,6 @@ class Search:
             if other and _if_better(other, current):
                 return other
         return None
-
-    def _look_ahead(self, current: ScoredStructure) -> ScoredStructure | None:
-        ahead = current
-        for _ in range(_LOOK_AHEAD):
-            ahead = self._best_addition(ahead) or ahead
-        return _if_better(self.descend(ahead), current)
 
 
 def _if_better(other: ScoredStructure, current: ScoredStructure) -> ScoredStructure | None:

@@ -22,19 +22,16 @@ from plam.screening.scan import Scanner
 from plam.screening.target import Target
 from plam.terms.expansion import Expander
 
-# Twenty moderate effects take about eight rounds to find.
+# A bound on the passes over all columns. Each round can double the number of terms.
 _MAX_ROUNDS = 12
-# Rounds that may follow finds no stronger than noise: this many, less two for each tenfold of columns, since
-# among more columns they are likelier to be noise and a round costs more.
-_PATIENCE = 11
+# Rounds that may follow finds no stronger than noise: many moderate effects hide one another at first.
+_PATIENCE = 2
 # The fewest columns that a round hands from the pass over all candidates to the exact search.
 _BATCH = 16
-# Columns that are tried in a pair with every other.
+# Columns that are tried in a pair with every other: as many as cost about one pass.
 _ANCHORS = 128
-# The noise columns that a search may be expected to let in: some at first, and more for each term found,
-# since a model with many moderate effects reaches them only through columns that look like noise.
-_FALSE_AT_FIRST, _FALSE_PER_TERM = 0.5, 0.075
-_EXTRA_COLUMNS, _LARGEST_LEVEL = 50, 0.02
+# The noise columns that a search may be expected to let in, and the level of its tests among few columns.
+_EXPECTED_FALSE, _LARGEST_LEVEL = 0.5, 0.02
 # Residuals only steer the next pass, so the robust fit need not be precise.
 _TOLERANCE = 1e-2
 
@@ -65,7 +62,7 @@ class IterationResult:
 def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult:
     """Alternate passes over all candidates with a stepwise search among the most promising."""
     candidates, p = design.candidates, len(design.candidates)
-    patience = max(round(_PATIENCE - 2 * np.log10(p)), 1)
+    patience = _PATIENCE
     robust = family.for_screening()
     expander = Expander(candidates)
     pool = np.flatnonzero(candidates.forced)
@@ -123,9 +120,7 @@ def _search(problem: Problem, sizes: IntArray, eta: FloatArray, p: int) -> IntAr
     family, response = problem.family.for_searching(problem.response, eta, problem.weights)
     problem = replace(problem, family=family, response=response).compressed()
     states = TermStates.of(problem, detect_linear=True)
-    level = min(
-        (_FALSE_AT_FIRST + _FALSE_PER_TERM * np.count_nonzero(sizes)) / (p + _EXTRA_COLUMNS), _LARGEST_LEVEL
-    )
+    level = min(_EXPECTED_FALSE / p, _LARGEST_LEVEL)
     tries = np.where(states.is_curve, problem.widths[states.term] - 1, 1)
     costs = np.where(states.size > 0, chdtri(np.maximum(states.size, 1), level / tries), 0.0)
     null_df_resid = problem.n - problem.fixed_count

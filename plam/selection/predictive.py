@@ -31,7 +31,7 @@ from plam.terms.expansion import Expander
 
 # Prediction gains from many weak columns, but the data could not tell their curves from lines.
 _KEEP = 1000
-_FEWEST_CURVES, _MOST_CURVES = 100, 300
+_MOST_CURVES = 300
 # Among more terms than rows a lasso picks one of many near-copies by chance. A ridge of this many times
 # λ1, for a standardised response, shares the effect among them.
 _RIDGE = 12.0
@@ -77,7 +77,7 @@ def _allowance(task: Task) -> tuple[int | None, int | None]:
     """How many columns to keep, and how many of the best of them may curve if not all."""
     if task.options.has_own_cut:
         return task.options.keep, None
-    curves = min(max(len(task.design.response), _FEWEST_CURVES), _MOST_CURVES, most_splines(task.design))
+    curves = min(len(task.design.response), _MOST_CURVES, most_splines(task.design))
     return (_KEEP, curves) if task.tuning.detect_linear else (curves, None)
 
 
