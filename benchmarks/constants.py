@@ -20,17 +20,12 @@ Variant = tuple[str, str, Any]
 
 STRUCTURE: list[Variant] = [
     ("screening.iteration", "_PATIENCE", 0),
-    ("screening.iteration", "_PATIENCE", 99),
     ("screening.iteration", "_BATCH", 4),
     ("screening.iteration", "_ANCHORS", 0),
-    ("screening.iteration", "_FALSE_AT_FIRST", 0.05),
-    ("screening.iteration", "_FALSE_PER_TERM", 0.0),
-    ("screening.iteration", "_EXTRA_COLUMNS", 0),
+    ("screening.iteration", "_EXPECTED_FALSE", 0.05),
     ("families.location", "_SCREENING_CLIP", 1e9),
-    ("families.gaussian", "_CONFIRMING_CLIP", 1e9),
+    ("selection.stepwise", "_CONFIRMING_SHARE", 0.0),
     ("regression.search", "_PROPOSALS", 1),
-    ("regression.search", "_PREDICTION_MARGIN", 0.0),
-    ("regression.search", "_LOOK_AHEAD", 0),
     ("regression.search", "_PAIRED", 2),
     ("selection.criteria", "_BEND", 0.0),
     ("selection.criteria", "_FURTHER", 6.0),
@@ -39,7 +34,6 @@ STRUCTURE: list[Variant] = [
 PREDICTION: list[Variant] = [
     ("selection.predictive", "_RIDGE", 0.0),
     ("selection.predictive", "_KEEP", 300),
-    ("selection.predictive", "_FEWEST_CURVES", 1),
     ("selection.predictive", "_STRAY", 1e9),
     ("selection.predictive", "_RATIOS", (30.0,)),
     ("selection.predictive", "_PATIENCE", 1),

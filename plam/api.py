@@ -17,7 +17,10 @@ from plam.fitting.options import (
     one_of,
     whole_number,
 )
+from plam.fitting.preparation import with_selection_weights
+from plam.fitting.row_checks import repeated_rows
 from plam.formula.environment import capture_environment
+from plam.inference.mixed_model import decorrelate
 from plam.results import PLAMResults, ScreeningResults
 from plam.runtime.threads import blas_limit
 from plam.screening import METHODS, screen_design
@@ -34,6 +37,8 @@ def screen(
     k: int = 6,
     family: Any = "gaussian",
     weights: Any = None,
+    offset: Any = None,
+    groups: Any = None,
     missing: str = "drop",
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -61,9 +66,11 @@ def screen(
     family : {"gaussian", "huber", "binomial", "poisson"} or statsmodels family
         The model by which the response is adjusted.
     weights : label, Series or array_like, optional
-        Row weights, inversely proportional to the variance.
-    missing : {"drop", "raise", "impute"}
-        What to do with rows that lack a value.
+        Row weights, as in `fit`.
+    offset, groups : label, Series or array_like, optional
+        As in `fit`.
+    missing : {"drop", "raise", "impute", "low"}
+        As in `fit`.
     n_jobs : int, optional
         Threads to use; all cores by default.
     progress : bool, optional
@@ -95,18 +102,20 @@ def screen(
         k=k,
         family=FAMILIES[family],
         weights=weights,
-        offset=None,
+        offset=offset,
         missing=missing,
         environment=environment,
         n_jobs=n_jobs,
+        groups=groups,
     )
     if not len(design.candidates):
         raise PlamError(
             "The formula has no candidates to rank. Write s(.) for all other columns, or s(x) for one."
         )
     with blas_limit(1):
-        screening = screen_design(design, FAMILIES[family], method, keep, threshold, n_jobs, progress)
-    for message in findings.leaks(design, screening.kept):
+        prepared = decorrelate(with_selection_weights(design, FAMILIES[family]), FAMILIES[family])
+        screening = screen_design(prepared.design, prepared.family, method, keep, threshold, n_jobs, progress)
+    for message in filter(None, [*findings.leaks(design, screening.kept), repeated_rows(design)]):
         warn(message, DataWarning)
     return ScreeningResults(design, screening, threshold)
 
@@ -126,6 +135,7 @@ def fit(
     family: Any = "gaussian",
     weights: Any = None,
     offset: Any = None,
+    groups: Any = None,
     missing: str = "drop",
     random_state: int = 0,
     n_jobs: int | None = None,
@@ -163,11 +173,16 @@ def fit(
     family : {"gaussian", "huber", "binomial", "poisson"} or statsmodels family
         The response's distribution. "huber" is for heavy-tailed noise.
     weights : label, Series or array_like, optional
-        Row weights, inversely proportional to the variance; for binomial proportions, the numbers of trials.
+        Row weights, inversely proportional to the variance. Only their ratios affect the selection, but that
+        whole numbers in a binomial fit are numbers of trials.
     offset : label, Series or array_like, optional
         Added to the linear predictor with a coefficient of 1.
-    missing : {"drop", "raise", "impute"}
-        What to do with rows that lack a value.
+    groups : label, Series or array_like, optional
+        Rows with the same value, such as one subject's visits, share a random intercept and are held out
+        together. A response that never varies within a group is fitted to the groups' means.
+    missing : {"drop", "raise", "impute", "low"}
+        What to do with a gap: drop its row, refuse, or fill it with its column's median or, as for a value
+        below detection, its minimum.
     random_state : int
         Seeds the posterior's sampler, the folds of ``criterion="cv"``, and the results' resampling methods.
     n_jobs : int, optional
@@ -206,6 +221,7 @@ def fit(
         missing=missing,
         environment=environment,
         n_jobs=n_jobs,
+        groups=groups,
     )
     screening = threshold = None
     if isinstance(screen, ScreeningResults):

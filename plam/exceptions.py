@@ -68,6 +68,17 @@ class ConvergenceWarning(PlamWarning):
     """
 
 
+class ExtrapolationWarning(PlamWarning):
+    """Rows to predict lie far beyond the values on which the model was fitted.
+
+    Examples
+    --------
+    >>> import warnings, plam
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", plam.ExtrapolationWarning)
+    """
+
+
 class SeparationWarning(PlamWarning):
     """The likelihood has no finite maximum, so some estimates are held finite by a prior alone.
 

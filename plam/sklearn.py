@@ -32,6 +32,11 @@ __all__ = ["PLAMClassifier", "PLAMRegressor", "Screener"]
 _FEWEST_ROWS = 3
 
 
+def _by_position(values: Any) -> Any:
+    """scikit-learn matches rows by position, where plam would align a Series by its index."""
+    return values.to_numpy() if isinstance(values, pd.Series) else values
+
+
 class _Estimator(BaseEstimator):
     """Reads input as scikit-learn does, but leaves a frame whole, with its labels and its factors."""
 
@@ -41,12 +46,12 @@ class _Estimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self.missing == "impute"
+        tags.input_tags.allow_nan = self.missing in ("impute", "low")
         return tags
 
     def _read_training(self, X: Any, y: Any, weights: Any) -> tuple[Any, np.ndarray, Any]:
         # An estimator owes an answer for every row, so rows cannot be dropped.
-        one_of("missing", self.missing, ("raise", "impute"))
+        one_of("missing", self.missing, ("raise", "impute", "low"))
         frame = None if issparse(X) else as_frame(X)
         if frame is None:
             X, y = validate_data(self, X, y, ensure_min_samples=_FEWEST_ROWS, **self._array_checks())
@@ -55,11 +60,10 @@ class _Estimator(BaseEstimator):
             y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
             check_consistent_length(X, y)
         self._labels = pd.RangeIndex(X.shape[1]) if frame is None else frame.columns.to_flat_index()
-        # scikit-learn matches rows by position, where plam would align a Series by its index.
-        return X, y, weights.to_numpy() if isinstance(weights, pd.Series) else weights
+        return X, y, _by_position(weights)
 
     def _array_checks(self) -> dict[str, Any]:
-        finite = "allow-nan" if self.missing == "impute" else True
+        finite = "allow-nan" if self.missing in ("impute", "low") else True
         return {"accept_sparse": ("csc", "csr"), "ensure_all_finite": finite}
 
 
@@ -95,12 +99,12 @@ class _Model(_Estimator):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def _fit(self, X: Any, y: Any, weights: Any, family: str) -> None:
+    def _fit(self, X: Any, y: Any, weights: Any, groups: Any, family: str) -> None:
         options = {**self.get_params(deep=False), "family": family}
         average = switch("average", options.pop("average"))
         if not isinstance(self.random_state, numbers.Integral):
             options["random_state"] = int(check_random_state(self.random_state).randint(2**31 - 1))
-        results = api.fit(y, X, weights=weights, **options)
+        results = api.fit(y, X, weights=weights, groups=_by_position(groups), **options)
         if average:
             results._record.posterior("average=True")
         self.results_ = results
@@ -136,7 +140,7 @@ class PLAMRegressor(RegressorMixin, _Model):
         As for `plam.fit`.
     average : bool
         Predict by the mean over structures, which is usually better than the selected terms alone.
-    missing : {"raise", "impute"}
+    missing : {"raise", "impute", "low"}
         What to do with NaN in X.
     n_jobs : int, optional
         Threads to use. One by default, since searches and cross-validation have their own `n_jobs`.
@@ -189,9 +193,9 @@ class PLAMRegressor(RegressorMixin, _Model):
         )
         self.family = family
 
-    def fit(self, X: Any, y: Any, weights: Any = None) -> PLAMRegressor:
+    def fit(self, X: Any, y: Any, weights: Any = None, groups: Any = None) -> PLAMRegressor:
         """Screen and fit. `weights` are inverse variances, not the repeat counts of `sample_weight`."""
-        self._fit(*self._read_training(X, y, weights), family_name(self.family))
+        self._fit(*self._read_training(X, y, weights), groups, family_name(self.family))
         return self
 
     def predict(self, X: Any) -> FloatArray:
@@ -225,7 +229,7 @@ class PLAMClassifier(ClassifierMixin, _Model):
         tags.classifier_tags.multi_class = False
         return tags
 
-    def fit(self, X: Any, y: Any, weights: Any = None) -> PLAMClassifier:
+    def fit(self, X: Any, y: Any, weights: Any = None, groups: Any = None) -> PLAMClassifier:
         """Screen and fit. `weights` are numbers of trials, as in `plam.fit`."""
         X, y, weights = self._read_training(X, y, weights)
         check_classification_targets(y)
@@ -236,7 +240,13 @@ class PLAMClassifier(ClassifierMixin, _Model):
                 f"Only binary classification is supported, and y has {found}. "
                 "For more than two, wrap the classifier in OneVsRestClassifier."
             )
-        self._fit(X, pd.Categorical.from_codes(codes, [str(label) for label in classes]), weights, "binomial")
+        self._fit(
+            X,
+            pd.Categorical.from_codes(codes, [str(label) for label in classes]),
+            weights,
+            groups,
+            "binomial",
+        )
         self.classes_ = classes
         return self
 
@@ -303,10 +313,12 @@ class Screener(SelectorMixin, _Estimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def fit(self, X: Any, y: Any, weights: Any = None) -> Screener:
+    def fit(self, X: Any, y: Any, weights: Any = None, groups: Any = None) -> Screener:
         """Rank the columns. `weights` are as for `PLAMRegressor.fit`."""
         X, y, weights = self._read_training(X, y, weights)
-        self.results_ = api.screen(y, X, weights=weights, **self.get_params(deep=False))
+        self.results_ = api.screen(
+            y, X, weights=weights, groups=_by_position(groups), **self.get_params(deep=False)
+        )
         return self
 
     def _get_support_mask(self) -> BoolArray:

@@ -37,6 +37,7 @@ class Columns:
     _rows: Selection
     _columns: Selection
     _fill: FloatArray | None = None  # one value for each of _columns
+    _row_map: tuple[Kernel, int] | None = None  # applied to each block as it is read, and its height then
 
     @classmethod
     def of(cls, *matrices: Any) -> "Columns":
@@ -56,7 +57,7 @@ class Columns:
     @property
     def shape(self) -> tuple[int, int]:
         """(n, p)."""
-        return len(self._rows), len(self._columns)
+        return len(self._rows) if self._row_map is None else self._row_map[1], len(self._columns)
 
     def restrict(self, rows: IntArray | None = None, columns: IntArray | None = None) -> "Columns":
         """A view of those rows and columns, in that order; either may repeat."""
@@ -73,6 +74,10 @@ class Columns:
         if self._fill is not None:
             fill = np.where(np.isnan(self._fill), fill, self._fill)
         return replace(self, _fill=fill)
+
+    def mapped(self, function: Kernel, height: int) -> "Columns":
+        """A view whose blocks pass through `function`, which leaves `height` rows. Restrict rows first."""
+        return replace(self, _row_map=(function, height))
 
     def take(self, positions: IntArray) -> FloatArray:
         """A copy of those columns, in that order, as float64 in Fortran order."""
@@ -185,6 +190,8 @@ class Columns:
         if self._fill is not None and (missing := np.isnan(block)).any():
             block = block.astype(np.float64)
             np.copyto(block, self._fill[indexer(place)], where=missing)
+        if self._row_map is not None:
+            block = np.ascontiguousarray(self._row_map[0](block), np.float64)
         # The caller's data are safe from the kernel, and numba needs no second version for writable arrays.
         block.flags.writeable = False
         return block
@@ -205,19 +212,24 @@ class Columns:
             )
             for chunk, place, columns in shares
         }
-        results = run_on_chunks(array, functools.partial(_on_chunk, job, self._rows), arguments, **options)
+        results = run_on_chunks(
+            array, functools.partial(_on_chunk, job, self._rows, self._row_map), arguments, **options
+        )
         return [place for _, place, _ in shares], results
 
 
 def _on_chunk(
     job: Callable[..., Any],
     rows: Selection,
+    row_map: tuple[Kernel, int] | None,
     chunk: Any,
     columns: Selection,
     fill: FloatArray | None,
     *shares: Any,
 ) -> Any:
-    return job(replace(Columns.of(chunk), _rows=rows, _columns=columns, _fill=fill), *shares)
+    return job(
+        replace(Columns.of(chunk), _rows=rows, _columns=columns, _fill=fill, _row_map=row_map), *shares
+    )
 
 
 def _total_alone(kernel: Callable[..., np.ndarray], columns: Columns, *shares: np.ndarray) -> np.ndarray:

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import IntArray
 from plam.design.call import Call, read_call
 from plam.design.candidates import learn_candidates, list_candidates
 from plam.design.design import Design, DesignSpec, learn_inputs, sources_of
-from plam.design.encoder import read_side_column
+from plam.design.encoder import Reader, read_side_column
+from plam.design.inputs import FILLS
 from plam.design.missing import mask_rows
 from plam.design.raw_columns import flag_row_numbers, read_raw_columns
 from plam.design.response import code_response
@@ -22,16 +23,20 @@ from plam.formula.ordinary import code_terms, learn_variables
 from plam.formula.rank import full_rank, require_rows
 from plam.formula.syntax import Request, checked_k
 from plam.formula.variables import check_levels, flag_row_dependence, learn_variable, standardise
-from plam.runtime.wording import count, quote
+from plam.runtime.wording import as_term, count, quote
 from plam.tables.containers import Table
 from plam.tables.notes import DataNotes
+from plam.tables.values import read_labels, read_numbers
+
+# An intercept, a term and a variance between groups need one each.
+_FEWEST_GROUPS = 3
 
 
 class _Side(NamedTuple):
-    """Weights or an offset, and the position of the column that holds them, if one does."""
+    """Weights, an offset or groups, and the position of the column that holds them, if one does."""
 
     label: Any
-    values: FloatArray
+    values: Any
     position: int | None
 
 
@@ -46,23 +51,25 @@ def build_design(
     missing: str,
     environment: Environment,
     n_jobs: int | None = 1,
+    groups: Any = None,
 ) -> Design:
     """Read, check and encode the data of a model. `formula` is a string, or y when `data` is X."""
-    if not isinstance(missing, str) or missing not in ("drop", "raise", "impute"):
-        raise PlamError(f'missing must be "drop", "raise" or "impute", not {quote(missing)}.')
+    if not isinstance(missing, str) or missing not in ("drop", "raise", *FILLS):
+        raise PlamError(f'missing must be "drop", "raise", "impute" or "low", not {quote(missing)}.')
     report = DataNotes()
     call = read_call(formula, data, checked_k(k), environment, report)
     table, parsed = call.table, call.formula
     require_rows(len(table.index), 1, ())
     weighting, shift = _read_weights(weights, table), _read_side(offset, "offset", table)
-    sides = [side for side in (weighting, shift) if side is not None]
+    grouping = _read_side(groups, "groups", table, read_labels)
+    sides = [side for side in (weighting, shift, grouping) if side is not None]
     outcome = {source: call.read(source) for source in sources_of([parsed.response])}
     written, requests = _split_requests(call)
     expressions = tuple(request.expression for request in requests if request.expression)
     columns = {s: call.read(s) for s in sources_of([*itertools.chain(*parsed.terms), *expressions])}
     raw = read_raw_columns(table, _raw_positions(call, written, sides), set(written), report)
 
-    raw, gappy = mask_rows(
+    raw, gappy, dropped = mask_rows(
         table,
         raw,
         set(written),
@@ -81,7 +88,7 @@ def build_design(
     response, event = code_response(observed, name, family, weighted=weighting is not None)
 
     columns = {source: values[rows] for source, values in columns.items()}
-    inputs, filled = learn_inputs(columns, missing == "impute")
+    inputs, filled = learn_inputs(columns, missing)
     learnt = learn_variables(parsed.terms, filled)
     computed = [learn_variable(expression, filled, candidate=True) for expression in expressions]
     for item in (*learnt, *computed):
@@ -115,22 +122,22 @@ def build_design(
         rows=rows,
         fixed=fixed,
         fixed_terms=ordinary.describe(),
-        candidates=learn_candidates(candidate_spec, raw, gappy, computed),
+        candidates=learn_candidates(candidate_spec, raw, gappy, computed, missing),
         notes=tuple(report.notes),
-        _spec=DesignSpec(
-            parsed.terms, expressions, candidate_spec, gappy, missing == "impute", offset_source, width
-        ),
+        _spec=DesignSpec(parsed.terms, expressions, candidate_spec, gappy, missing, offset_source, width),
         _raw=raw,
         _columns=columns,
         _inputs=inputs,
         _ordinary=ordinary,
+        groups=None if grouping is None else _checked_groups(grouping, rows),
+        dropped=dropped,
     )
 
 
-def _read_side(given: Any, name: str, table: Table) -> _Side | None:
+def _read_side(given: Any, name: str, table: Table, read: Reader = read_numbers) -> _Side | None:
     if given is None:
         return None
-    label, values = read_side_column(given, name, table)
+    label, values = read_side_column(given, name, table, read)
     if pd.api.types.is_scalar(given):
         return _Side(label, values, table.find(given))
     # weights=data["w"] uses the column as surely as weights="w" does.
@@ -150,6 +157,17 @@ def _read_weights(given: Any, table: Table) -> _Side | None:
             f"first in row {quote(table.index[negative.argmax()])}. Give a row weight 0 to leave it out."
         )
     return side
+
+
+def _checked_groups(side: _Side, rows: IntArray) -> pd.Categorical:
+    groups = side.values[rows].remove_unused_categories()
+    if len(groups.categories) < _FEWEST_GROUPS:
+        raise PlamError(
+            f"{quote(side.label)} has {count(len(groups.categories), 'group')}, and the variance between "
+            f"groups needs at least {_FEWEST_GROUPS}. Adjust for so few as an ordinary term: "
+            f"C({as_term(side.label)})."
+        )
+    return groups
 
 
 def _split_requests(call: Call) -> tuple[dict[int, Request], list[Request]]:

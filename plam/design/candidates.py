@@ -1,7 +1,7 @@
 """The candidates: everything under s(...) or the dot."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
 
@@ -10,8 +10,9 @@ import pandas as pd
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.columns import Columns
-from plam.design.inputs import commonest, medians
+from plam.design.inputs import FILLS, commonest
 from plam.design.raw_columns import RawColumns
+from plam.design.row_maps import RowMap
 from plam.exceptions import PlamError
 from plam.formula.syntax import Request
 from plam.formula.variables import Learnt, Variable
@@ -134,6 +135,11 @@ class Candidates:
             else self.numeric.restrict(columns=np.arange(width))
         )
 
+    def merged(self, rows: RowMap) -> "Candidates":
+        """With the rows merged by that map. A factor takes the level of each group's first row."""
+        first = rows.response(np.arange(self.numeric.shape[0], dtype=float)).astype(np.intp)
+        return replace(self, numeric=self.numeric.mapped(rows.apply, len(first)), _codes=self._codes[first])
+
     def take(self, positions: IntArray) -> FloatArray:
         """These candidates, shape (n, m). A factor gives its codes, from 0."""
         positions = np.asarray(positions, dtype=np.intp)
@@ -153,14 +159,14 @@ class Candidates:
 
 
 def learn_candidates(
-    spec: CandidateSpec, raw: RawColumns, gappy: IntArray, computed: Sequence[Learnt]
+    spec: CandidateSpec, raw: RawColumns, gappy: IntArray, computed: Sequence[Learnt], missing: str
 ) -> Candidates:
     """Fill the gaps, keep the levels that are present, and add the expressions."""
     curves = [learnt.values for learnt in computed if learnt.variable.levels is None]
     numeric = raw.beside(np.hstack(curves)) if curves else raw.numeric
     if len(gappy):
         fills = np.zeros(numeric.shape[1])
-        fills[gappy] = numeric.restrict(columns=gappy).map(medians, n_jobs=1)
+        fills[gappy] = numeric.restrict(columns=gappy).map(FILLS[missing], n_jobs=1)
         numeric = numeric.filled(fills)
     codes, levels = _present_levels(raw)
     for variable, values, _ in computed:

@@ -11,8 +11,10 @@ from plam._typing import FloatArray, IntArray
 from plam.columns import Columns
 from plam.design.candidates import Candidates, CandidateSpec, learn_candidates
 from plam.design.encoder import Encoded, Encoder
-from plam.design.inputs import Input, commonest, medians
+from plam.design.inputs import FILLS, Input, commonest
+from plam.design.missing import Dropped
 from plam.design.raw_columns import RawColumns
+from plam.design.row_maps import INDEPENDENT, RowMap
 from plam.design.serialisation import Layout
 from plam.design.wide_encoder import WideEncoder
 from plam.formula.expressions import Expression, Source
@@ -20,7 +22,8 @@ from plam.formula.ordinary import FixedTerm, Ordinary, code_terms, learn_variabl
 from plam.formula.rank import full_rank
 from plam.formula.syntax import OrdinaryTerm
 from plam.formula.variables import Sources, Variable, learn_variable
-from plam.tables.values import Values, categorical
+from plam.runtime.folds import stratified_folds
+from plam.tables.values import Values, categorical, gaps_in
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class DesignSpec:
     computed: tuple[Expression, ...]  # the candidates that are not plain columns of the table
     candidate_spec: CandidateSpec
     gappy: IntArray
-    impute: bool
+    missing: str
     offset: Source | bool  # the column that holds it, or whether there is one
     width: int | None  # of X, in the array form
 
@@ -52,6 +55,12 @@ class Design:
         The intercept and then the ordinary terms, at full column rank.
     notes : tuple of str
         What was done to the data, for the summary.
+    groups
+        Rows of one group are dependent.
+    dropped
+        The rows that were left out for gaps in predictors.
+    row_map
+        Makes the rows independent. A fit sets it from `groups`.
     """
 
     formula: str
@@ -71,6 +80,27 @@ class Design:
     _columns: dict[Source, Values]
     _inputs: dict[Source, Input]
     _ordinary: Ordinary
+    groups: pd.Categorical | None = None
+    dropped: Dropped | None = None
+    row_map: RowMap = INDEPENDENT
+
+    def folds(self, count: int, generator: np.random.Generator, strata: FloatArray | None = None) -> IntArray:
+        """A fold for each row. Folds hold whole groups, and are alike in `strata` or else the response."""
+        strata = self.response if strata is None else strata
+        if self.groups is None:
+            return stratified_folds(strata, count, generator)
+        codes = self.groups.codes
+        return stratified_folds(np.bincount(codes, strata) / np.bincount(codes), count, generator)[codes]
+
+    @property
+    def units(self) -> int:
+        """The number of independent parts: groups, or else rows."""
+        return len(self.response if self.groups is None else self.groups.categories)
+
+    @property
+    def scanned(self) -> Candidates:
+        """The candidates with a row for each mapped row, for the passes that score them all."""
+        return self.candidates.merged(self.row_map) if self.row_map.merges_rows else self.candidates
 
     @property
     def rows_given(self) -> int:
@@ -84,7 +114,7 @@ class Design:
         """
         spec, raw = self._spec, self._raw.at_rows(rows)
         columns = {source: values[rows] for source, values in self._columns.items()}
-        inputs, filled = learn_inputs(columns, spec.impute)
+        inputs, filled = learn_inputs(columns, spec.missing)
         learnt = learn_variables(spec.terms, filled)
         ordinary = code_terms(spec.terms, learnt, lenient=True)
         ordinary, fixed = full_rank(ordinary, [item.values for item in learnt], len(rows), lenient=True)
@@ -98,11 +128,13 @@ class Design:
             rows=self.rows[rows],
             fixed=fixed,
             fixed_terms=ordinary.describe(),
-            candidates=learn_candidates(spec.candidate_spec, raw, spec.gappy, computed),
+            candidates=learn_candidates(spec.candidate_spec, raw, spec.gappy, computed, spec.missing),
             _raw=raw,
             _columns=columns,
             _inputs=inputs,
             _ordinary=ordinary,
+            groups=None if self.groups is None else self.groups[rows].remove_unused_categories(),
+            row_map=self.row_map.subset(rows),
         )
 
     def encode_rows(self, parent: "Design", rows: IntArray, positions: IntArray) -> Encoded:
@@ -119,7 +151,9 @@ class Design:
         values = np.empty((len(rows), len(positions)), order="F")
         numbers = raw.numeric.take(origin[plain])
         if np.isnan(numbers).any():
-            numbers = np.where(np.isnan(numbers), medians(self.candidates.take(positions[plain])), numbers)
+            numbers = np.where(
+                np.isnan(numbers), FILLS[self._spec.missing](self.candidates.take(positions[plain])), numbers
+            )
         values[:, plain] = numbers
         for place in np.flatnonzero(~plain):
             variable, own = self._candidate(positions[place])
@@ -133,7 +167,7 @@ class Design:
     def encoder(self, positions: IntArray) -> Encoder:
         """What prediction needs for the ordinary terms, the offset and these candidates."""
         spec = self._spec
-        values = self.candidates.take(positions).T if spec.impute else [None] * len(positions)
+        values = self.candidates.take(positions).T if spec.missing in FILLS else [None] * len(positions)
         pairs = list(map(self._candidate, positions, values))
         variables = tuple(variable for variable, _ in pairs)
         sources = [s for v in (*self._ordinary.variables, *variables) for s in v.expression.sources]
@@ -158,11 +192,41 @@ class Design:
         return plain if fills is None else plain.filled(fills)
 
     def _fills(self) -> FloatArray | None:
-        if not self._spec.impute:
+        if (fill := FILLS.get(self._spec.missing)) is None:
             return None
-        fills, gappy = np.full(self._raw.numeric.shape[1], np.nan), self._spec.gappy
-        fills[gappy] = self._raw.numeric.restrict(columns=gappy).map(medians, n_jobs=1)
+        fills = np.full(self._raw.numeric.shape[1], np.nan)
+        # The mean serves for a column that had no gap, unless a gap means a low value.
+        known = np.arange(len(fills)) if self._spec.missing == "low" else self._spec.gappy
+        fills[known] = self._raw.numeric.restrict(columns=known).map(fill, n_jobs=1)
         return fills
+
+    def imputed_shares(self, positions: IntArray) -> FloatArray | None:
+        """The share of each of these candidates' rows that was filled in; None if gaps are not filled."""
+        if self._spec.missing not in FILLS:
+            return None
+        origin, raw, shares = self._spec.candidate_spec.origin[positions], self._raw, np.zeros(len(positions))
+        width = raw.numeric.shape[1]
+        gappy, factors = np.isin(origin, self._spec.gappy), origin >= width
+        if gappy.any() and (gaps := raw.numeric.restrict(columns=origin[gappy]).gaps()):
+            shares[gappy] = gaps.missing / len(self.response)
+        shares[factors] = np.mean(raw.codes[:, origin[factors] - width] < 0, axis=0)
+        for place in np.flatnonzero(origin < 0):
+            shares[place] = self._gap_share([self._spec.computed[-1 - origin[place]]])
+        return shares
+
+    def ordinary_imputed_shares(self) -> FloatArray:
+        """The same for each ordinary term."""
+        variables = self._ordinary.variables
+        return np.array(
+            [
+                self._gap_share([variables[m].expression for m in term.members])
+                for term in self._ordinary.terms
+            ]
+        )
+
+    def _gap_share(self, expressions: list[Expression]) -> float:
+        gaps = [gaps_in(self._columns[source]) for source in sources_of(expressions)]
+        return float(np.any(gaps, axis=0).mean()) if gaps else 0.0
 
     def _candidate(self, position: int, column: FloatArray | None = None) -> tuple[Variable, Input | None]:
         """A candidate as a variable and, if it is a plain `column`, how that is read."""
@@ -172,19 +236,21 @@ class Design:
         label = candidates.labels[position]
         expression = Expression.of_column(label.item() if isinstance(label, np.generic) else label)
         levels, fill = candidates.levels(position), None
-        if self._spec.impute:
-            # Adding copies of the median or the mode changes neither, so the filled column serves.
+        if self._spec.missing in FILLS:
+            # Adding copies of the median, the minimum or the mode changes none, so the filled column serves.
             column = candidates.take(np.array([position])) if column is None else column[:, None]
             fill = (
-                float(medians(column)[0]) if levels is None else levels[commonest(column[:, 0].astype(int))]
+                float(FILLS[self._spec.missing](column)[0])
+                if levels is None
+                else levels[commonest(column[:, 0].astype(int))]
             )
         kind = "number" if levels is None else "labels"
         return Variable(expression, (), levels), Input(expression.sources[0], kind, fill)
 
 
-def learn_inputs(columns: Sources, impute: bool) -> tuple[dict[Source, Input], dict[Source, Any]]:
+def learn_inputs(columns: Sources, missing: str) -> tuple[dict[Source, Input], dict[Source, Any]]:
     """How to read and fill each column, and the columns once filled."""
-    inputs = {source: Input.learn(source, values, impute) for source, values in columns.items()}
+    inputs = {source: Input.learn(source, values, FILLS.get(missing)) for source, values in columns.items()}
     return inputs, {source: inputs[source].filled(values) for source, values in columns.items()}
 
 

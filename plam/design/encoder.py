@@ -1,5 +1,6 @@
 """Encoding new data as the training rows were."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,9 @@ from plam.tables.containers import Table, matrix_table, named_table, read_vector
 from plam.tables.misread import explain_absence
 from plam.tables.plain import MALFORMED
 from plam.tables.values import gaps_in, read_labels, read_numbers, refuse_infinities
+
+# Reads a column, given it and its label.
+Reader = Callable[[Any, Any], Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,14 +146,14 @@ class Encoder:
         return offsets
 
 
-def read_side_column(given: Any, name: str, table: Table) -> tuple[Any, FloatArray]:
-    """Weights or an offset, from a column name, a Series or an array; and what to call them."""
+def read_side_column(given: Any, name: str, table: Table, read: Reader = read_numbers) -> tuple[Any, Any]:
+    """Weights, an offset or groups, from a column name, a Series or an array; and what to call them."""
     if not pd.api.types.is_scalar(given):
-        return name, read_numbers(table.align(given, name), name)
+        return name, read(table.align(given, name), name)
     position = table.find(given) if table.frame is not None else None
     if position is None:
         raise PlamError(
             f"{name}= takes a column name, a Series or an array with one value a row. "
             + explain_absence(given, table)
         )
-    return given, read_numbers(table.column(position), given)
+    return given, read(table.column(position), given)

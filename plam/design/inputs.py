@@ -1,5 +1,6 @@
 """How each column is read and filled, as learnt from the training rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,9 @@ from plam.tables.values import (
     refuse_infinities,
 )
 
+# Gives the value that fills the gaps of each column in a block.
+Filler = Callable[[FloatArray], FloatArray]
+
 
 @dataclass(frozen=True)
 class Input:
@@ -33,12 +37,12 @@ class Input:
     order: tuple[Any, ...] | None = None  # of an ordered categorical, which an expression may compare
 
     @classmethod
-    def learn(cls, source: Source, values: Values, impute: bool) -> "Input":
+    def learn(cls, source: Source, values: Values, filler: Filler | None) -> "Input":
         if isinstance(values, np.ndarray):
-            return cls(source, "number", float(medians(values[:, None])[0]) if impute else None)
+            return cls(source, "number", float(filler(values[:, None])[0]) if filler else None)
         if not isinstance(values, pd.Categorical):
             return cls(source, "other")
-        fill = values.categories[commonest(values.codes)] if impute else None
+        fill = values.categories[commonest(values.codes)] if filler else None
         order = tuple(values.categories) if values.ordered and not source.categorical else None
         return cls(source, "boolean" if is_boolean(values) else "labels", fill, order)
 
@@ -80,6 +84,15 @@ def medians(block: FloatArray) -> FloatArray:
     present = len(block) - np.isnan(block).sum(axis=0)
     middle = np.take_along_axis(ordered, np.array([(present - 1) // 2, present // 2]), axis=0)
     return np.where(present > 0, middle.mean(axis=0, dtype=float), 0.0)
+
+
+def minima(block: FloatArray) -> FloatArray:
+    """The least of what each column holds besides NaN, or 0 if that is nothing."""
+    return np.nan_to_num(np.fmin.reduce(block).astype(float))
+
+
+# By the value of `missing=`.
+FILLS: dict[str, Filler] = {"impute": medians, "low": minima}
 
 
 def commonest(codes: np.ndarray) -> int:

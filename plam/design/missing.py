@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import BoolArray, FloatArray, IntArray
+from plam.design.inputs import FILLS
 from plam.design.raw_columns import RawColumns
 from plam.exceptions import DroppedRowsWarning, PlamError
 from plam.runtime.wording import count, listing, quote
@@ -18,11 +19,19 @@ from plam.tables.values import Values, gaps_in, infinite_columns, refuse_infinit
 Labelled = Sequence[tuple[Any, Values]]
 
 
+class Dropped(NamedTuple):
+    """How many rows were dropped for gaps in predictors, and the gaps in each column that has any."""
+
+    rows: int
+    gaps: dict[Any, int]
+
+
 class Mask(NamedTuple):
     """The raw columns at the rows in use, and the numeric ones that still have gaps."""
 
     raw: RawColumns
     gappy: IntArray
+    dropped: Dropped | None = None
 
 
 def mask_rows(
@@ -60,16 +69,17 @@ def mask_rows(
     counts = np.array([*(gaps.sum() for gaps in narrow.values()), *by_column[gappy]])
     worst = listing([labels[i] for i in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]])
     lost = int(np.count_nonzero(by_row))
-    if missing == "impute":
-        report.note(f"{count(int(counts.sum()), 'missing value')} imputed, in {worst}.")
+    if missing in FILLS:
+        how = " as their columns' lowest" if missing == "low" else ""
+        report.note(f"{count(int(counts.sum()), 'missing value')} imputed{how}, in {worst}.")
         return Mask(raw, gappy[gappy < raw.numeric.shape[1]])
     if missing == "raise":
         raise _refused(lost, worst)
     if 2 * lost > len(rows):
         raise PlamError(
             f"Dropping the rows with missing values would lose {lost:,} of {count(len(rows), 'row')}. "
-            f'The gaps are in {worst}, worst first. Pass missing="impute" to fill them, or leave those '
-            "columns out."
+            f'The gaps are in {worst}, worst first. Pass missing="impute" to fill them, "low" if they are '
+            "below detection, or leave those columns out."
         )
     report.alert(
         f"{lost:,} of {count(len(table.index), 'row')} dropped for missing values in {worst}.",
@@ -77,7 +87,9 @@ def mask_rows(
         DroppedRowsWarning,
     )
     complete = np.flatnonzero(by_row == 0)
-    return Mask(raw.at_rows(complete), no_gaps)
+    return Mask(
+        raw.at_rows(complete), no_gaps, Dropped(lost, dict(zip(labels, counts.tolist(), strict=True)))
+    )
 
 
 def _rows_with_essentials(

@@ -27,7 +27,7 @@ class WideEncoder:
     labels, places
         Of those candidates; `places` are their columns of X in the array form, and otherwise None.
     fills
-        None unless gaps are imputed. Else each column's median if it had gaps in training, or NaN.
+        None unless gaps are imputed. Else what fills each column's, or NaN where its mean serves.
     """
 
     terms: Encoder

@@ -8,14 +8,14 @@ from scipy.special import betainc, expit, gammaln, logit, xlogy
 from plam._typing import FloatArray
 from plam.exceptions import PlamError
 from plam.families.exponential import LARGEST_LOGIT, Exponential, ordered_probit
-from plam.families.family import Labels, LatentNormal
+from plam.families.family import NEAR_BOUND, Labels, LatentNormal
 
 # The normal distribution with this sd is within 0.01 of the logistic everywhere (Haley 1952).
 _LOGISTIC_SD = 1.702
 
 
 class Binomial(Exponential):
-    """Logistic regression. The weights are numbers of trials."""
+    """Logistic regression. Whole-number weights are numbers of trials."""
 
     name = "binomial"
     statsmodels = ("Binomial", "logit")
@@ -41,7 +41,34 @@ class Binomial(Exponential):
         return y, None
 
     def has_two_classes(self, y: FloatArray) -> bool:
-        return bool(np.isin(y, (0, 1)).all())
+        return bool((np.minimum(y, 1 - y) <= 2 * NEAR_BOUND).all())
+
+    def selection_weights(self, y: FloatArray, prior: FloatArray) -> FloatArray:
+        return prior if _are_whole(prior) else super().selection_weights(y, prior)
+
+    def bounds(self) -> dict[float, str]:
+        return {0.0: "no events", 1.0: "only events"}
+
+    def neg2_profile_loglik(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray, n: int, floor: float
+    ) -> float:
+        """With several trials, Wedderburn's (1974) quasi-likelihood at the best dispersion from 1 up."""
+        deviance = self.deviance(y, eta, prior)
+        return (
+            n * (1 + float(np.log(deviance / n))) if deviance > n and _has_several_trials(prior) else deviance
+        )
+
+    def is_overdispersed(self, prior: FloatArray, dispersion: float, df_resid: float) -> bool:
+        return _has_several_trials(prior) and super().is_overdispersed(prior, dispersion, df_resid)
+
+    def relative_variances(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray, indices: FloatArray
+    ) -> FloatArray | None:
+        """For weights that are not trials, the design effect of Rao and Scott (1981)."""
+        if _are_whole(prior) and (prior.max() > 1 or self.has_two_classes(y)):
+            return None
+        effect = np.sum((prior * (y - self.mean(eta))) ** 2) / self.information(eta, prior).sum()
+        return np.full(len(y), max(effect, 1.0 if self.has_two_classes(y) else 1e-6))
 
     def mean(self, eta: FloatArray) -> FloatArray:
         return expit(np.clip(eta, -LARGEST_LOGIT, LARGEST_LOGIT))
@@ -69,15 +96,29 @@ class Binomial(Exponential):
         self, y: FloatArray, eta: FloatArray, null: FloatArray, prior: FloatArray
     ) -> LatentNormal:
         """For single trials, Albert and Chib's (1993) probit, which does not lean on the fit η."""
+        y = np.where(np.minimum(y, 1 - y) <= 2 * NEAR_BOUND, np.round(y), y)
         if (prior == 1).all() and self.has_two_classes(y):
             lower, upper = np.where(y > 0, 0.0, -np.inf), np.where(y > 0, np.inf, 0.0)
             return LatentNormal(lower, upper, prior / _LOGISTIC_SD**2, (1.0, 1.0), is_probit=True)
 
+        trials = prior
+        if _has_several_trials(prior):
+            trials = prior / max(self.deviance(y, eta, prior) / len(y), 1.0)
+
         def tails(t: FloatArray, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
-            events, others = np.maximum(t + 0.5, 1e-8), np.maximum(prior - t + 0.5, 1e-8)
+            events, others = np.maximum(t + 0.5, 1e-8), np.maximum(trials - t + 0.5, 1e-8)
             return betainc(others, events, self.mean(-eta)), betainc(events, others, self.mean(eta))
 
-        return ordered_probit(prior * y, prior, prior * self.mean(eta), eta, null, tails, 1.0)
+        return ordered_probit(trials * y, trials, trials * self.mean(eta), eta, null, tails, 1.0)
 
-    def smoothing_scale(self, dispersion: float) -> float:
-        return 1.0
+    def smoothing_scale(self, dispersion: float, prior: FloatArray) -> float:
+        return max(dispersion, 1.0) if _has_several_trials(prior) else 1.0
+
+
+def _are_whole(weights: FloatArray) -> bool:
+    return bool((np.abs(weights - np.round(weights)) <= 1e-9 * weights).all())
+
+
+def _has_several_trials(weights: FloatArray) -> bool:
+    """Whether the rows have enough trials for their dispersion to show. One trial's never does."""
+    return bool(weights.mean() > 1.5)

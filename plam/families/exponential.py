@@ -15,6 +15,11 @@ from plam.families.family import Family, LatentNormal
 _LARGEST_OFFSET = 50.0
 # Beyond this on the logit or log scale a probability would round to exactly 1, and its log loss to infinity.
 LARGEST_LOGIT = 34
+# On the logit or log scale: the working response is a tangent, and holds for about this far.
+_LONGEST_STEP = 2.0
+# A Pearson dispersion counts as over 1 when it is this many standard errors above a value that would matter:
+# 1.1 widens intervals by 5%.
+_OVERDISPERSION_Z, _HARMLESS_DISPERSION = 3.0, 1.1
 
 
 class Exponential(Family):
@@ -39,6 +44,17 @@ class Exponential(Family):
     def working(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> tuple[FloatArray, FloatArray]:
         variance = self.variance(eta)
         return prior * variance, (y - self.mean(eta)) / variance
+
+    def selection_weights(self, y: FloatArray, prior: FloatArray) -> FloatArray:
+        """Scaled to add up to Kish's (1965) effective number of rows."""
+        prior = prior / prior.max()
+        return prior * (prior.sum() / (prior @ prior))
+
+    def limited_step(self, step: FloatArray) -> FloatArray:
+        return np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+
+    def is_overdispersed(self, prior: FloatArray, dispersion: float, df_resid: float) -> bool:
+        return bool(dispersion > _HARMLESS_DISPERSION + _OVERDISPERSION_Z * np.sqrt(2 / max(df_resid, 1.0)))
 
     def working_variance(self, score: FloatArray, prior: FloatArray, n: int, floor: float) -> float:
         return 1.0
@@ -98,14 +114,16 @@ def ordered_probit(
         below, above = np.clip(tails(t, eta), 1e-300, 1.0)
         return np.where(below < above, ndtri(below), -ndtri(above))
 
-    middle = np.minimum(np.floor(means) + 0.5, largest - 0.5)
+    # A row at an end of its range has one cut point, and the slope is taken there.
+    edge = np.where(counts > 0, largest - 0.5, 0.5)
+    is_inside = (counts > 0) & (counts < largest)
+    middle = np.where(is_inside, np.minimum(np.floor(means) + 0.5, largest - 0.5), edge)
     step = 1e-3 / np.sqrt(1 + means)
     slope = np.maximum((score(middle, eta - step) - score(middle, eta + step)) / (2 * step), 1e-3)
-    lower = np.where(counts > 0, score(np.maximum(counts - 0.5, 0.0), eta), -np.inf)
-    upper = np.where(counts < largest, score(np.minimum(counts + 0.5, largest), eta), np.inf)
-    # A row at an end of its range may be fitted so far out that the tangent would still accept it at `null`.
-    edge = np.where(counts > 0, np.maximum(counts - 0.5, 0.0), 0.5)
+    lower = np.where(counts > 0, score(counts - 0.5, eta), -np.inf)
+    upper = np.where(counts < largest, score(counts + 0.5, eta), np.inf)
+    # Such a row may be fitted so far out that the tangent would still accept it at `null`.
     is_worse = np.where(counts > 0, (counts >= largest) & (null < eta - 1), null > eta + 1)
-    secant = (score(edge, eta) - score(edge, null)) / np.where(is_worse, null - eta, 1.0)
+    secant = (score(middle, eta) - score(middle, null)) / np.where(is_worse, null - eta, 1.0)
     slope = np.where(is_worse, np.maximum(secant, slope), slope)
     return LatentNormal(eta + lower / slope, eta + np.maximum(lower, upper) / slope, slope**2, (least, 1.0))

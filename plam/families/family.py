@@ -13,6 +13,9 @@ import numpy as np
 
 from plam._typing import FloatArray
 
+# How far inside a bound the response of a separated level is put. Its rows then have no say in other terms.
+NEAR_BOUND = 1e-5
+
 
 class Labels(NamedTuple):
     """A family's words in the summary and the plots. `link` goes before the response's name."""
@@ -68,6 +71,8 @@ class Family(ABC):
         fit of separable data finite.
     separable
         What the terms separate when the likelihood has no finite maximum.
+    has_free_shape
+        The noise may have any distribution, so a term must also hold on the ranks of the residuals.
     has_centred_residuals
         Whether `standardised_residuals` average zero along the fit when the model is true.
     has_prediction_intervals
@@ -83,6 +88,7 @@ class Family(ABC):
     slow_tolerance = 0.0
     separation_ridge = 0.0
     separable = ""
+    has_free_shape = False
     has_centred_residuals = False
     has_prediction_intervals = False
 
@@ -102,6 +108,14 @@ class Family(ABC):
     def has_two_classes(self, y: FloatArray) -> bool:
         """Whether each row is an event or not."""
         return False
+
+    def selection_weights(self, y: FloatArray, prior: FloatArray) -> FloatArray:
+        """The weights under which terms are selected, where the unit of the user's would matter."""
+        return prior
+
+    def bounds(self) -> dict[float, str]:
+        """The means that need an infinite η, each with the words for a level that has only that response."""
+        return {}
 
     # Likelihood
 
@@ -156,11 +170,15 @@ class Family(ABC):
     def predicted_change(self, squares: FloatArray, noise: float, n: int) -> FloatArray:
         """The change in `neg2_profile_loglik` that goes with a change in the working sum of squares."""
 
+    def limited_step(self, step: FloatArray) -> FloatArray:
+        """A change in η, cut short where the working response would mislead."""
+        return step
+
     # Screening and selection
 
-    def for_screening(self) -> Family:
-        """The family by which the iterative screen fits what it has found."""
-        return self
+    def for_screening(self, y: FloatArray) -> tuple[Family, FloatArray]:
+        """The family and the response by which the iterative screen fits what it has found."""
+        return self, y
 
     def screening_residuals(
         self, y: FloatArray, eta: FloatArray, prior: FloatArray
@@ -172,8 +190,10 @@ class Family(ABC):
         """The family and the response among which the iterative screen searches, given a fit η."""
         return self, y
 
-    def for_confirming(self) -> Family | None:
-        """A likelihood under which chosen terms must hold too, if outliers could sway this one."""
+    def relative_variances(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray, indices: FloatArray
+    ) -> FloatArray | None:
+        """Each row's variance over what its weight says, if they differ. It may follow one of `indices`."""
         return None
 
     def held_out_response(self, y: FloatArray, prior: FloatArray) -> FloatArray:
@@ -196,7 +216,7 @@ class Family(ABC):
         """Pearson's estimate of the factor that turns the inverse information into a covariance."""
         return float(prior @ ((y - self.mean(eta)) ** 2 / self.variance(eta))) / max(n - df, 1e-8)
 
-    def is_overdispersed(self, dispersion: float, df_resid: float) -> bool:
+    def is_overdispersed(self, prior: FloatArray, dispersion: float, df_resid: float) -> bool:
         """Whether the estimated dispersion is clearly above the family's own."""
         return False
 
@@ -205,7 +225,7 @@ class Family(ABC):
         """The dispersion that standard errors use, given its estimate."""
 
     @abstractmethod
-    def smoothing_scale(self, dispersion: float) -> float:
+    def smoothing_scale(self, dispersion: float, prior: FloatArray) -> float:
         """The dispersion to assume when smoothing, given its estimate."""
 
     def reported_scale(self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float) -> float:

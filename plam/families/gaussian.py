@@ -6,15 +6,10 @@ import numpy as np
 
 from plam._typing import FloatArray
 from plam.families.family import Family, Labels
-from plam.families.huber import TAIL_DF
+from plam.families.huber import Huber
 from plam.families.location import LocationScale
 from plam.families.robust import TINY, robust_scale
 
-# When terms are confirmed, residuals count in full up to this many robust standard deviations, which normal
-# noise passes once in 370 rows.
-_CONFIRMING_CLIP = 3.0
-# No more than this share of rows is cut short, so that a response which is mostly one value keeps the rest.
-_MOST_CLIPPED = 0.025
 # Normal noise passes 4 standard deviations once in 16,000 rows.
 _FAR = 4.0
 
@@ -49,15 +44,12 @@ class Gaussian(LocationScale):
     def working(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> tuple[FloatArray, FloatArray]:
         return prior, y - eta
 
-    def for_confirming(self) -> Family:
-        return _Winsorised()
-
     def test_df(self, df_resid: float) -> float:
         return df_resid
 
     def for_testing(self) -> list[Family]:
         """A curve can bend to meet one outlier at its edge, and the F-test takes that for proof."""
-        return [self, self.for_screening()]
+        return [self, Huber()]
 
     def standardised_residuals(
         self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float
@@ -70,27 +62,6 @@ class Gaussian(LocationScale):
         if _has_heavy_tails(y, eta, prior):
             return ['The residuals have heavy tails. family="huber" resists outliers.']
         return []
-
-
-class _Winsorised(Gaussian):
-    """Least squares, judged with the few largest residuals cut short.
-
-    Beyond the cut, the cost of a residual grows as it would under Student's t.
-    """
-
-    def neg2_profile_loglik(
-        self, y: FloatArray, eta: FloatArray, prior: FloatArray, n: int, floor: float
-    ) -> float:
-        root = np.sqrt(prior)
-        residual = (y - eta - np.median(y - eta)) * root
-        sizes = np.abs(residual)
-        limit = max(
-            _CONFIRMING_CLIP * robust_scale(sizes), np.quantile(sizes, 1 - _MOST_CLIPPED), np.sqrt(floor)
-        )
-        clipped = np.clip(residual, -limit, limit)
-        clipped -= root * (root @ clipped) / prior.sum()
-        beyond = (TAIL_DF + 1) * np.log(np.maximum(sizes / limit, 1)).sum()
-        return float(n * np.log(np.mean(clipped**2) + floor) + beyond)
 
 
 def _has_heavy_tails(y: FloatArray, eta: FloatArray, prior: FloatArray) -> bool:

@@ -16,7 +16,7 @@ from plam.families.robust import TINY, is_mostly_tied, robust_scale
 _THRESHOLD = 1.345
 # Huber's loss grows without bound, so one outlier would drown every difference between structures. They are
 # compared by the likelihood of Student's t instead, with the fewest degrees of freedom that have a variance.
-TAIL_DF = 3
+_TAIL_DF = 3
 
 
 class Huber(LocationScale):
@@ -42,7 +42,7 @@ class Huber(LocationScale):
 
     def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> float:
         n = len(y)
-        constant = gammaln((TAIL_DF + 1) / 2) - gammaln(TAIL_DF / 2) - np.log(TAIL_DF * np.pi) / 2
+        constant = gammaln((_TAIL_DF + 1) / 2) - gammaln(_TAIL_DF / 2) - np.log(_TAIL_DF * np.pi) / 2
         profile = self.neg2_profile_loglik(y, eta, prior, n, TINY)
         return float(n * constant + (np.log(prior).sum() - profile) / 2)
 
@@ -52,12 +52,12 @@ class Huber(LocationScale):
         squares = prior * (y - eta) ** 2 + floor
         variance = robust_scale(np.sqrt(squares)) ** 2
         for _ in range(30):  # Newton's method on the logarithm of the variance
-            share = squares / (TAIL_DF * variance + squares)
-            step = (share.sum() - n / (TAIL_DF + 1)) / max(share @ (1 - share), TINY)
+            share = squares / (_TAIL_DF * variance + squares)
+            step = (share.sum() - n / (_TAIL_DF + 1)) / max(share @ (1 - share), TINY)
             variance *= np.exp(min(max(step, -2.0), 2.0))
             if abs(step) < 1e-4:
                 break
-        return float(n * np.log(variance) + (TAIL_DF + 1) * np.log1p(squares / (TAIL_DF * variance)).sum())
+        return float(n * np.log(variance) + (_TAIL_DF + 1) * np.log1p(squares / (_TAIL_DF * variance)).sum())
 
     def start(self, y: FloatArray, prior: FloatArray, offset: FloatArray) -> float:
         return float(np.median(y - offset))

@@ -7,15 +7,20 @@ from scipy.special import fdtrc
 
 from plam._typing import FloatArray
 from plam.families.family import Family, LatentNormal
+from plam.families.heteroscedasticity import variance_function
 from plam.families.robust import is_mostly_tied, robust_scale
 
 # In robust standard deviations: costs 1% of efficiency under normal noise, and tames Cauchy noise.
 _SCREENING_CLIP = 2.0
+# Residuals beyond this many robust standard deviations, less two for chance, raise the prior rate of gross
+# errors. About one gross error in three is that large.
+_OUTLYING, _UNSEEN = 3.0, 3.0
 
 
 class LocationScale(Family):
     """y = η + noise, whose variance is a free scale over the row's weight."""
 
+    has_free_shape = True
     has_centred_residuals = True
     outlier_rate: float
 
@@ -38,10 +43,10 @@ class LocationScale(Family):
         limit = _SCREENING_CLIP * robust_scale(np.abs(residual) * root) / root
         return prior, np.clip(residual, -limit, limit)
 
-    def for_screening(self) -> Family:
+    def for_screening(self, y: FloatArray) -> tuple[Family, FloatArray]:
         from plam.families.huber import Huber
 
-        return Huber()
+        return Huber(), y
 
     def for_searching(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> tuple[Family, FloatArray]:
         """With its outliers pulled in, the response suits least squares, where moves are exact and cheap."""
@@ -49,20 +54,29 @@ class LocationScale(Family):
 
         return Gaussian(), eta + self.screening_residuals(y, eta, prior)[1]
 
+    def relative_variances(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray, indices: FloatArray
+    ) -> FloatArray | None:
+        return variance_function(np.abs(y - eta) * np.sqrt(prior), indices)
+
     def held_out_neg2_loglik(self, errors: FloatArray, n: int) -> FloatArray:
         return n * np.log(errors + 1e-300)
 
     def latent_normal(
         self, y: FloatArray, eta: FloatArray, null: FloatArray, prior: FloatArray
     ) -> LatentNormal:
-        # Where most rows are one value, they would pass for noise-free and all the others for outliers.
-        rate = 0.0 if is_mostly_tied(y) else self.outlier_rate
-        return LatentNormal(y, y, prior, (0.0, np.inf), rate)
+        if is_mostly_tied(y):  # those rows would pass for noise-free, and all the others for outliers
+            return LatentNormal(y, y, prior, (0.0, np.inf))
+        sizes = np.abs(y - eta - np.median(y - eta)) * np.sqrt(prior)
+        seen = (np.count_nonzero(sizes > _OUTLYING * robust_scale(sizes)) - 2) / len(y)
+        return LatentNormal(
+            y, y, prior, (0.0, np.inf), float(np.clip(_UNSEEN * seen, self.outlier_rate, 0.5))
+        )
 
     def covariance_scale(self, dispersion: float, overdispersed: bool) -> float:
         return dispersion
 
-    def smoothing_scale(self, dispersion: float) -> float:
+    def smoothing_scale(self, dispersion: float, prior: FloatArray) -> float:
         return dispersion
 
     def score_pvalue(

@@ -8,14 +8,15 @@ from scipy.special import betainc, gammainc, gammaincc, gammaln, xlogy
 from plam._typing import FloatArray
 from plam.exceptions import PlamError
 from plam.families.exponential import LARGEST_LOGIT, Exponential, ordered_probit
-from plam.families.family import Labels, LatentNormal
+from plam.families.family import Family, Labels, LatentNormal
+from plam.families.huber import Huber
 from plam.runtime.wording import quote
 
 # Its square is still a finite number.
 _LARGEST_LOG_MEAN = 300
-# A Pearson dispersion counts as over 1 when it is this many standard errors above a value that would matter:
-# 1.1 widens intervals by 5%.
-_OVERDISPERSION_Z, _HARMLESS_DISPERSION = 3.0, 1.1
+# Counts whose variance is this many times their mean are screened by their logarithms: the largest would
+# otherwise outweigh all others, in a fit that has not yet found what makes them large.
+_WILD_DISPERSION = 20.0
 
 
 class Poisson(Exponential):
@@ -82,7 +83,7 @@ class Poisson(Exponential):
         shape = self._negative_binomial(y, eta, prior)[1]
 
         def tails(t: FloatArray, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
-            mean = prior * self.mean(eta)
+            mean, t = prior * self.mean(eta), np.maximum(t, -0.5 + 1e-8)
             if np.isinf(shape):
                 return gammaincc(t + 0.5, mean), gammainc(t + 0.5, mean)
             return betainc(shape, t + 0.5, shape / (shape + mean)), betainc(
@@ -91,13 +92,18 @@ class Poisson(Exponential):
 
         means = prior * self.mean(eta)
         least = float(np.mean(1 / (1 + means / shape)))
-        return ordered_probit(prior * y, np.full(len(y), np.inf), means, eta, null, tails, least)
+        return ordered_probit(prior * np.round(y), np.full(len(y), np.inf), means, eta, null, tails, least)
 
     def start(self, y: FloatArray, prior: FloatArray, offset: FloatArray) -> float:
         return float(np.log((prior @ y + 0.5) / (prior @ self.mean(offset))))
 
-    def is_overdispersed(self, dispersion: float, df_resid: float) -> bool:
-        return bool(dispersion > _HARMLESS_DISPERSION + _OVERDISPERSION_Z * np.sqrt(2 / max(df_resid, 1.0)))
+    def bounds(self) -> dict[float, str]:
+        return {0.0: "only zero counts"}
 
-    def smoothing_scale(self, dispersion: float) -> float:
+    def for_screening(self, y: FloatArray) -> tuple[Family, FloatArray]:
+        if np.var(y) < _WILD_DISPERSION * np.mean(y):
+            return self, y
+        return Huber(), np.log(y + 0.5)
+
+    def smoothing_scale(self, dispersion: float, prior: FloatArray) -> float:
         return max(dispersion, 1.0)

@@ -1,6 +1,7 @@
-"""A scale that outliers do not move."""
+"""A scale and scores that outliers do not move."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from plam._typing import FloatArray
 
@@ -23,3 +24,18 @@ def robust_scale(sizes: FloatArray) -> float:
 def is_mostly_tied(values: FloatArray) -> bool:
     """Whether over half of the values are equal, so that their median absolute deviation is zero."""
     return bool(np.mean(values == np.median(values)) > 0.5)
+
+
+def midranks(values: FloatArray) -> FloatArray:
+    """Ranks as shares between 0 and 1. Values that are equal but for rounding share the middle of theirs."""
+    order = np.argsort(values)
+    tolerance = 1e-9 * robust_scale(np.abs(values - values[order[len(order) // 2]]))
+    levels = np.cumsum(np.diff(values[order], prepend=values[order[0]]) > tolerance)
+    counts, ranks = np.bincount(levels), np.empty(len(values))
+    ranks[order] = (np.cumsum(counts) - counts / 2)[levels] / len(values)
+    return ranks
+
+
+def normal_scores(values: FloatArray) -> FloatArray:
+    """The normal quantiles of the `midranks`: van der Waerden's scores."""
+    return ndtri(midranks(values))

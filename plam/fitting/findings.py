@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
+import itertools
+import re
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from plam._typing import IntArray
+from plam._typing import FloatArray, IntArray
 from plam.design import Design
 from plam.exceptions import ConvergenceWarning, DataWarning, PlamWarning, SeparationWarning
 from plam.families import FAMILIES, robust_scale
 from plam.fitting.model import Model
+from plam.fitting.row_checks import far_values, repeated_rows, serial_correlation
 from plam.posterior.chain import SETTLED_ERROR
 from plam.posterior.signals import LIKELY
 from plam.posterior.summaries import Posterior
-from plam.runtime.wording import listing
+from plam.regression.separation import ordinary_codes, pure_levels
+from plam.runtime.wording import as_term, count, listing, quote
 
 # A lack of fit this significant is worth a larger basis.
 _LACK_OF_FIT_LEVEL = 1e-4
 # The background is worth a note when it is this probable, and has this share of the fit's variance.
 _SURE_BACKGROUND, _MUCH_DIFFUSE = 0.9, 0.25
+# Dropping this share of the rows for nothing is worth a note.
+_MANY_ROWS = 0.1
+_CONTROL = re.compile(r"\b(controls?|ctrl|ctl|healthy|normal|unaffected)\b", re.IGNORECASE)
 
 
 def leaks(design: Design, leaders: IntArray) -> list[str]:
@@ -50,6 +58,11 @@ def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:
     found: list[tuple[str, type[PlamWarning]]] = [
         (message, DataWarning) for message in leaks(design, model.positions[model.active])
     ]
+    found += [(message, DataWarning) for message in _data_warnings(design, model)]
+    found += [
+        (message, SeparationWarning)
+        for message in ([] if estimate.separated else _pure_levels(design, model))
+    ]
     if estimate.separated:
         message = (
             f"The terms separate {family.separable} perfectly, so the likelihood has no finite maximum. A "
@@ -74,6 +87,83 @@ def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:
     return found
 
 
+def _data_warnings(design: Design, model: Model) -> list[str]:
+    family = FAMILIES[model.options.family]
+    residuals = design.response - family.mean(model.estimate.eta)
+    messages = [text for text, is_code in _far_values(design, model) if is_code]
+    if len(design.candidates):
+        messages += filter(None, [repeated_rows(design) or serial_correlation(design, residuals)])
+    if design.event is not None and _CONTROL.search(design.event):
+        name = as_term(design.response_name)
+        messages.append(
+            f"The model gives the probability of {quote(design.event)}, the later of the two labels, so "
+            "every sign "
+            f"is that of being a control. For the other class write I({name} != {quote(design.event)}) ~ "
+            "..., or make it the last category of an ordered Categorical."
+        )
+    return messages
+
+
+def _columns_in_use(design: Design, model: Model) -> Iterator[tuple[Any, FloatArray, Sequence[Any] | None]]:
+    """Each selected candidate's label, values, and levels if it has any."""
+    positions, candidates = model.positions[model.active], design.candidates
+    return zip(
+        candidates.labels[positions],
+        candidates.take(positions).T,
+        map(candidates.levels, positions),
+        strict=True,
+    )
+
+
+def _far_values(design: Design, model: Model) -> list[tuple[str, bool]]:
+    columns = [(label, x) for label, x, levels in _columns_in_use(design, model) if levels is None]
+    columns += [
+        (term.label, design.fixed[:, term.columns.start])
+        for term in design.fixed_terms
+        if len(term.names) == 1
+    ]
+    return list(filter(None, itertools.starmap(far_values, columns)))
+
+
+def _pure_levels(design: Design, model: Model) -> list[str]:
+    """A sentence for each term with a level that has no finite effect."""
+    family, messages = FAMILIES[model.options.family], []
+    factors = list(ordinary_codes(design)) if family.bounds() else []
+    is_refit = model.options.tuning.refit and model.options.tuning.criterion != "cv"
+    sizes = model.estimate.sizes[model.active]
+    for (label, x, levels), size in (
+        zip(_columns_in_use(design, model), sizes, strict=True) if family.bounds() and is_refit else ()
+    ):
+        values, codes = np.unique(x, return_inverse=True)
+        if len(values) == size + 1:
+            factors.append((label, codes, values.tolist() if levels is None else levels))
+    for label, rows, levels in factors:
+        pure = pure_levels(family, design.response, rows)
+        for bound in sorted(set(pure.values())):
+            own = [level for level, each in pure.items() if each == bound]
+            messages.append(
+                f"Level {listing([levels[level] for level in own])} of {quote(label)} has "
+                f"{family.bounds()[bound]} in its "
+                f"{count(int(np.isin(rows, own).sum()), 'row')}, so its own effect has no finite "
+                "estimate. The other terms are fitted as they would be without those rows."
+            )
+    return messages
+
+
+def _needless_drop(design: Design, model: Model) -> list[str]:
+    """A note where many rows were dropped for columns that the model does not use."""
+    if design.dropped is None:
+        return []
+    used = {item.source.label for item in design.encoder(model.positions[model.active]).inputs}
+    needless = design.dropped.rows - sum(gaps for label, gaps in design.dropped.gaps.items() if label in used)
+    if needless < _MANY_ROWS * (len(design.response) + design.dropped.rows):
+        return []
+    return [
+        f"At least {needless:,} of the dropped rows lack only columns that were not selected. "
+        'missing="impute" would keep them.'
+    ]
+
+
 def advice(design: Design, model: Model) -> list[str]:
     """What is worth a line in the summary."""
     labels, estimate = design.candidates.labels, model.estimate
@@ -88,6 +178,13 @@ def advice(design: Design, model: Model) -> list[str]:
         k = 2 * int(design.candidates.k[stiff].max())
         notes.append(f"The curves of {listing(labels[stiff])} miss some detail in the data. Try k={k}.")
     notes += FAMILIES[model.options.family].advice(design.response, estimate.eta, design.weights)
+    if far := [text for text, is_code in _far_values(design, model) if not is_code]:
+        notes.append(far[0] + (f" So do {len(far) - 1:,} more of the columns in use." if far[1:] else ""))
+    notes += _needless_drop(design, model)
+    if len(labels) and not np.allclose(
+        FAMILIES[model.options.family].selection_weights(design.response, design.weights), design.weights
+    ):
+        notes.append("The weights count relative to one another: their scale does not affect the selection.")
     if estimate.overdispersed:
         allowed = (
             "Selection and standard errors allow" if estimate.scale > 1 else "Standard errors do not allow"

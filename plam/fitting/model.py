@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.design import Design, Encoded
+from plam.families import FAMILIES
+from plam.fitting.preparation import prepare
 from plam.inference.estimate import Estimate
 from plam.inference.lack_of_fit import lack_of_fit
+from plam.inference.mixed_model import Grouping, on_data_rows
 from plam.posterior.summaries import Posterior
 from plam.regression import fixed_transform
 from plam.regression.problem import side_by_side
@@ -43,6 +46,7 @@ class Model:
     bias: FloatArray
     lack_of_fit_pvalues: FloatArray
     posterior: Posterior | None = None
+    grouping: Grouping | None = None
 
     @property
     def positions(self) -> IntArray:
@@ -84,10 +88,12 @@ def fit_design(
     """Screen, unless a `screening` is given, then select and estimate. It issues no warnings."""
     # The products here are small. BLAS's threads gain little on them, and on a busy machine cost tenfold.
     with blas_limit(1):
-        selected = select_model(Task(design, options, n_jobs, progress, screening))
+        family = FAMILIES[options.family]
+        prepared = prepare(design, family, options, n_jobs)
+        selected = select_model(Task(prepared.design, prepared.family, options, n_jobs, progress, screening))
         terms = selected.shortlist.terms
         bias, pvalues = lack_of_fit(selected.problem, selected.estimate, terms)
-    return Model(
+    model = Model(
         options=options,
         screening=selected.shortlist.screening,
         terms=terms.members,
@@ -97,3 +103,11 @@ def fit_design(
         lack_of_fit_pvalues=pvalues,
         posterior=selected.posterior,
     )
+    if design.groups is None:
+        return model
+    matrix = model.matrix(design.fixed, design.candidates.take(model.positions[model.active]))
+    eta = design.offset + matrix @ model.estimate.coef
+    estimate, grouping = on_data_rows(
+        prepared.design, selected.problem, model.estimate, eta, matrix, family.is_least_squares
+    )
+    return replace(model, estimate=estimate, grouping=grouping)

@@ -28,6 +28,11 @@ class FixedTerm:
     levels: tuple[Any, ...] | None = None
     coding: FloatArray | None = None
 
+    def level_codes(self, columns: FloatArray) -> np.ndarray:
+        """The level of each row of a lone factor, read back from its `columns`."""
+        assert self.coding is not None
+        return np.argmax(columns @ self.coding.T - (self.coding**2).sum(axis=1) / 2, axis=1)
+
 
 class Piece(NamedTuple):
     """One variable in a product, with its contrast matrix if it is a factor."""

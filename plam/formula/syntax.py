@@ -54,6 +54,13 @@ class _Sum:
 
 def read_formula(text: str, names: Names, k: int) -> Formula:
     """Parse `text`; `k` is the basis size for an s(...) that states none."""
+    tokens = [token.text for token in tokenize(text)[0]]
+    for at, token in enumerate(tokens):
+        if token in ("|", "||") and tokens[max(at - 3, 0) : at] in [[sign, "(", "1"] for sign in "~+"]:
+            raise PlamError(
+                f"(1 | {tokens[at + 1]}) asks for a random intercept. Leave it out of the formula, and pass "
+                f'groups="{tokens[at + 1]}".'
+            )
     return _Parser(text, names, k).formula()
 
 

@@ -58,8 +58,12 @@ def conditional_inference(
     lambdas: tuple[float, float],
     path: Path | None,
     separated: bool = False,
+    variances: FloatArray | None = None,
 ) -> Estimate:
-    """Describe `fit` on the rows of an uncompressed `problem`. `hessian` is n times the penalty's."""
+    """Describe `fit` on the rows of an uncompressed `problem`. `hessian` is n times the penalty's.
+
+    With the rows' relative `variances`, the covariance is the sandwich of White (1980).
+    """
     family, columns = problem.family, problem.columns(sizes)
     chosen, coef = problem.matrix[:, columns], fit.coef[columns]
     eta = problem.offset + chosen @ coef
@@ -68,9 +72,13 @@ def conditional_inference(
     unscaled = inverse(products + hessian)
     edf = np.sum(unscaled * products, axis=1)
     pearson = problem.dispersion(eta, edf.sum())
-    overdispersed = family.is_overdispersed(pearson, problem.n - edf.sum())
+    overdispersed = family.is_overdispersed(problem.weights, pearson, problem.n - edf.sum())
     # Without candidates this is a plain GLM, and keeps a GLM's standard errors.
     scale = family.covariance_scale(pearson, overdispersed and len(sizes) > 0)
+
+    spread = unscaled
+    if variances is not None:
+        spread = unscaled @ ((chosen.T * (information * variances)) @ chosen + hessian) @ unscaled
 
     reach = np.einsum("ij,ij->i", chosen @ unscaled, chosen)
     leverage = np.minimum(reach * information, 1.0)
@@ -82,7 +90,7 @@ def conditional_inference(
     return Estimate(
         sizes=sizes,
         coef=coef,
-        covariance=unscaled * scale,
+        covariance=spread * scale,
         edf=edf,
         scale=scale,
         pearson=pearson,

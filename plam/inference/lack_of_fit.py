@@ -32,7 +32,10 @@ def lack_of_fit(problem: Problem, estimate: Estimate, terms: Terms) -> tuple[Flo
     total, left = float(residual @ residual) + problem.n * problem.floor, problem.n - len(columns)
     for term in curves:
         # The first coordinate is the column itself, shifted and scaled.
-        richer = spline_basis(terms.blocks[term][:, 0], 2 * problem.widths[term] + 1)[1] * root[:, None]
+        richer = (
+            problem.row_map.apply(spline_basis(terms.blocks[term][:, 0], 2 * problem.widths[term] + 1)[1])
+            * root[:, None]
+        )
         shared = richer.T @ model
         whole = richer.T @ richer
         spreads, directions = np.linalg.eigh(whole - shared @ projector @ shared.T)

@@ -61,7 +61,10 @@ def _smooth(problem: Problem, sizes: IntArray) -> tuple[Fit, FloatArray]:
         bends = problem.per_term(edf * (problem.roughness > 0))[curves]
         if np.abs(bends - before).max() < 1e-3:
             break
-        noise = problem.family.smoothing_scale(problem.dispersion(fit.eta, edf.sum())) + problem.floor
+        noise = (
+            problem.family.smoothing_scale(problem.dispersion(fit.eta, edf.sum()), problem.weights)
+            + problem.floor
+        )
         roughness = problem.per_term(problem.roughness * fit.coef**2)[curves]
         smoothing_parameters[curves] = np.minimum(noise * bends / np.maximum(roughness, 1e-290), largest)
         # Its own uncertainty counts toward a curve's size, so that a weak curve is not shrunk to nothing.

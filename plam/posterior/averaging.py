@@ -146,7 +146,7 @@ def learn_average(
     n_jobs: int | None,
     progress: bool | None,
 ) -> tuple[Average, FloatArray]:
-    """One pass over `plain`. Also returns the sum of all parts on the training rows, for `summarise`."""
+    """One pass over `plain`. Also returns the sum of all parts on the mapped rows, for `summarise`."""
     background, response, q = model.background, model.response, model.background.fixed_count
     on_terms, on_axes = (
         np.column_stack((coef[0], (coef[1:] - coef[0]).T)) for coef in (effects.terms, effects.background)
@@ -160,7 +160,7 @@ def learn_average(
         coef.append(transform @ own)
         if isinstance(basis := shortlist.terms[place].basis, LineBasis | SplineBasis):
             tails[row] = own[0] * transform[0, 0] * basis.derivative(np.array([basis.lower]))[0, 0]
-    directions = background.dual @ on_axes[q:] * response.root[:, None] / max(plain.shape[1], 1)
+    directions = response.whiten_adjoint(background.dual @ on_axes[q:]) / max(plain.shape[1], 1)
     on_axes[:q, 0] += response.centre
     spill, guide = background.spill @ on_axes[q:], None
     if sharpen:
@@ -179,7 +179,7 @@ def learn_average(
         tails=tails,
         slopes=Slopes(table["facts"], table["mean"], table["deviations"], unit),
         unseen=effects.unseen,
-        noise=effects.noise * (1.0 if response.is_probit else response.unit),
+        noise=effects.noise * (1.0 if response.is_probit else response.unit * response.row_map.inflation**2),
         is_probit=response.is_probit,
     )
     return average, (shortlist.columns.T @ on_terms + background.axes @ on_axes) / response.root[:, None]
@@ -198,11 +198,11 @@ def _sharpened(
     That is one step of adaptive ridge regression (Grandvalet 1998): real effects are far from equal in size.
     `guide` gives those first slopes. Returns what gives the new ones, and their fit on the axes.
     """
-    background, root, q = model.background, model.response.root, model.background.fixed_count
+    background, q = model.background, model.background.fixed_count
     products = plain.total(
         partial(_guided_products, guide), n_jobs=n_jobs, progress=progress, description="Averaging"
     )
-    axes = background.axes * root[:, None]
+    axes = model.response.whiten_adjoint(background.axes)
     kernel = axes.T @ products @ axes[:, q:]
     signal = effects.strength * background.eigenvalues
     residual = effects.background[0, q:] * (1 + signal) / np.where(signal > 0, signal, np.inf)

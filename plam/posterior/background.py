@@ -13,6 +13,7 @@ from scipy.linalg import eigh
 
 from plam._typing import BoolArray, FloatArray
 from plam.columns import Columns
+from plam.posterior.latent import Response
 from plam.runtime.jit import kernel
 from plam.runtime.linalg import CONSTANT_SPREAD
 from plam.screening.kernels.tiling import tiles
@@ -90,16 +91,15 @@ class Background:
 
 def learn_background(
     columns: Columns,
-    fixed: FloatArray,
-    root: FloatArray,
-    fixed_weight: float,
+    response: Response,
     generator: np.random.Generator,
     n_jobs: int | None,
     progress: bool | None,
 ) -> Background:
-    """One pass over `columns`. `fixed` is whitened and orthonormal, and has the precision `fixed_weight`."""
-    (n, p), q = columns.shape, fixed.shape[1]
-    rank = min(p + 5, _MOST_RANK, max(_MOST_ENTRIES // n, 20))
+    """One pass over `columns`."""
+    fixed, p = response.fixed, columns.shape[1]
+    n, q = fixed.shape
+    rank = min(p + 5, n - q, _MOST_RANK, max(_MOST_ENTRIES // columns.shape[0], 20))
     total = partial(columns.total, n_jobs=n_jobs, progress=progress, description="Background")
 
     def projected(values: FloatArray) -> FloatArray:
@@ -110,8 +110,8 @@ def learn_background(
     unspanned = 0.0
     if not p:
         values, vectors, dual, spill = np.empty(0), np.empty((n, 0)), np.empty((n, 0)), np.empty((q, 0))
-    elif n <= min(2 * (p + 5), _MOST_ROWS):
-        products = total(partial(_products, None)) * np.outer(root, root) / p
+    elif n <= 2 * (p + 5) and columns.shape[0] <= _MOST_ROWS:
+        products = response.whiten(response.whiten(total(partial(_products, None))).T) / p
         values, vectors = _leading(projected(projected(products).T), products.trace())
         vectors = projected(vectors)
         dual = vectors / values
@@ -128,7 +128,7 @@ def learn_background(
     else:
         # Nyström's approximation from random directions, which is exact when they outnumber the columns.
         probes = projected(generator.standard_normal((n, rank)))
-        images = total(partial(_products, probes * root[:, None])) * root[:, None] / p
+        images = response.whiten(total(partial(_products, response.whiten_adjoint(probes)))) / p
         spreads, turn = _leading(probes.T @ images, float(np.sqrt(n * np.sum(images**2))) * 1e-2)
         turn /= np.sqrt(spreads)
         features = projected(images) @ turn
@@ -142,7 +142,9 @@ def learn_background(
     strengths = _strengths(
         values[values > 0], min(_MOST_DF_A_COLUMN * p, _MOST_DF_A_ROW * float(np.sum(values > 0)))
     )
-    weights = np.hstack((np.full((len(strengths), q), fixed_weight), 1 / (1 + np.outer(strengths, values))))
+    weights = np.hstack(
+        (np.full((len(strengths), q), response.fixed_weight), 1 / (1 + np.outer(strengths, values)))
+    )
     prior = np.log(np.where(strengths > 0, (1 - _ABSENT) / _GRID, _ABSENT))
     return Background(
         np.ascontiguousarray(np.hstack((fixed, vectors))),

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
+from plam.design.row_maps import RowMap
 from plam.families import robust_scale
 from plam.regression import Problem, fit_irls
 from plam.runtime.jit import kernel
@@ -57,6 +58,7 @@ class Response:
     unit: float
     outlier_rate: float
     is_probit: bool
+    row_map: RowMap
 
     @classmethod
     def of(cls, problem: Problem, eta: FloatArray) -> Response:
@@ -74,7 +76,7 @@ class Response:
         lower, upper, fitted = (values - fixed @ centre for values in (lower, upper, fitted))
         start, is_observed = np.clip(fitted, lower, upper), np.isinf(greatest)
         if is_observed:
-            spread = _winsorised_sd(start, root)
+            spread = _winsorised_sd(start, root) * problem.row_map.inflation
         else:
             # A probit's fit says nothing of its scale, which is infinite where the classes can be separated.
             spread = math.sqrt(greatest + (0.0 if latent.is_probit else _winsorised_sd(fitted, root) ** 2))
@@ -104,7 +106,16 @@ class Response:
             unit=unit,
             outlier_rate=latent.outlier_rate,
             is_probit=latent.is_probit,
+            row_map=problem.row_map,
         )
+
+    def whiten(self, columns: FloatArray) -> FloatArray:
+        """Columns on the data's rows, as columns on the whitened ones."""
+        return self.row_map.apply(columns) * self.root[:, None]
+
+    def whiten_adjoint(self, columns: FloatArray) -> FloatArray:
+        """The transpose of `whiten`."""
+        return self.row_map.adjoint(columns * self.root[:, None])
 
     @property
     def is_scale_free(self) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Kind
+from plam.posterior.latent import Response
 from plam.terms import Term, Terms
 from plam.terms.term import places_of_terms
 
@@ -69,14 +70,14 @@ class TermPriors:
         ]
 
     @classmethod
-    def of(cls, terms: Terms, root: FloatArray, forced: IntArray, detect_linear: bool) -> TermPriors:
-        """`root` whitens the rows, and has mean square 1. The candidates `forced` are never zero."""
-        positions, shares = terms.positions, root**2 / len(root)
+    def of(cls, terms: Terms, response: Response, forced: IntArray, detect_linear: bool) -> TermPriors:
+        """The candidates `forced` are never zero."""
+        positions, root = terms.positions, response.root
         starts = np.cumsum([0, *(term.basis.size for term in terms.members)])
         columns, transforms = np.empty((starts[-1], len(root))), []
         for start, term, block in zip(starts, terms.members, terms.blocks, strict=False):
-            transforms.append(_transform(term, block - shares @ block, shares))
-            columns[start : start + term.basis.size] = (block @ transforms[-1]).T * root
+            transforms.append(_transform(term, block))
+            columns[start : start + term.basis.size] = response.whiten(block @ transforms[-1]).T
         curves = CURVE_SHARE if detect_linear else 1.0
         by_kind = {Kind.LINE: (1.0, 0.0), Kind.SPLINE: (1 - curves, curves), Kind.FACTOR: (0.0, 1.0)}
         # A column stands for its exact copies, and so has their prior weight too.
@@ -91,12 +92,12 @@ class TermPriors:
         return cls(terms.members, root, columns, starts, tuple(transforms), log_weights, is_forced)
 
 
-def _transform(term: Term, centred: FloatArray, shares: FloatArray) -> FloatArray:
+def _transform(term: Term, block: FloatArray) -> FloatArray:
     """A line has variance 1 over the rows, and so have a curve's bends together, and a factor's contrasts."""
     transform = np.eye(term.basis.size)
     if not term.basis.size:
         return transform
-    products = (centred.T * shares) @ centred
+    products = block.T @ block / len(block)
     if term.kind == Kind.FACTOR:
         return transform / np.sqrt(products.trace())
     if term.kind == Kind.SPLINE:

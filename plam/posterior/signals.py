@@ -112,7 +112,9 @@ def _correlations(shortlist: TermPriors, places: IntArray) -> FloatArray:
         is_factor = shortlist.terms[place].states[-1] == State.FACTOR
         columns = shortlist.columns[start : start + (width if is_factor else 1)]
         columns = columns - np.outer(columns @ shortlist.root, shortlist.root) / len(shortlist.root)
-        spans.append(np.linalg.qr(columns.T)[0].T if len(columns) > 1 else columns / np.linalg.norm(columns))
+        spans.append(
+            np.linalg.qr(columns.T)[0].T if len(columns) > 1 else columns / (np.linalg.norm(columns) or 1.0)
+        )
     if not spans:
         return np.empty((0, 0))
     stacked, ends = np.concatenate(spans), np.cumsum([0, *map(len, spans)])

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from plam._typing import FloatArray
-from plam.design import Design
+from plam.design import Design, Encoded
 from plam.families import Family
 from plam.posterior.averaging import Average, learn_average
 from plam.posterior.chain import Chain, Effects
@@ -67,8 +67,13 @@ class Posterior:
         average, total = learn_average(
             model, shortlist, acting, effects, design.candidates.plain, transform, sharpen, n_jobs, progress
         )
-        fitted, variance = average.summarise(total, design.offset)
-        if not average.is_probit:
+        if design.groups is None:
+            fitted, variance = average.summarise(total, design.offset)
+        else:
+            values, complete = design.candidates.take(average.positions), np.ones(len(design.index), bool)
+            encoded = Encoded(design.fixed, values, design.offset, design.index, complete)
+            fitted, variance = average.moments(encoded, design.candidates.plain, n_jobs=n_jobs)
+        if not average.is_probit and design.groups is None:
             # The latent model describes a typical row. Skewed noise puts the family's own mean elsewhere.
             limit = (
                 _LARGEST_RESIDUAL * model.response.spread / model.response.root

@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Kind
+from plam.design.row_maps import INDEPENDENT, RowMap
 from plam.families import Family, robust_scale
 from plam.regression.gram import Gram
 from plam.runtime.linalg import DEPENDENT
@@ -29,6 +30,8 @@ class Observations(Protocol):
     def offset(self) -> FloatArray: ...
     @property
     def fixed(self) -> FloatArray: ...
+    @property
+    def row_map(self) -> RowMap: ...
 
 
 class Rows(NamedTuple):
@@ -38,6 +41,7 @@ class Rows(NamedTuple):
     weights: FloatArray
     offset: FloatArray
     fixed: FloatArray
+    row_map: RowMap = INDEPENDENT
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,8 @@ class Problem:
         The number of rows in the data; `matrix` has fewer after `compressed`.
     floor
         The noise variance that rounding alone would give.
+    row_map
+        What made these rows from the data's.
     """
 
     family: Family
@@ -76,6 +82,7 @@ class Problem:
     forced: BoolArray
     n: int
     floor: float
+    row_map: RowMap
 
     @classmethod
     def of(cls, data: Observations, terms: Terms, family: Family) -> Problem:
@@ -84,19 +91,22 @@ class Problem:
         starts = np.cumsum([fixed.shape[1], *(term.basis.size for term in terms.members)])
         deviations = (data.response - data.offset) - np.median(data.response - data.offset)
         spread = robust_scale(np.abs(deviations) * np.sqrt(data.weights))
+        rows = data.row_map
+        matrix = np.asfortranarray(rows.apply(side_by_side([fixed, *terms.blocks])))
         return cls(
             family,
-            data.response,
-            data.weights,
-            data.offset,
-            side_by_side([fixed, *terms.blocks]),
+            rows.response(data.response),
+            rows.weights(data.weights),
+            rows.apply(data.offset),
+            matrix,
             starts,
             np.concatenate([np.zeros(starts[0]), *(term.basis.roughness for term in terms.members)]),
             np.array([term.kind for term in terms.members], dtype=np.int8),
             np.array([state for term in terms.members for state in term.states], dtype=np.int8),
             _still_forced(fixed, terms),
-            len(fixed),
+            len(matrix),
             1e-12 * spread**2,
+            rows,
         )
 
     @property
@@ -205,7 +215,10 @@ class Problem:
         for start in range(0, len(self.matrix), 4096):
             rows = slice(start, start + 4096)
             scaled = side_by_side(
-                [self.matrix[rows], (self.response[rows] - self.offset[rows] - centre)[:, None]]
+                [
+                    self.matrix[rows],
+                    (self.response[rows] - self.offset[rows] - centre * self.matrix[rows, 0])[:, None],
+                ]
             )
             scaled *= np.sqrt(self.weights[rows])[:, None]
             products += scaled.T @ scaled

@@ -71,22 +71,6 @@ class Search:
             current = self.descend(better)
         return current
 
-    def prune(self, current: ScoredStructure) -> ScoredStructure:
-        """Drop or straighten terms for as long as that helps, going by refits and not by predictions."""
-        states = self.complexity.states
-        while True:
-            simpler = np.flatnonzero(
-                states.allowed & (states.size < np.minimum(current.sizes, 2)[states.term])
-            )
-            best = min(
-                (self._moved(current, choice) for choice in simpler.tolist()),
-                key=lambda other: other.score,
-                default=current,
-            )
-            if not _if_better(best, current):
-                return current
-            current = best
-
     def _survey(self, current: ScoredStructure) -> tuple[Neighbourhood, FloatArray]:
         """The predicted criterion after each single move."""
         if self._last is None or self._last[0] is not current:

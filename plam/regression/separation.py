@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from typing import Any
+
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
+from plam.design import Design
+from plam.families import Family
+from plam.families.family import NEAR_BOUND
 from plam.regression.irls import Fit, fit_irls
 from plam.regression.problem import Problem
 from plam.runtime.linalg import inverse
@@ -26,3 +32,47 @@ def mle_diverges(problem: Problem, sizes: IntArray, ridge: FloatArray, fit: Fit)
         inverse(problem.information(fit.eta, columns) + 1e-9 * spread + np.diag(ridge[columns])) * spread
     )
     return not fit.converged or float(lost) > 1e6 / min(1.0, 100 * float(np.mean(problem.response)))
+
+
+def ordinary_codes(design: Design) -> Iterator[tuple[Any, IntArray, Sequence[Any]]]:
+    """Each ordinary factor, or column with two values: its label, each row's level, and the levels."""
+    for term in design.fixed_terms:
+        columns = design.fixed[:, term.columns]
+        if term.coding is not None and term.levels is not None and len(term.names) == len(term.levels) - 1:
+            yield term.label, term.level_codes(columns), term.levels
+        elif columns.shape[1] == 1 and len(values := np.unique(columns)) == 2:
+            yield term.label, values.searchsorted(columns[:, 0]), values.tolist()
+
+
+def saturated_codes(block: FloatArray) -> IntArray | None:
+    """Each row's level, if a term's coordinates give each of its values an effect of its own."""
+    values, codes = np.unique(np.round(block @ np.cos(np.arange(block.shape[1])), 9), return_inverse=True)
+    return codes if len(values) == block.shape[1] + 1 else None
+
+
+def pure_levels(family: Family, y: FloatArray, codes: IntArray) -> dict[int, float]:
+    """The levels whose response is one of the family's bounds throughout, each with that bound.
+
+    There are none if no level is left to estimate anything from.
+    """
+    counts = np.bincount(codes)
+    pure = {
+        level: bound
+        for bound in family.bounds()
+        for level in np.flatnonzero(
+            (np.bincount(codes, np.abs(y - bound) <= 2 * NEAR_BOUND) == counts) & (counts > 0)
+        ).tolist()
+    }
+    return pure if len(pure) < np.count_nonzero(counts) else {}
+
+
+def softened(family: Family, y: FloatArray, factors: Sequence[IntArray]) -> FloatArray:
+    """The response with the `pure_levels` of these factors just inside their bounds.
+
+    Such a level then has a finite coefficient, and the others are as they would be without its rows.
+    """
+    result = y.copy()
+    for codes in factors:
+        for level, bound in pure_levels(family, y, codes).items():
+            result[codes == level] = abs(bound - NEAR_BOUND)
+    return result

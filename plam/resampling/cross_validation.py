@@ -12,6 +12,7 @@ import pandas as pd
 
 from plam._typing import FloatArray, IntArray
 from plam.design import Design
+from plam.design.row_maps import GroupMeans
 from plam.families import Family
 from plam.resampling.partitions import Split, read_folds
 from plam.resampling.runner import repeat
@@ -101,9 +102,12 @@ def cross_validate(
 def leave_one_out(
     design: Design, fit: Fitter, family: Family, *, average: bool, n_jobs: int | None, progress: bool | None
 ) -> list[CrossValidation]:
-    """Hold out each row. Gives the short model's errors, and with `average` those of the average."""
-    splits = [Split(row) for row in np.arange(len(design.response))[:, None]]
-    return _validate(design, fit, family, design.index.tolist(), splits, average, n_jobs, progress)
+    """Hold out each row or group. Gives the short model's errors, then any of the average."""
+    names, splits = design.index.tolist(), [Split(row) for row in np.arange(len(design.response))[:, None]]
+    if (groups := design.groups) is not None:
+        names = groups.categories.tolist()
+        splits = [Split(np.flatnonzero(groups.codes == code)) for code in range(len(names))]
+    return _validate(design, fit, family, names, splits, average, n_jobs, progress)
 
 
 def _validate(
@@ -143,4 +147,8 @@ def _predict(fit: Fitter, average: bool, design: Design, split: Split) -> tuple[
         averaged = model.posterior.average
         encoded = training.encode_rows(design, held_out, averaged.positions)
         etas.append(averaged.to_link(*averaged.moments(encoded, training.plain_rows(design, held_out))))
+    if design.groups is not None and model.grouping and np.isnan(model.grouping.variance):
+        # The model was fitted to the groups' means, so a group is predicted from its own.
+        codes = np.unique(design.groups.codes[held_out], return_inverse=True)[1]
+        etas = [GroupMeans(codes, design.weights[held_out]).apply(eta)[codes] for eta in etas]
     return np.array(etas), model.estimate.converged

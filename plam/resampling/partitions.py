@@ -12,7 +12,7 @@ from plam._typing import IntArray
 from plam.design import Design
 from plam.exceptions import PlamError
 from plam.fitting.options import whole_number
-from plam.runtime.folds import stratified_folds
+from plam.runtime.wording import quote
 from plam.tables.containers import Table, read_vector
 
 
@@ -25,6 +25,23 @@ class Split(NamedTuple):
 
 def read_folds(folds: Any, design: Design, random_state: int) -> tuple[list[Any], list[Split]]:
     """The name and the rows of each fold, from a number, a label for each row or a splitter."""
+    names, splits = _read(folds, design, random_state)
+    for held_out, training in splits if design.groups is not None else ():
+        assert design.groups is not None
+        codes = design.groups.codes
+        shared = np.intersect1d(
+            codes[held_out], np.delete(codes, held_out) if training is None else codes[training]
+        )
+        if len(shared):
+            raise PlamError(
+                f"folds= trains on group {quote(design.groups.categories[shared[0]])} and also holds some of "
+                "it out, which would flatter the model. Give a number of folds, labels that keep each group "
+                "whole, or a splitter such as GroupKFold."
+            )
+    return names, splits
+
+
+def _read(folds: Any, design: Design, random_state: int) -> tuple[list[Any], list[Split]]:
     if isinstance(folds, str) or folds is None:
         raise PlamError(
             f"folds={folds!r} is not a number of folds, a label for each row or a scikit-learn splitter. "
@@ -47,11 +64,12 @@ def read_folds(folds: Any, design: Design, random_state: int) -> tuple[list[Any]
 
 
 def _dealt(count: Any, design: Design, random_state: int) -> IntArray:
-    count, n = whole_number("folds", count, 2), len(design.response)
+    count, n = whole_number("folds", count, 2), design.units
     if count > n:
-        raise PlamError(f"folds={count} is more than the {n} rows in use. Give fewer, or use loocv().")
+        units = "rows" if design.groups is None else "groups"
+        raise PlamError(f"folds={count} is more than the {n} {units} in use. Give fewer, or use loocv().")
     generator = np.random.default_rng(whole_number("random_state", random_state, 0))
-    return stratified_folds(design.response, count, generator)
+    return design.folds(count, generator)
 
 
 def _aligned(labels: Any, design: Design) -> Any:
@@ -76,7 +94,8 @@ def _of_splitter(splitter: Any, design: Design) -> list[Split]:
     n, name = len(design.response), type(splitter).__name__
     way_out = "Give a fold label for each row instead; group labels hold out one group at a time."
     try:
-        pairs = list(splitter.split(np.zeros((n, 1)), design.response.copy()))
+        groups = () if design.groups is None else (design.groups.codes.copy(),)
+        pairs = list(splitter.split(np.zeros((n, 1)), design.response.copy(), *groups))
         splits = [Split(np.arange(n)[held_out], np.arange(n)[training]) for training, held_out in pairs]
     except (ValueError, TypeError, IndexError) as error:
         raise PlamError(f"{name} could not split the {n:,} rows in use ({error}). {way_out}") from error

@@ -13,11 +13,12 @@ from plam.design import Design
 from plam.families import Family
 from plam.fitting.model import Model
 from plam.fitting.options import whole_number
+from plam.fitting.preparation import with_selection_weights
+from plam.inference.mixed_model import decorrelate
 from plam.regression import Problem
 from plam.resampling.runner import repeat
 from plam.resampling.score_tests import cautious_test
 from plam.resampling.training import Fitter, by_term, count_unconverged, train
-from plam.runtime.folds import stratified_folds
 from plam.terms import State, expand_terms
 
 # The lowest quantile of a term's p-values that may speak for it.
@@ -45,7 +46,7 @@ def split_test(
     # Halves matched on a continuous response would share their noise. Dealing out two classes evenly is
     # case-control sampling, which moves only the intercept.
     strata = design.response if _has_two_values(design) else np.zeros(len(design.response))
-    halves = [stratified_folds(strata, 2, generator) == 0 for _ in range(splits)]
+    halves = [design.folds(2, generator, strata) == 0 for _ in range(splits)]
     job = partial(_select_and_test, fit, family)
     outcomes = repeat(job, design, halves, n_jobs=n_jobs, progress=progress, description="Splitting")
     positions = np.unique(np.concatenate((listed, *(tested for tested, _, _ in outcomes))))
@@ -78,7 +79,9 @@ def _select_and_test(
     if len(positions) and np.ptp(design.response[~selects]) > 0:
         testing = design.subset(np.flatnonzero(~selects))
         terms = expand_terms(testing.candidates, positions)
-        problem = Problem.of(testing, terms, family)
+        testing = with_selection_weights(testing, family)
+        independent = decorrelate(testing, family, np.hstack([block[:, :1] for block in terms.blocks]))
+        problem = Problem.of(independent.design, terms, independent.family)
         adjusted = np.where(is_whole, problem.widths, np.minimum(problem.widths, 1))
         originals = [term.copy_of for term in terms.members]
         # Of columns that are copies of one another in these rows, none can claim the effect.
@@ -104,7 +107,10 @@ def _shortlist(training: Design, model: Model, family: Family) -> tuple[IntArray
     spread = np.array(
         [effects[:, end - size : end].sum(axis=1).std() for end, size in zip(ends, sizes, strict=True)]
     )
-    room = family.informative_rows(training.response) - training.fixed.shape[1]
+    rows = family.informative_rows(training.response)
+    room = (
+        min(rows, training.units) if model.grouping and np.isnan(model.grouping.variance) else rows
+    ) - training.fixed.shape[1]
     kept: list[int] = []
     for term in np.lexsort((-spread, ~training.candidates.forced[positions])).tolist():
         if not kept or sizes[[*kept, term]].sum() <= room / 2:

@@ -12,7 +12,6 @@ from plam.design import Design
 from plam.fitting.options import whole_number
 from plam.resampling.runner import repeat
 from plam.resampling.training import Fitter, by_term, count_unconverged, train
-from plam.runtime.folds import stratified_folds
 from plam.terms import State
 
 
@@ -34,7 +33,7 @@ def stability(
     subsamples = whole_number("subsamples", subsamples, 1)
     generator = np.random.default_rng(whole_number("random_state", random_state, 0))
     # Using both halves of each split gives every row the same say, and so steadier shares.
-    splits = [stratified_folds(design.response, 2, generator) == 0 for _ in range((subsamples + 1) // 2)]
+    splits = [design.folds(2, generator) == 0 for _ in range((subsamples + 1) // 2)]
     halves = [half for first in splits for half in (first, ~first)][:subsamples]
     outcomes = repeat(
         partial(_select, fit), design, halves, n_jobs=n_jobs, progress=progress, description="Subsampling"

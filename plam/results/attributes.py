@@ -56,7 +56,7 @@ class FitAttributes:
 
         The columns are `kind` ("linear", "nonlinear", "factor" or "zero"), `coef` (a line's slope), `edf`,
         `effect` (the standard deviation of its contribution), `pvalue` (which ignores the selection),
-        `rank` in the screen, and `forced`.
+        `rank` in the screen, and `forced`. Where gaps are filled, `imputed` is the share of such rows.
         """
         return self._table.copy()
 
@@ -214,6 +214,8 @@ class FitAttributes:
     def llf(self) -> float:
         """The log-likelihood; for "huber", that of Student's t with 3 degrees of freedom."""
         record = self._record
+        if record.model.grouping is not None:
+            return record.model.grouping.loglike
         return record.family.loglike(record.response, record.model.estimate.eta, record.weights)
 
     @property

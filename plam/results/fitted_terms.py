@@ -99,7 +99,7 @@ def _ordinary_terms(record: Record) -> list[FittedTerm]:
         x: FloatArray | None = None
         if fixed.coding is not None:
             basis = FactorBasis(fixed.coding - columns.mean(axis=0))
-            x = _nearest_rows(columns, fixed.coding)
+            x = fixed.level_codes(columns).astype(float)
         elif len(coded.members) == 1 and len(fixed.names) == 1:
             x = columns[:, 0]
             basis = LineBasis(float(x.min()), float(x.max()), float(x.min() - x.mean()), 1.0)
@@ -113,11 +113,6 @@ def _ordinary_terms(record: Record) -> list[FittedTerm]:
             )
         )
     return terms
-
-
-def _nearest_rows(columns: FloatArray, coding: FloatArray) -> FloatArray:
-    """The level of each row, read back from its coding."""
-    return np.argmax(columns @ coding.T - (coding**2).sum(axis=1) / 2, axis=1).astype(float)
 
 
 def _candidate_terms(record: Record) -> list[FittedTerm]:
@@ -168,6 +163,13 @@ def term_table(record: Record, terms: tuple[FittedTerm, ...]) -> pd.DataFrame:
             "forced": (positions < 0) | np.isin(positions, record.forced),
         }
     )
+    if record.imputed is not None:
+        ordinary = [term.label for term in record.encoder.ordinary.terms]
+        shares = dict(zip(model.positions.tolist(), record.imputed[len(ordinary) :], strict=True))
+        own = [record.imputed[ordinary.index(term.label)] for term in terms if term.position is None]
+        table["imputed"] = np.array(
+            [*own, *(shares.get(each, np.nan) for each in positions[len(own) :].tolist())], float
+        )
     return table.set_axis(label_index([*(term.label for term in terms), *record.study.labels[zeros]], "term"))
 
 

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from plam._typing import FloatArray
+from plam._typing import FloatArray, IntArray
 from plam.columns import Columns
 from plam.design import Encoded
-from plam.exceptions import PlamError
+from plam.exceptions import ExtrapolationWarning, PlamError, warn
 from plam.families import Family
 from plam.fitting.options import one_of
 from plam.formula.environment import Environment
@@ -21,7 +21,8 @@ from plam.results.fitted_terms import FittedTerm
 from plam.results.record import Record, label_index
 from plam.results.wald import critical_value, row_variances
 from plam.runtime.threads import blas_limit
-from plam.terms import LineBasis, SplineBasis
+from plam.runtime.wording import count, listing
+from plam.terms import LineBasis, SplineBasis, Term
 
 
 def encode(record: Record, data: Any, extrapolate: str, offset: Any, environment: Environment) -> Encoded:
@@ -31,6 +32,8 @@ def encode(record: Record, data: Any, extrapolate: str, offset: Any, environment
         return record.rows
     rows, model = record.encoder.encode(data, environment, offset), record.model
     values = rows.values.copy(order="F")
+    if extrapolate == "linear":
+        _warn_of_far_rows(record, [model.terms[term] for term in model.active], rows)
     for place, term in enumerate(model.active):
         if isinstance(basis := model.terms[term].basis, LineBasis | SplineBasis):
             label = record.study.labels[model.positions[term]]
@@ -38,6 +41,30 @@ def encode(record: Record, data: Any, extrapolate: str, offset: Any, environment
                 values[rows.complete, place], basis, label, extrapolate
             )
     return replace(rows, values=values)
+
+
+def _warn_of_far_rows(
+    record: Record, terms: Sequence[Term], rows: Encoded, among: IntArray | None = None
+) -> None:
+    """Those over a whole training range beyond it. `among` limits the terms to some candidates."""
+    labels, far = [], np.zeros(len(rows.index), bool)
+    for term, x in zip(terms, rows.values.T, strict=True):
+        if isinstance(basis := term.basis, LineBasis | SplineBasis) and (
+            among is None or term.position in among
+        ):
+            beyond = rows.complete & (
+                np.abs(x - np.clip(x, basis.lower, basis.upper)) > basis.upper - basis.lower
+            )
+            labels += [record.study.labels[term.position]] * bool(beyond.any())
+            far |= beyond
+    if labels:
+        warn(
+            f"{count(int(far.sum()), 'row')} ({listing(rows.index[far], 3)}) far beyond the training range "
+            "of "
+            f'{listing(labels)}: the model is a guess there. extrapolate="constant" holds each term at its '
+            "last value.",
+            ExtrapolationWarning,
+        )
 
 
 def _is_training(data: Any, offset: Any) -> bool:
@@ -74,6 +101,8 @@ def short_moments(record: Record, rows: Encoded) -> Moments:
     variance = row_variances(model.matrix(rows.fixed, rows.values), model.estimate.covariance)
     variance = np.where(rows.complete, variance + model.bias[model.active].sum(), np.nan)
     noise = model.estimate.scale / (record.weights if rows is record.rows else 1.0)
+    if model.grouping is not None:  # a new row comes from a new group
+        noise = noise + np.nan_to_num(model.grouping.variance)
     return Moments(rows.index, linear_predictor(record, rows), variance, noise, _as_it_is)
 
 
@@ -93,6 +122,8 @@ def averaged_moments(
         return Moments(record.rows.index, posterior.fitted, posterior.fitted_variance, noise, average.to_link)
     assert encoder is not None
     rows, plain = encoder.encode(data, environment, offset)
+    if extrapolate == "linear":
+        _warn_of_far_rows(record, average.terms, rows, record.model.positions[record.model.active])
     if extrapolate == "raise":
         _refuse_beyond(record, rows, plain.restrict(rows=np.flatnonzero(rows.complete)))
     with blas_limit(1):

@@ -52,6 +52,9 @@ class Record:
         Warnings and advice, for the summary.
     wide_encoder
         Reads new data for the averaged predictor.
+    imputed
+        Where gaps are filled: the filled share of each ordinary term, and then of each term of the second
+        stage.
     """
 
     study: Study
@@ -66,10 +69,12 @@ class Record:
     is_factor: BoolArray
     findings: tuple[str, ...]
     wide_encoder: WideEncoder | None = None
+    imputed: FloatArray | None = None
 
     @classmethod
     def of(cls, design: Design, model: Model, findings: tuple[str, ...]) -> Record:
         candidates, positions = design.candidates, model.positions[model.active]
+        imputed = design.imputed_shares(model.positions)
         complete = np.ones(len(design.response), bool)
         values = candidates.take(positions).copy(order="F")
         return cls(
@@ -85,6 +90,7 @@ class Record:
             candidates.kinds[model.positions] == Kind.FACTOR,
             findings,
             None if model.posterior is None else design.wide_encoder(model.posterior.average.positions),
+            None if imputed is None else np.concatenate((design.ordinary_imputed_shares(), imputed)),
         )
 
     @property
@@ -109,12 +115,17 @@ class Record:
 
     @property
     def df_resid(self) -> float:
-        return self.study.nobs - float(self.edf.sum())
+        grouping = self.model.grouping
+        is_merged = grouping is not None and np.isnan(grouping.variance)
+        return (grouping.count if grouping and is_merged else self.study.nobs) - float(self.edf.sum())
 
     @property
     def df_test(self) -> float:
         """The degrees of freedom of t and F tests: infinite where statsmodels uses normal and χ² ones."""
-        return self.family.test_df(self.df_resid)
+        if (grouping := self.model.grouping) is None:
+            return self.family.test_df(self.df_resid)
+        # A term that varies only between groups has no more evidence than there are groups.
+        return self.family.test_df(min(self.df_resid, grouping.count - 1))
 
 
 def label_index(labels: Iterable[Any], name: str | None = None) -> pd.Index:

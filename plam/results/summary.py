@@ -14,7 +14,7 @@ from plam.resampling import CrossValidation
 from plam.results.attributes import FitAttributes
 from plam.results.record import Study
 from plam.results.report import Report, ReportTable
-from plam.results.text import WIDTH, number, probability, pvalue, some_of
+from plam.results.text import WIDTH, number, probability, pvalue, shorten, some_of
 from plam.runtime.wording import count, quote
 from plam.screening import Screening
 
@@ -60,7 +60,7 @@ def fit_summary(
         _add_weighed_terms(listing, results, alpha)
     pairs = zip_longest(_settings(results), _statistics(results, fixed, full), fillvalue=("", ""))
     tables = [ReportTable([*left, *right] for left, right in pairs), *listing.tables]
-    notes = [*_notes(results, full), *listing.notes]
+    notes = [*_notes(results, fixed, full), *listing.notes]
     return Report(_TITLE, record.study.formula, results._funnel(), tables, notes)
 
 
@@ -195,6 +195,9 @@ def _settings(results: FitAttributes) -> list[tuple[str, str]]:
         ("Df Model:", f"{round(results.df_model, 2):g}"),
         ("Df Residuals:", f"{round(results.df_resid, 2):,.10g}"),
     ]
+    if (grouping := record.model.grouping) is not None:
+        settings.insert(3, ("No. Groups:", f"{grouping.count:,}"))
+        settings += [] if np.isnan(grouping.variance) else [("Group Var:", number(grouping.variance))]
     if len(record.study.labels):
         settings += [
             ("Screen:", options.screen or "none"),
@@ -254,7 +257,7 @@ def _term_rows(results: FitAttributes, kind: str) -> list[list[Any]]:
     ]
 
 
-def _notes(results: FitAttributes, full: Sequence[CrossValidation]) -> Iterator[str]:
+def _notes(results: FitAttributes, fixed: CrossValidation, full: Sequence[CrossValidation]) -> Iterator[str]:
     record = results._record
     if record.event is not None:
         yield f"The model gives the probability that {record.study.response_name} is {quote(record.event)}."
@@ -269,6 +272,15 @@ def _notes(results: FitAttributes, full: Sequence[CrossValidation]) -> Iterator[
         yield "No candidate was selected."
     if (record.model.estimate.sizes == 1).any():
         yield "Selected columns are centred: a slope multiplies x less its mean."
+    if record.model.grouping is not None and np.isnan(record.model.grouping.variance):
+        yield "The response is the same throughout each group, so the model is fitted to the groups' means."
+    if results.selected and (error := (full[0] if full else fixed).relative_error) >= 1:
+        yield f"The model predicts no better than the mean: LOOCV error {error:.2f} times the variance."
+    if record.imputed is not None:
+        shares = results._table["imputed"].iloc[: len(results._terms)]
+        if len(shares := shares[shares > 0].sort_values(ascending=False)):
+            filled = [f"{shorten(label, 30)} {max(share, 0.01):.0%}" for label, share in shares.items()]
+            yield f"Imputed share of the terms in use: {some_of(filled, 3 * WIDTH)}."
     yield from record.findings
     yield from record.study.notes
     if full and full[0].unconverged:

@@ -63,7 +63,8 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
     """Alternate passes over all candidates with a stepwise search among the most promising."""
     candidates, p = design.candidates, len(design.candidates)
     patience = _PATIENCE
-    robust = family.for_screening()
+    robust, response = family.for_screening(design.response)
+    design = replace(design, response=response)
     expander = Expander(candidates)
     pool = np.flatnonzero(candidates.forced)
     problem = Problem.of(design, expander.terms(pool), robust)

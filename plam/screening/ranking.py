@@ -85,8 +85,8 @@ def screen_design(
 
     With `marginal_fill`, the iterative screen fills the places after its finds by marginal strength alone.
     """
-    scanner = Scanner(design.candidates, n_jobs, progress)
-    usual = default_keep(len(design.response))
+    scanner = Scanner(design.scanned, n_jobs, progress)
+    usual = default_keep(scanner.candidates.numeric.shape[0])
     count = usual if keep is None else keep
     if not len(design.candidates):
         return Screening(method, np.empty(0), _nothing(), 0, _nothing())
@@ -99,7 +99,7 @@ def screen_design(
     else:
         problem = Problem.of(design, expand_terms(design.candidates, _nothing()), family)
         eta = fit_irls(problem, problem.smallest, tolerance=1e-9).eta
-        target = Target.of(*family.working(design.response, eta, design.weights))
+        target = Target.of(*family.working(problem.response, eta, problem.weights))
         utility = marginal_utilities(scanner, target, UTILITIES[method])
         leaders, sizes = best_of(utility, count), _nothing()
     if threshold is not None:

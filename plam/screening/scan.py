@@ -49,6 +49,7 @@ class Scanner:
         fits = self.candidates.take(self.factors)
         df = np.empty(len(self.factors), dtype=np.intp)
         for j, codes in enumerate(fits.T.astype(np.intp)):
-            means = np.bincount(codes, weights * residual) / np.bincount(codes, weights)
-            fits[:, j], df[j] = means[codes], len(means) - 1
+            totals = np.bincount(codes, weights)
+            fits[:, j] = np.bincount(codes, weights * residual)[codes] / totals[codes]
+            df[j] = np.count_nonzero(totals) - 1
         return fits, df

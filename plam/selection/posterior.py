@@ -48,23 +48,19 @@ def select(task: Task) -> Selected:
     """Start from the stepwise route's structure, sample, and refit one term for each likely signal."""
     design, expander = task.design, Expander(task.design.candidates)
     stage = Stage(task, expand_survivors(expander, run_screen(task)))
-    sizes, path = stage.problem.smallest, None
-    if stage.problem.widths.any():
-        sizes, path = stepwise.search_structure(stage, "ebic")
-    start = stage.refitted(sizes, (0.0, 0.0) if path is None else path.lambdas(path.best), path)
+    found = stepwise.search_structure(stage, "ebic")
+    start = found.refitted(stage, found.sizes)
 
-    generator = np.random.default_rng(task.options.random_state)
-    response = Response.of(stage.problem, start.eta)
+    generator, problem = np.random.default_rng(task.options.random_state), stage.problem
+    response = Response.of(found.reweighted(problem), start.eta)
     running = task.n_jobs, task.progress
-    background = learn_background(
-        design.candidates.plain, response.fixed, response.root, response.fixed_weight, generator, *running
-    )
+    background = learn_background(design.candidates.plain, response, generator, *running)
     model = LatentModel(response, background, priors.log_odds(max(len(design.candidates), 1)))
     sampler = _warmed_up(stage, model, _first_draw(stage, start, response), generator)
     chain = run_chain(sampler, draw_count(len(design.candidates)), task.progress)
     effects = bagged_effects(sampler, chain, stage.problem)
     posterior = Posterior.of(design, task.family, sampler, chain, effects, *running)
-    return replace(_short_model(stage, expander, start, posterior), posterior=posterior)
+    return replace(_short_model(stage, expander, found, start, posterior), posterior=posterior)
 
 
 def _first_draw(stage: Stage, start: Estimate, response: Response) -> Draw:
@@ -87,7 +83,7 @@ def _warmed_up(stage: Stage, model: LatentModel, draw: Draw, generator: np.rando
         positions: IntArray, draw: Draw, sweeps: int, odds: FloatArray | None = None
     ) -> tuple[Sampler, list[Draw]]:
         terms = expander.terms(np.unique(positions))
-        shortlist = priors.TermPriors.of(terms, model.response.root, forced, task.tuning.detect_linear)
+        shortlist = priors.TermPriors.of(terms, model.response, forced, task.tuning.detect_linear)
         sampler = Sampler(model, shortlist, draw, generator)
         if odds is None:
             sampler.run(_SETTLING_SWEEPS, hold_terms=True)
@@ -102,7 +98,7 @@ def _warmed_up(stage: Stage, model: LatentModel, draw: Draw, generator: np.rando
     held = np.array([*draw.terms, *np.flatnonzero(candidates.written)[:most]], np.intp)
     sampler, draws = trial(held, draw, _TRIAL_SWEEPS[0])
     odds, scored = np.full(len(candidates), -np.inf), set[frozenset[int]]()
-    scanner = Scanner(candidates, task.n_jobs, task.progress)
+    scanner = Scanner(task.design.scanned, task.n_jobs, task.progress)
     if model.background.uneven_axes(int(np.median([each.strength for each in draws])))[1].any():
         # The background hides the columns by which the sampler could do without it.
         odds = rival_odds(scanner, model, sampler.shortlist, [draw])
@@ -126,7 +122,9 @@ def _warmed_up(stage: Stage, model: LatentModel, draw: Draw, generator: np.rando
     return sampler
 
 
-def _short_model(stage: Stage, expander: Expander, start: Estimate, posterior: Posterior) -> Selected:
+def _short_model(
+    stage: Stage, expander: Expander, found: stepwise.Found, start: Estimate, posterior: Posterior
+) -> Selected:
     """One term for each likely signal, in its likelier kind, as far as half of the rows allow.
 
     Where the user has chosen the screen or its cut, the term is the signal's first member among the
@@ -139,11 +137,13 @@ def _short_model(stage: Stage, expander: Expander, start: Estimate, posterior: P
         members = signal.members[np.isin(signal.members, survivors)] if is_confined else signal.members
         if signal.probability >= LIKELY and len(members):
             chosen[int(members[0])] = signal.nonlinear > signal.probability / 2
-    path, bent = start.path, survivors[stage.problem.is_curve(start.sizes)]
+    bent = survivors[stage.problem.is_curve(start.sizes)]
     if len(outsiders := np.setdiff1d(np.array(list(chosen), np.intp), survivors)):
         terms = expander.terms(np.concatenate((survivors, outsiders)))
         stage = Stage(task, replace(stage.shortlist, terms=terms, hint=None))
-        path = path and replace(path, sizes=np.pad(path.sizes, ((0, 0), (0, 0), (0, len(outsiders)))))
+        if (path := found.path) is not None:
+            added = (0, 0), (0, 0), (0, len(outsiders))
+            found = replace(found, path=replace(path, sizes=np.pad(path.sizes, added)))
     problem, places = stage.problem, places_of_terms(stage.shortlist.terms.members)
     sizes = problem.unpenalised(task.tuning.detect_linear).copy()
     for position, is_curve in chosen.items():
@@ -163,4 +163,4 @@ def _short_model(stage: Stage, expander: Expander, start: Estimate, posterior: P
         ):
             sizes[place] = size
     unchanged = not len(outsiders) and np.array_equal(sizes, start.sizes)
-    return stage.run(lambda stage: start if unchanged else stage.refitted(sizes, start.lambdas, path))
+    return stage.run(lambda stage: start if unchanged else found.refitted(stage, sizes))

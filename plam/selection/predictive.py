@@ -19,7 +19,6 @@ from plam.penalised.penalties import PENALTIES, Penalty, standard_weights
 from plam.regression import Problem, fixed_transform
 from plam.regression.problem import side_by_side
 from plam.regression.search import Search
-from plam.runtime.folds import stratified_folds
 from plam.runtime.progress import track
 from plam.selection.criteria import refit_complexity
 from plam.selection.held_out import Fold, HeldOut
@@ -93,14 +92,21 @@ def _folds(task: Task) -> list[Fold]:
     design, options, (keep, curves) = task.design, task.options, _allowance(task)
     if keep is not None and min(keep, curves or keep) >= len(design.candidates):
         options = replace(options, screen=None)  # every candidate goes on whole
-    count = min(_FOLDS, len(design.response))
-    labels = stratified_folds(design.response, count, np.random.default_rng(options.random_state))
+    count = min(_FOLDS, design.units)
+    labels = design.folds(count, np.random.default_rng(options.random_state))
     folds = []
     for label in track(range(count), total=count, description="Screening the folds", show=task.progress):
         training, rows = design.subset(np.flatnonzero(labels != label)), np.flatnonzero(labels == label)
-        first = _shortlist(Task(training, options, task.n_jobs))
+        first = _shortlist(Task(training, task.family, options, task.n_jobs))
         problem = Problem.of(training, first.terms, task.family).compressed()
-        folds.append(Fold(problem, first.hint, rows, _held_out_matrix(training, design, rows, first.terms)))
+        folds.append(
+            Fold(
+                problem,
+                first.hint,
+                design.row_map.places(rows),
+                _held_out_matrix(training, design, rows, first.terms),
+            )
+        )
     return folds
 
 
@@ -117,7 +123,9 @@ def _held_out_matrix(training: Design, design: Design, rows: IntArray, terms: Te
     inside = np.clip(held.values, lower, upper)
     values = np.where(np.abs(held.values - inside) > _STRAY * (upper - lower), inside, held.values)
     blocks = [basis.matrix(x) for basis, x in zip(bases, values.T, strict=True) if basis.size]
-    return side_by_side([held.fixed @ fixed_transform(training.fixed), *blocks])
+    return design.row_map.subset(rows).apply(
+        side_by_side([held.fixed @ fixed_transform(training.fixed), *blocks])
+    )
 
 
 def _short(task: Task, problem: Problem, hint: IntArray | None) -> IntArray:

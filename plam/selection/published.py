@@ -11,14 +11,10 @@ from plam.selection.shortlist import expand_survivors, run_screen
 from plam.selection.stage import Selected, Stage
 from plam.terms.expansion import Expander
 
-# In interquartile ranges. The paper's splines are plain, so only tails that the arithmetic could not bear
-# are compressed.
-_TAIL_LIMIT = 200.0
-
 
 def select(task: Task) -> Selected:
     """Screen, and tune the double penalty."""
-    shortlist = expand_survivors(Expander(task.design.candidates, _TAIL_LIMIT), run_screen(task))
+    shortlist = expand_survivors(Expander(task.design.candidates, plain=True), run_screen(task))
     return Stage(task, shortlist).run(_estimate)
 
 

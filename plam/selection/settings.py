@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from plam.design import Design
-from plam.families import FAMILIES, Family
+from plam.families import Family
 from plam.screening import Screening
 
 CRITERIA = ("posterior", "ebic", "cv", "bic", "gcv")
@@ -44,14 +44,11 @@ class Task:
     """A design to fit, and how. A `screening` that is given takes the place of the screen."""
 
     design: Design
+    family: Family
     options: Options
     n_jobs: int | None = None
     progress: bool | None = False
     screening: Screening | None = None
-
-    @property
-    def family(self) -> Family:
-        return FAMILIES[self.options.family]
 
     @property
     def tuning(self) -> Tuning:

@@ -39,7 +39,7 @@ def run_screen(task: Task, usual_keep: int | None = None, marginal_fill: bool = 
     design, options = task.design, task.options
     if task.screening is not None or options.screen is None:
         return task.screening
-    usual_keep = usual_keep or min(default_keep(len(design.response)), most_splines(design))
+    usual_keep = usual_keep or min(default_keep(design.scanned.numeric.shape[0]), most_splines(design))
     keep = options.keep if options.has_own_cut else usual_keep
     screening = screen_design(
         design,

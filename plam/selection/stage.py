@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plam._typing import IntArray
+from plam._typing import FloatArray, IntArray
 from plam.exceptions import PlamError
 from plam.inference.estimate import Estimate, conditional_inference
 from plam.inference.smoothing import refit
@@ -16,6 +16,7 @@ from plam.penalised.path import EXACT, Path, approach, initial_estimate, lambda_
 from plam.penalised.penalties import PENALTIES, Penalty, adaptive_weights, standard_weights, term_norms
 from plam.posterior.summaries import Posterior
 from plam.regression import Fit, Problem
+from plam.regression.separation import saturated_codes, softened
 from plam.selection.settings import Task
 from plam.selection.shortlist import Shortlist
 
@@ -81,6 +82,14 @@ class Stage:
         estimate = self.penalised(penalty, lambdas)
         if not self.task.tuning.refit:
             return estimate
+        least = np.where(self.problem.is_factor, estimate.sizes, np.minimum(estimate.sizes, 2)).sum()
+        if len(self.problem.columns(estimate.sizes)) >= self.problem.n and 2 * least >= self.problem.n:
+            raise PlamError(
+                f"At lambdas={lambdas} the fit has {np.count_nonzero(estimate.sizes):,} terms, and "
+                "refitting them "
+                f"without a penalty leaves no residual degrees of freedom among the {self.problem.n} rows. "
+                "Pass refit=False for the penalised estimate, or give larger lambdas."
+            )
         refitted = self.refitted(estimate.sizes, lambdas)
         return replace(refitted, converged=refitted.converged and estimate.converged)
 
@@ -108,12 +117,25 @@ class Stage:
         hessian += np.diag(objective.ridge[problem.columns(sizes)])
         return conditional_inference(problem, sizes, fit, hessian, lambdas, path, separated)
 
-    def refitted(self, sizes: IntArray, lambdas: tuple[float, float], path: Path | None = None) -> Estimate:
+    def refitted(
+        self,
+        sizes: IntArray,
+        lambdas: tuple[float, float],
+        path: Path | None = None,
+        variances: FloatArray | None = None,
+    ) -> Estimate:
         """The structure with its lines unpenalised, and each curve as smooth as its data suggest."""
-        fit, ridge, separated = refit(self.compact, sizes)
-        sizes = self.problem.whole(sizes)
-        hessian = np.diag(ridge[self.problem.columns(sizes)])
-        return conditional_inference(self.problem, sizes, fit, hessian, lambdas, path, separated)
+        problem, compact, sizes = self.problem, self.compact, self.problem.whole(sizes)
+        if problem.family.bounds():
+            blocks = (
+                problem.matrix[:, problem.starts[j] : problem.starts[j] + sizes[j]]
+                for j in np.flatnonzero(sizes)
+            )
+            factors = [codes for block in blocks if (codes := saturated_codes(block)) is not None]
+            problem = compact = replace(problem, response=softened(problem.family, problem.response, factors))
+        fit, ridge, separated = refit(compact, sizes)
+        hessian = np.diag(ridge[problem.columns(sizes)])
+        return conditional_inference(problem, sizes, fit, hessian, lambdas, path, separated, variances)
 
 
 def _check_room(problem: Problem, detect_linear: bool) -> None:

@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plam._typing import IntArray
+from plam._typing import FloatArray, IntArray
+from plam.families.robust import normal_scores
 from plam.inference.estimate import Estimate
 from plam.penalised.path import Path
 from plam.regression import Fit, Problem
-from plam.regression.complexity import ComplexityPenalty
-from plam.regression.search import Search
+from plam.regression.irls import predictor
+from plam.regression.search import ScoredStructure, Search
+from plam.runtime.linalg import inverse
 from plam.selection.criteria import refit_complexity
 from plam.selection.settings import Task
 from plam.selection.shortlist import expand_survivors, run_screen
 from plam.selection.stage import Selected, Stage
 from plam.terms.expansion import Expander
+
+# A term must earn this share of its cost again on the ranks. They lose a little of even a sound effect.
+_CONFIRMING_SHARE = 0.85
+# The noise is tried against the fit and this many terms, the largest.
+_VARIANCE_INDICES = 10
 
 
 def select(task: Task) -> Selected:
@@ -25,11 +32,33 @@ def select(task: Task) -> Selected:
     return Stage(task, shortlist).run(_estimate)
 
 
-def search_structure(stage: Stage, criterion: str) -> tuple[IntArray, Path]:
+@dataclass(frozen=True)
+class Found:
+    """A structure, the path on which it was sought, and the rows' relative variances if they differ."""
+
+    sizes: IntArray
+    path: Path | None = None
+    variances: FloatArray | None = None
+
+    def reweighted(self, problem: Problem) -> Problem:
+        """The problem with weights that allow for the variances."""
+        return (
+            problem if self.variances is None else replace(problem, weights=problem.weights / self.variances)
+        )
+
+    def refitted(self, stage: Stage, sizes: IntArray) -> Estimate:
+        """The refit of this or another structure. The variances affect only its standard errors."""
+        lambdas = (0.0, 0.0) if self.path is None else self.path.lambdas(self.path.best)
+        return stage.refitted(sizes, lambdas, self.path, self.variances)
+
+
+def search_structure(stage: Stage, criterion: str) -> Found:
     """The best structure found from two starts: the best on the path, and the iterative screen's."""
-    problem, task = stage.compact, stage.task
-    complexity = refit_complexity(problem, criterion, task.tuning.detect_linear, len(task.design.candidates))
-    search = Search(problem, complexity)
+    problem, compact, task = stage.problem, stage.compact, stage.task
+    if not problem.widths.any():
+        return Found(problem.smallest)
+    complexity = refit_complexity(compact, criterion, task.tuning.detect_linear, len(task.design.candidates))
+    search = Search(compact, complexity)
 
     def score(fit: Fit, sizes: IntArray) -> float:
         return search.evaluate(sizes).score if sizes.sum() <= complexity.max_df else np.inf
@@ -38,24 +67,62 @@ def search_structure(stage: Stage, criterion: str) -> tuple[IntArray, Path]:
     starts = [path.sizes[path.best].astype(np.intp), stage.shortlist.hint]
     ends = [search.descend(search.start(sizes)) for sizes in starts if sizes is not None]
     best = search.explore(min(ends, key=lambda end: end.score))
-    return _confirmed(stage.problem, complexity, best.sizes), path
+
+    found = Found(best.sizes, path, _relative_variances(problem, best))
+    if found.variances is not None:
+        problem = found.reweighted(problem)
+        search = Search(problem.compressed(), complexity)
+        best = search.descend(search.evaluate(best.sizes))
+    return replace(found, sizes=_confirmed(problem, search, best).sizes)
 
 
 def _estimate(stage: Stage) -> Estimate:
     tuning = stage.task.tuning
     if tuning.lambdas is not None:
         return stage.at_given_lambdas(stage.weighted_penalty()[0], tuning.lambdas)
-    sizes, path = search_structure(stage, tuning.criterion)
-    return stage.refitted(sizes, path.lambdas(path.best), path)
+    found = search_structure(stage, tuning.criterion)
+    return found.refitted(stage, found.sizes)
 
 
-def _confirmed(problem: Problem, complexity: ComplexityPenalty, sizes: IntArray) -> IntArray:
-    """The structure less the terms and bends that rest on a few outliers. `problem` is not compressed.
+def _relative_variances(problem: Problem, found: ScoredStructure) -> FloatArray | None:
+    """What the family makes of the residuals, which may follow the fit or one of the largest terms."""
+    if problem.row_map.mixes_rows:
+        return None
+    eta, largest = predictor(problem, found.fit.coef), np.argsort(-problem.effect_variances(found.fit.coef))
+    lines = problem.starts[largest[: min(np.count_nonzero(found.sizes), _VARIANCE_INDICES)]]
+    indices = np.column_stack((eta, problem.matrix[:, lines]))[:, : (1 + len(lines)) * bool(len(lines))]
+    return problem.family.relative_variances(problem.response, eta, problem.weights, indices)
 
-    Among thousands of columns, one has an extreme value on the row of an outlier, and least squares takes
-    that for a strong effect.
+
+def _confirmed(problem: Problem, search: Search, found: ScoredStructure) -> ScoredStructure:
+    """The structure less the terms and bends that rest on a few rows. `problem` is not compressed.
+
+    Among thousands of columns, one has its extreme values on the rows of a few outliers, and a likelihood
+    takes that for a strong effect. On the normal scores of the residuals no row counts for much.
     """
-    if (resistant := problem.family.for_confirming()) is None:
-        return sizes
-    search = Search(replace(problem, family=resistant), complexity)
-    return search.prune(search.evaluate(sizes)).sizes
+    states = search.complexity.states
+    while problem.family.has_free_shape:
+        margins = []
+        for entry in np.flatnonzero(states.allowed & (states.size < np.minimum(found.sizes, 2)[states.term])):
+            sizes = found.sizes.copy()
+            sizes[states.term[entry]] = states.size[entry]
+            simpler = search.evaluate(sizes, found)
+            cost = _CONFIRMING_SHARE * (found.complexity - simpler.complexity)
+            margins.append((_rank_gain(problem, simpler, found.sizes) - cost, simpler))
+        margin, simpler = min(margins, key=lambda pair: pair[0], default=(0.0, found))
+        if margin >= 0:
+            break
+        found = simpler
+    return found
+
+
+def _rank_gain(problem: Problem, simpler: ScoredStructure, sizes: IntArray) -> float:
+    """The fall in n log RSS that `sizes` gives, on the normal scores of the simpler structure's residuals."""
+    root = np.sqrt(problem.weights)
+    scores = normal_scores((problem.response - predictor(problem, simpler.fit.coef)) * root)
+    left = []
+    for columns in map(problem.columns, (simpler.sizes, sizes)):
+        products = (scores * root) @ problem.matrix[:, columns]
+        explained = products @ inverse(problem.gram.square(columns, keep=True)) @ products
+        left.append(max(float(scores @ scores - explained), 1e-12))
+    return problem.n * float(np.log(left[0] / left[1]))

@@ -14,7 +14,7 @@ from plam.runtime.linalg import CONSTANT_SPREAD
 from plam.terms.factor import NO_BASIS, factor_basis
 from plam.terms.far_values import without_far_values
 from plam.terms.line import line_bases
-from plam.terms.spline import TAIL_LIMIT, spline_basis
+from plam.terms.spline import spline_basis
 from plam.terms.term import Basis, Term, Terms
 
 _Expansion: TypeAlias = tuple[Basis, FloatArray]
@@ -23,13 +23,11 @@ _Expansion: TypeAlias = tuple[Basis, FloatArray]
 class Expander:
     """Expands candidates again and again, and builds no basis twice.
 
-    With `winsorise`, far values count as the nearest value that is not far.
+    `plain` is as in `spline_basis`. With `winsorise`, far values count as the nearest value that is not far.
     """
 
-    def __init__(
-        self, candidates: Candidates, tail_limit: float = TAIL_LIMIT, winsorise: bool = False
-    ) -> None:
-        self.candidates, self._tail_limit, self._winsorise = candidates, tail_limit, winsorise
+    def __init__(self, candidates: Candidates, plain: bool = False, winsorise: bool = False) -> None:
+        self.candidates, self._plain, self._winsorise = candidates, plain, winsorise
         self._known: dict[tuple[int, int], _Expansion] = {}
 
     def terms(self, positions: IntArray, straight: BoolArray | None = None) -> Terms:
@@ -67,7 +65,7 @@ class Expander:
             elif kind == Kind.LINE:
                 yield next(lines)
             elif kind == Kind.SPLINE:
-                yield spline_basis(x, int(self.candidates.k[position]), self._tail_limit)
+                yield spline_basis(x, int(self.candidates.k[position]), self._plain)
             else:
                 yield factor_basis(x)
 

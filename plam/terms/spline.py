@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 from plam._typing import FloatArray
 from plam.design import Kind
+from plam.terms.far_values import inner_range
 from plam.terms.line import LineBasis, line_bases
 from plam.terms.term import State
 
@@ -19,7 +20,9 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
 # D grows as the inverse cube of a piece's length, so shorter pieces would swamp its small eigenvalues.
 _SHORTEST_PIECE = 1e-3
 # In interquartile ranges. Normal and uniform columns stay well below it; lognormal ones pass it.
-TAIL_LIMIT = 4.0
+_TAIL_LIMIT = 4.0
+# Plain splines are compressed only for tails that the arithmetic could not bear.
+_PLAIN_TAIL_LIMIT = 200.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class SplineBasis:
         The diagonal of D.
     tail_centre, tail_scale
         The splines act on asinh((x − tail_centre) / tail_scale), or on x where `tail_scale` is 0.
+    inner
+        If the column has far values, the range of the others. The splines span that, and are level beyond it.
     """
 
     kind: ClassVar[Kind] = Kind.SPLINE
@@ -56,6 +61,7 @@ class SplineBasis:
     roughness: FloatArray
     tail_centre: float = 0.0
     tail_scale: float = 0.0
+    inner: tuple[float, float] | None = None
 
     @property
     def size(self) -> int:
@@ -86,30 +92,38 @@ class SplineBasis:
         return BSpline.construct_fast(self.knots, self.coefficients, degree)(unit, order)
 
     def _unit(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return _to_unit(x, self.lower, self.upper, self.tail_centre, self.tail_scale)
+        lower, upper = self.inner or (self.lower, self.upper)
+        unit, stretch = _to_unit(np.clip(x, lower, upper), lower, upper, self.tail_centre, self.tail_scale)
+        return unit, stretch * ((x >= lower) & (x <= upper))
 
 
-def spline_basis(
-    x: FloatArray, k: int, tail_limit: float = TAIL_LIMIT
-) -> tuple[SplineBasis | LineBasis, FloatArray]:
+def spline_basis(x: FloatArray, k: int, plain: bool = False) -> tuple[SplineBasis | LineBasis, FloatArray]:
     """Learn the basis of a column that is not constant, and evaluate it on that column.
 
     Parameters
     ----------
     k
         Number of B-splines, constant included. Few distinct values give fewer, and two give a line.
-    tail_limit
-        Where a tail is longer than this many interquartile ranges, one cubic piece would have to span
-        it and would swing across the empty stretch. The splines then act on the asinh of the column,
-        beside the straight line in the column itself.
+    plain
+        Whether to keep the paper's splines. Otherwise they span only the values that are not far, and act on
+        the asinh of a column with a long tail, beside the straight line in the column itself. One cubic piece
+        would else swing across the empty stretch.
     """
     ordered = np.sort(x)
     distinct = ordered[np.concatenate(([True], ordered[1:] > ordered[:-1]))]
     if min(k, len(distinct)) == 2:
         return line_bases(x[:, None])[0]
-    lower, upper, k = float(ordered[0]), float(ordered[-1]), min(k, len(distinct))
-    tail = _tail(distinct, tail_limit) if 4 <= k < len(distinct) - 1 else (0.0, 0.0)
-    unit = _to_unit(x, lower, upper, *tail)[0]
+    whole = float(ordered[0]), float(ordered[-1])
+    lower, upper = whole if plain else inner_range(distinct)
+    if (inner := None if (lower, upper) == whole else (lower, upper)) is not None:
+        ordered, distinct = (values[(values >= lower) & (values <= upper)] for values in (ordered, distinct))
+    k = min(k, len(distinct))
+    tail = (
+        _tail(distinct, _PLAIN_TAIL_LIMIT if plain else _TAIL_LIMIT)
+        if 4 <= k < len(distinct) - 1
+        else (0.0, 0.0)
+    )
+    unit = _to_unit(np.clip(x, lower, upper), lower, upper, *tail)[0]
     degree = min(k - 1, 3)
     breaks = np.concatenate(([0.0], _interior_knots(ordered, distinct, k - 4, tail), [1.0]))
     knots = np.concatenate((np.zeros(degree), breaks, np.ones(degree)))
@@ -117,15 +131,15 @@ def spline_basis(
     values = splines(unit)
     coefficients, roughness = _diagonalise(splines, breaks, values.mean(axis=0))
     slopes = np.zeros(len(roughness))
-    if tail[1]:
+    if tail[1] or inner:
         line = line_bases(x[:, None])[0][0]
         coefficients = np.insert(coefficients, 0, line.at_lower, axis=1)
         slopes = np.concatenate(([line.slope], slopes))
-        # The line in asinh(x) is a curve in x, and the smoothest of them.
+        # The line on the splines' scale is a curve in x, and the smoothest of them.
         roughness = np.concatenate(([0.0, roughness[1] / 4], roughness[1:]))
     matrix = values @ coefficients
-    matrix[:, 0] += (x - lower) * slopes[0]
-    return SplineBasis(lower, upper, knots, coefficients, slopes, roughness, *tail), matrix
+    matrix[:, 0] += (x - whole[0]) * slopes[0]
+    return SplineBasis(*whole, knots, coefficients, slopes, roughness, *tail, inner), matrix
 
 
 def _quantiles(ordered: FloatArray, levels: FloatArray) -> FloatArray:

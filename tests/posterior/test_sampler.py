@@ -27,11 +27,10 @@ def sampler_for(y, X, terms, family="gaussian", weights=None, **changes):
     response = Response.of(Problem.of(design, expanded, FAMILIES[family]), np.zeros(len(y)))
     response = Response(**vars(response) | changes)
     rng = np.random.default_rng(0)
-    rows = response.fixed, response.root, response.fixed_weight
     model = LatentModel(
-        response, learn_background(design.candidates.plain, *rows, rng, 1, False), np.log([0.3, 0.5, 0.8])
+        response, learn_background(design.candidates.plain, response, rng, 1, False), np.log([0.3, 0.5, 0.8])
     )
-    shortlist = priors.TermPriors.of(expanded, response.root, np.empty(0, int), True)
+    shortlist = priors.TermPriors.of(expanded, response, np.empty(0, int), True)
     start = np.clip(response.start, response.lower, response.upper)
     return Sampler(model, shortlist, Draw({}, 0, response.variance, start), rng)
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import simpson
 
 from plam.terms.factor import factor_basis
-from plam.terms.spline import TAIL_LIMIT, spline_basis
+from plam.terms.spline import spline_basis
 
 RNG = np.random.default_rng(0)
 PLAIN = {"uniform": RNG.uniform(3, 8, 150), "normal": RNG.normal(size=150)}
@@ -27,7 +27,7 @@ def unexplained(columns, target):
 @pytest.mark.parametrize("name", PLAIN)
 def test_a_is_the_identity_and_d_is_diagonal(name, k):
     x = PLAIN[name]
-    basis, _ = spline_basis(x, k, TAIL_LIMIT)
+    basis, _ = spline_basis(x, k)
     unit = np.linspace(0, 1, 20001)
     values = basis.matrix(x.min() + unit * np.ptp(x))
     bends = np.gradient(np.gradient(values, unit, axis=0, edge_order=2), unit, axis=0, edge_order=2)
@@ -43,7 +43,7 @@ def test_a_is_the_identity_and_d_is_diagonal(name, k):
 def test_the_coordinates_span_cubic_splines_with_knots_at_quantiles(k):
     x = PLAIN["normal"]
     reference = patsy.bs(x, df=k, include_intercept=True)
-    ours = spline_basis(x, k, TAIL_LIMIT)[1]
+    ours = spline_basis(x, k)[1]
     assert ours.shape == (150, k - 1)
     assert_allclose(unexplained(ours, reference - reference.mean(axis=0)), 0, atol=1e-10)
 
@@ -51,7 +51,7 @@ def test_the_coordinates_span_cubic_splines_with_knots_at_quantiles(k):
 @pytest.mark.parametrize("name", COLUMNS)
 def test_coordinates_are_centred_and_the_first_is_the_line(name):
     x = COLUMNS[name]
-    basis, matrix = spline_basis(x, 6, TAIL_LIMIT)
+    basis, matrix = spline_basis(x, 6)
     assert_allclose(basis.matrix(x), matrix, atol=1e-12)
     assert_allclose(matrix.mean(axis=0), 0, atol=1e-12)
     assert_allclose(matrix[:, 0] / matrix[:, 0].std(), (x - x.mean()) / x.std(), atol=1e-10)
@@ -60,7 +60,7 @@ def test_coordinates_are_centred_and_the_first_is_the_line(name):
 @pytest.mark.parametrize("name", COLUMNS)
 def test_the_derivative_is_the_difference_quotient(name):
     x = COLUMNS[name]
-    basis, _ = spline_basis(x, 6, TAIL_LIMIT)
+    basis, _ = spline_basis(x, 6)
     at, step = np.linspace(x.min() - 1, x.max() + 1, 41), 1e-6
     quotient = (basis.matrix(at + step) - basis.matrix(at - step)) / (2 * step)
     assert_allclose(basis.derivative(at), quotient, rtol=1e-5, atol=1e-7)
@@ -69,7 +69,7 @@ def test_the_derivative_is_the_difference_quotient(name):
 @pytest.mark.parametrize("name", COLUMNS)
 def test_beyond_the_range_each_coordinate_follows_its_tangent(name):
     x = COLUMNS[name]
-    basis, _ = spline_basis(x, 6, TAIL_LIMIT)
+    basis, _ = spline_basis(x, 6)
     for end, outward in ((x.min(), -1), (x.max(), 1)):
         inner, edge, far = basis.matrix(end + outward * np.array([-1e-7, 0, 50]))
         assert_allclose(far, edge + 50 * (edge - inner) / 1e-7, rtol=1e-4, atol=1e-4)
@@ -78,13 +78,13 @@ def test_beyond_the_range_each_coordinate_follows_its_tangent(name):
 @pytest.mark.parametrize("distinct", [2, 3, 4, 5, 6])
 def test_few_distinct_values_give_as_many_coordinates_as_they_can_bear(distinct):
     x = np.arange(60.0) % distinct
-    matrix = spline_basis(x, 10, TAIL_LIMIT)[1]
+    matrix = spline_basis(x, 10)[1]
     assert matrix.shape[1] == np.linalg.matrix_rank(matrix) == distinct - 1
 
 
 def test_one_far_value_leaves_the_basis_able_to_follow_the_rest():
     x = np.r_[1e6, np.linspace(0.5, 1.5, 99)]
-    matrix = np.c_[np.ones(100), spline_basis(x, 6, TAIL_LIMIT)[1]]
+    matrix = np.c_[np.ones(100), spline_basis(x, 6)[1]]
     assert unexplained(matrix, np.r_[0, (x[1:] - 1) ** 2]).std() < 0.05 * np.std((x[1:] - 1) ** 2)
 
 

@@ -8,5 +8,7 @@ from typing import Any
 def migrated(document: dict[str, Any]) -> dict[str, Any]:
     """The document as the current version would hold the same model."""
     if document["version"] < 2:
-        document = document | {"posterior": None, "averaged_loocv": None}
+        document = document | dict.fromkeys(("posterior", "averaged_loocv", "grouping", "imputed"))
+        terms = document["terms"]
+        document["terms"] = terms | {"bases": [basis | {"inner": None} for basis in terms["bases"]]}
     return document

@@ -14,6 +14,7 @@ from plam.design.wide_encoder import WideEncoder
 from plam.families import FAMILIES
 from plam.fitting.model import Model
 from plam.inference.estimate import Estimate
+from plam.inference.mixed_model import Grouping
 from plam.penalised.path import Path
 from plam.penalised.penalties import PENALTIES
 from plam.posterior.averaging import Average, Slopes
@@ -59,6 +60,7 @@ def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidatio
         top.part("terms").flags("is_factor", len(model.positions)),
         top.items("findings", str),
         wide_encoder,
+        top.reals("imputed", len(encoder.ordinary.terms) + len(model.terms)) if top.has("imputed") else None,
     )
     top.require("averaged_loocv", top.has("averaged_loocv") == (top.has("loocv") and top.has("posterior")))
     return record, [_loocv(top.part(key), index) for key in ("loocv", "averaged_loocv") if top.has(key)]
@@ -95,8 +97,13 @@ def _model(top: Fields, n: int, p: int, q: int, forced: IntArray) -> Model:
         fixed_transform=estimate.reals("fixed_transform", q, q),
         estimate=_estimate(estimate, sizes, n, q, _path(top.part("path"), d) if top.has("path") else None),
         bias=terms.reals("bias", d),
+        grouping=_grouping(top.part("grouping")) if top.has("grouping") else None,
         lack_of_fit_pvalues=terms.reals("stiffness", d, finite=False),
     )
+
+
+def _grouping(fields: Fields) -> Grouping:
+    return Grouping(fields.value("count", int), fields.real("variance"), fields.real("loglike"))
 
 
 def _lambdas(fields: Fields) -> tuple[float, float]:
@@ -149,7 +156,9 @@ def _basis(fields: Fields, size: int | None) -> Basis:
     slopes, roughness = fields.reals("slopes", width), fields.reals("roughness", width)
     if width == 1:
         return LineBasis(lower, upper, float(coefficients[0, 0]), float(slopes[0]))
-    return SplineBasis(lower, upper, knots, coefficients, slopes, roughness, centre, scale)
+    inner = tuple(fields.reals("inner", 2).tolist()) if fields.has("inner") else None
+    fields.require("inner", inner is None or lower <= inner[0] < inner[1] <= upper)
+    return SplineBasis(lower, upper, knots, coefficients, slopes, roughness, centre, scale, inner)
 
 
 def _estimate(fields: Fields, sizes: IntArray, n: int, q: int, path: Path | None) -> Estimate:

@@ -10,6 +10,7 @@ import numpy as np
 
 from plam.fitting.model import Model
 from plam.inference.estimate import Estimate
+from plam.inference.mixed_model import Grouping
 from plam.penalised.path import Path
 from plam.posterior.summaries import Posterior
 from plam.resampling import CrossValidation
@@ -50,6 +51,8 @@ def to_document(record: Record, loocv: Sequence[CrossValidation]) -> Document:
         },
         "encoder": record.encoder.to_plain(),
         "loocv": _loocv(loocv[0]) if loocv else None,
+        "grouping": None if model.grouping is None else _grouping(model.grouping),
+        "imputed": record.imputed,
         "averaged_loocv": _loocv(loocv[1]) if loocv[1:] else None,
         "posterior": None if model.posterior is None else _posterior(model.posterior, record),
     }
@@ -116,6 +119,7 @@ def _basis(basis: Basis) -> Document:
         "roughness": basis.roughness,
         "tail_centre": _real(basis.tail_centre),
         "tail_scale": _real(basis.tail_scale),
+        "inner": None if basis.inner is None else np.array(basis.inner),
     }
 
 
@@ -145,6 +149,10 @@ def _path(path: Path) -> Document:
         "sizes": path.sizes,
         "best": np.array(path.best),
     }
+
+
+def _grouping(grouping: Grouping) -> Document:
+    return {"count": grouping.count, "variance": _real(grouping.variance), "loglike": _real(grouping.loglike)}
 
 
 def _posterior(posterior: Posterior, record: Record) -> Document:

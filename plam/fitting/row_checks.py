@@ -1,0 +1,79 @@
+"""Signs that the rows are not independent, and values that look like codes for a gap."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from plam._typing import FloatArray
+from plam.design import Design
+from plam.families.robust import normal_scores
+from plam.runtime.wording import count, listing, quote
+from plam.terms.far_values import inner_range
+
+# Rows are compared in the response and in this many columns, spread over the table.
+_COMPARED = 40
+# Repeated rows are worth a warning from this share on, if shuffled columns repeat under a tenth as many.
+_MANY_REPEATS = 0.05
+# A correlation of neighbouring residuals that is plain to see, and its least size in standard errors.
+_PLAIN_CORRELATION, _CORRELATION_Z = 0.3, 4.0
+# What data entry and other software put in a gap.
+_CODES = {
+    sign * code for sign in (1, -1) for digits in range(1, 8) for code in (10**digits - 1, 10**digits - 2)
+}
+
+
+def repeated_rows(design: Design) -> str | None:
+    """A warning of rows that are there more than once, beyond what few distinct values explain."""
+    n, p = len(design.response), len(design.candidates)
+    if design.groups is not None or n - len(np.unique(design.response)) < _MANY_REPEATS * n:
+        return None
+    probes = np.unique(np.linspace(0, p - 1, min(p, _COMPARED)).astype(np.intp))
+    columns = [design.response, *design.fixed.T[1:], *design.candidates.take(probes).T]
+    generator, keys = np.random.default_rng(0), np.zeros((2, n), np.uint64)
+    for column in columns:
+        codes = np.unique(column, return_inverse=True)[1]
+        hashes = generator.integers(0, 2**63, codes.max() + 1, np.uint64)[codes]
+        keys += np.array([hashes, generator.permutation(hashes)])
+    repeats, by_chance = (n - len(np.unique(key)) for key in keys)
+    if repeats < max(_MANY_REPEATS * n, 2) or 10 * (by_chance + 0.5) > repeats:
+        return None
+    return (
+        f"{repeats:,} of {count(n, 'row')} duplicate another row, which makes noise look like an effect. "
+        "Drop them with data.drop_duplicates(), or say which belong together with groups=."
+    )
+
+
+def serial_correlation(design: Design, residuals: FloatArray) -> str | None:
+    """A warning of residuals that follow their neighbours. Rows sorted by the response do so harmlessly."""
+    n, steps = len(residuals), np.diff(design.response)
+    turns = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
+    if design.groups is not None or turns <= 0.02 * n or np.std(residuals) <= 1e-8 * np.std(design.response):
+        return None
+    scores = normal_scores(residuals)
+    correlation = scores[1:] @ scores[:-1] / max(float(scores @ scores), 1e-300)
+    if correlation < max(_PLAIN_CORRELATION, _CORRELATION_Z / np.sqrt(n)):
+        return None
+    return (
+        f"The residuals are correlated in row order ({correlation:.2f} between neighbours), so the "
+        "selection and "
+        "the standard errors are too sure. If runs of rows share a subject, batch or period, pass it as "
+        "groups=."
+    )
+
+
+def far_values(label: Any, x: FloatArray) -> tuple[str, bool] | None:
+    """What to say of a column's far values, and whether they look like a code for a gap."""
+    lower, upper = inner_range(np.unique(x))
+    far = x[(x < lower) | (x > upper)]
+    if not len(far):
+        return None
+    values = np.unique(far).tolist()
+    fact = (
+        f"Column {quote(label)} holds {listing(values, 3)} in {count(len(far), 'row')}, far from its other "
+        f"values ({lower:.4g} to {upper:.4g})."
+    )
+    if _CODES.isdisjoint(values):
+        return fact, False
+    return f"{fact} If that is a code for a missing value, replace it by NaN.", True
