@@ -1,6 +1,7 @@
 """What the benchmark scripts share: replications, real data, Markdown tables and the pages they go into."""
 
 import argparse
+import functools
 import os
 import platform
 import re
@@ -27,7 +28,7 @@ SERIAL: dict[str, Any] = {"n_jobs": 1, "progress": False}
 
 
 def parser_for(
-    name: str, description: str | None, replications: int = 200, parallel: bool = True
+    name: str, description: str | None, replications: int = 200, parallel: bool = True, writes: bool = True
 ) -> argparse.ArgumentParser:
     """The options that every benchmark takes."""
 
@@ -43,7 +44,10 @@ def parser_for(
         )
     if parallel:
         parser.add_argument("--n-jobs", type=int, help="worker processes; default: one a core")
-    parser.add_argument("--no-write", action="store_true", help="print the tables and leave the docs alone")
+    if writes:
+        parser.add_argument(
+            "--no-write", action="store_true", help="print the tables and leave the docs alone"
+        )
     return parser
 
 
@@ -81,8 +85,9 @@ def replicate(
     return list(track(results, total=len(calls), description=description, show=True))
 
 
+@functools.cache
 def read_data(name: str) -> pd.DataFrame:
-    """The data set `name`.csv.gz in the folder that PLAM_DATA names."""
+    """The data set `name`.csv.gz in the folder that PLAM_DATA names. Do not change it."""
     path = Path(os.environ.get("PLAM_DATA", ROOT.parent / "shared" / "data")) / f"{name}.csv.gz"
     if not path.exists():
         raise SystemExit(f"{path.name} not found: set PLAM_DATA to the folder that holds it.")

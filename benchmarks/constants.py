@@ -19,7 +19,7 @@ from plam import simulate
 Variant = tuple[str, str, Any]
 
 STRUCTURE: list[Variant] = [
-    ("screening.iteration", "_PATIENCE", 0),
+    ("screening.iteration", "_PATIENCE", 3),
     ("screening.iteration", "_BATCH", 4),
     ("screening.iteration", "_ANCHORS", 0),
     ("screening.iteration", "_EXPECTED_FALSE", 0.05),
@@ -107,14 +107,10 @@ def changes(
 
 
 def main() -> None:
-    """Run both sets of variants and publish their tables."""
-    options = common.parser_for("constants", __doc__, replications=30).parse_args()
-    studies = {
-        "constants": (functools.partial(structure, options.replications), STRUCTURE),
-        "cv-constants": (prediction, PREDICTION),
-    }
-    for region, study in studies.items():
-        common.publish(region, functools.partial(changes, *study, options.n_jobs), options, "+.3f")
+    """Run both sets of variants and print their tables."""
+    options = common.parser_for("constants", __doc__, replications=30, writes=False).parse_args()
+    for study in ((functools.partial(structure, options.replications), STRUCTURE), (prediction, PREDICTION)):
+        print(common.markdown_table(changes(*study, options.n_jobs), "+.3f"), end="\n\n")
 
 
 if __name__ == "__main__":

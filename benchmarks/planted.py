@@ -22,7 +22,6 @@ BANDS = [0.1, 0.3, 0.5, 0.7, 0.9, 1.0]
 _CURVES = (np.square, lambda u: np.sin(2 * u), np.abs)
 
 
-@functools.cache
 def columns_of(name: str) -> pd.DataFrame:
     columns = DESIGNS[name][0](common.read_data(name)).select_dtypes("number")
     columns = columns.loc[:, columns.std() > 0]
@@ -101,7 +100,7 @@ def calibration(runs: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> None:
     """Run the replications and publish both tables."""
-    options = common.parser_for("planted", __doc__, replications=50).parse_args()
+    options = common.parser_for("planted", __doc__, replications=25).parse_args()
     cases = [(name, replication) for name in DESIGNS for replication in range(options.replications)]
     runs = functools.cache(
         lambda: pd.DataFrame(common.replicate(run_once, cases, description="planted", n_jobs=options.n_jobs))

@@ -1,6 +1,5 @@
 """Whether the answers hold when rows are not independent, equal and well behaved."""
 
-import functools
 import warnings
 from collections.abc import Callable
 
@@ -25,14 +24,10 @@ def frame(X: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(X).add_prefix("x")
 
 
-@functools.cache
-def taxa() -> pd.DataFrame:
-    return common.read_data("pregnancy_digiulio").drop(columns=["weeks", "preterm", "reads"])
-
-
 def women(rng: Generator, criterion: str) -> Measures:
     """Taxa of 40 women, 761 samples, `groups=`"""
-    data, codes = taxa(), pd.factorize(taxa().subject)[0]
+    data = common.read_data("pregnancy_digiulio").drop(columns=["weeks", "preterm", "reads"])
+    codes = pd.factorize(data.subject)[0]
     own = rng.normal(size=40)[codes]
     responses = {
         "one value a woman": (own, "gaussian"),

@@ -72,6 +72,10 @@ def fitting_rows() -> Iterator[Row]:
         ours = np.mean([seconds(functools.partial(plam.fit, "y ~ s(.)", data)) for data in sets])
         theirs = np.mean([adelie_seconds(data) for data in sets])
         yield f"default `fit`, Example 4, {n} × {p:,}, mean of five sets", ours, "adelie", theirs
+        ours = np.mean(
+            [seconds(functools.partial(plam.fit, "y ~ s(.)", data, criterion="ebic")) for data in sets]
+        )
+        yield 'the same with `criterion="ebic"`', ours, "adelie", theirs
     for name in ("riboflavin", "tecator"):
         data = common.read_data(name)
         ours = seconds(functools.partial(plam.fit, f"{data.columns[0]} ~ s(.)", data, criterion="cv"))
@@ -110,7 +114,8 @@ def growth() -> pd.DataFrame:
 
 def _cost(name: str, formula: object, data: object, size: int) -> dict[str, object]:
     screen, fit = (functools.partial(job, formula, data) for job in (plam.screen, plam.fit))
-    times = {"`screen`, s": seconds(screen, 2), "`fit`, s": seconds(fit, 2)}
+    times = {"`screen`, s": seconds(screen, 2), "`fit`, s": seconds(fit, 1)}
+    times['`"ebic"`, s'] = seconds(functools.partial(fit, criterion="ebic"), 1)
     tracemalloc.start()
     fit()
     peak = tracemalloc.get_traced_memory()[1]

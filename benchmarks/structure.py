@@ -69,7 +69,7 @@ def varied_table(runs: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> None:
     """Run both studies and publish their tables."""
-    options = common.parser_for("structure", __doc__).parse_args()
+    options = common.parser_for("structure", __doc__, replications=100).parse_args()
 
     def build(
         once: Callable[[int], pd.DataFrame], table: Callable[[pd.DataFrame], pd.DataFrame]

@@ -97,7 +97,7 @@ def measure(name: str, replications: int, n_jobs: int | None) -> pd.DataFrame:
 
 def main() -> None:
     """Run the studies and print their table. A run of them all is also written into the page."""
-    parser = common.parser_for("uncertainty", __doc__, replications=100)
+    parser = common.parser_for("uncertainty", __doc__, replications=20)
     parser.add_argument("--studies", nargs="+", choices=list(STUDIES), help="print only these; default: all")
     options = parser.parse_args()
     options.no_write |= bool(options.studies)

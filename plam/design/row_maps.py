@@ -72,7 +72,7 @@ class _Grouped(RowMap):
     @cached_property
     def totals(self) -> FloatArray:
         """Each group's weight."""
-        return np.bincount(self.codes, self.prior)
+        return np.bincount(self.codes, self.prior).astype(float)
 
     @cached_property
     def averaging(self) -> Any:
@@ -100,8 +100,7 @@ class GroupMeans(_Grouped):
         return self.averaging.T @ values
 
     def response(self, y: FloatArray) -> FloatArray:
-        first: IntArray = np.unique(self.codes, return_index=True)[1]
-        return y[first]
+        return y[np.unique(self.codes, return_index=True)[1]]
 
     def weights(self, weights: FloatArray) -> FloatArray:
         return self.totals / np.bincount(self.codes)

@@ -20,7 +20,8 @@ from plam.runtime.threads import blas_limit
 from plam.screening import Screening
 from plam.selection import select_model
 from plam.selection.settings import Options, Task
-from plam.terms import Term
+from plam.terms import SplineBasis, Term, Terms
+from plam.terms.far_values import isolated_ends
 from plam.terms.term import positions_of_terms
 
 
@@ -93,10 +94,11 @@ def fit_design(
         selected = select_model(Task(prepared.design, prepared.family, options, n_jobs, progress, screening))
         terms = selected.shortlist.terms
         bias, pvalues = lack_of_fit(selected.problem, selected.estimate, terms)
+    is_own = options.tuning.refit or options.tuning.criterion == "cv"  # and not the published estimator
     model = Model(
         options=options,
         screening=selected.shortlist.screening,
-        terms=terms.members,
+        terms=_with_level_ends(terms, selected.estimate.sizes) if is_own else terms.members,
         fixed_transform=fixed_transform(design.fixed),
         estimate=selected.estimate,
         bias=bias,
@@ -111,3 +113,13 @@ def fit_design(
         prepared.design, selected.problem, model.estimate, eta, matrix, family.is_least_squares
     )
     return replace(model, estimate=estimate, grouping=grouping)
+
+
+def _with_level_ends(terms: Terms, sizes: IntArray) -> tuple[Term, ...]:
+    """A curve's slope at an end that a few isolated rows hold says nothing of what lies beyond."""
+    return tuple(
+        replace(term, basis=replace(term.basis, level=isolated_ends(np.unique(block[:, 0]))))
+        if size > 1 and isinstance(term.basis, SplineBasis)
+        else term
+        for term, block, size in zip(terms.members, terms.blocks, sizes, strict=True)
+    )

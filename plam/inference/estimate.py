@@ -85,7 +85,7 @@ def conditional_inference(
     weights, residual = family.working(problem.response, eta, problem.weights)
     # A row that alone determines a coefficient, such as a level's only row, is predicted by the average.
     alone = leverage > 1 - 1e-8
-    held_out = eta - reach * weights * residual / np.where(alone, 1.0, 1 - leverage)
+    held_out = eta - family.limited_step(reach * weights * residual / np.where(alone, 1.0, 1 - leverage))
     held_out[alone] = (problem.offset + np.mean(eta - problem.offset))[alone]
     return Estimate(
         sizes=sizes,

@@ -25,7 +25,7 @@ from plam.terms.expansion import Expander
 # A bound on the passes over all columns. Each round can double the number of terms.
 _MAX_ROUNDS = 12
 # Rounds that may follow finds no stronger than noise: many moderate effects hide one another at first.
-_PATIENCE = 2
+_PATIENCE = 1
 # The fewest columns that a round hands from the pass over all candidates to the exact search.
 _BATCH = 16
 # Columns that are tried in a pair with every other: as many as cost about one pass.

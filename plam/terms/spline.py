@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import lapack
 
-from plam._typing import FloatArray
+from plam._typing import BoolArray, FloatArray
 from plam.design import Kind
 from plam.terms.far_values import inner_range
 from plam.terms.line import LineBasis, line_bases
@@ -49,6 +49,8 @@ class SplineBasis:
         The splines act on asinh((x − tail_centre) / tail_scale), or on x where `tail_scale` is 0.
     inner
         If the column has far values, the range of the others. The splines span that, and are level beyond it.
+    level
+        Whether the coordinates stay level below the range and above it, and do not follow their tangents.
     """
 
     kind: ClassVar[Kind] = Kind.SPLINE
@@ -62,6 +64,7 @@ class SplineBasis:
     tail_centre: float = 0.0
     tail_scale: float = 0.0
     inner: tuple[float, float] | None = None
+    level: tuple[bool, bool] = (False, False)
 
     @property
     def size(self) -> int:
@@ -77,7 +80,7 @@ class SplineBasis:
         """The coordinates at `x`, shape (rows, size), continued as straight lines beyond the range."""
         inside = np.clip(x, self.lower, self.upper)
         values = self._spline(self._unit(inside)[0]) + np.outer(inside - self.lower, self.slopes)
-        beyond = np.flatnonzero(inside != x)
+        beyond = np.flatnonzero((inside != x) & ~self._is_level(x))
         if beyond.size:
             values[beyond] += (x - inside)[beyond, None] * self.derivative(inside[beyond])
         return values
@@ -85,7 +88,10 @@ class SplineBasis:
     def derivative(self, x: FloatArray) -> FloatArray:
         """The coordinates' slopes at `x`, in the column's own units."""
         unit, stretch = self._unit(np.clip(x, self.lower, self.upper))
-        return self._spline(unit, 1) * stretch[:, None] + self.slopes
+        return (self._spline(unit, 1) * stretch[:, None] + self.slopes) * ~self._is_level(x)[:, None]
+
+    def _is_level(self, x: FloatArray) -> BoolArray:
+        return (self.level[0] & (x < self.lower)) | (self.level[1] & (x > self.upper))
 
     def _spline(self, unit: FloatArray, order: int = 0) -> FloatArray:
         degree = len(self.knots) - len(self.coefficients) - 1

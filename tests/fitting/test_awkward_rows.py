@@ -67,6 +67,14 @@ def test_a_code_for_a_gap_is_named_and_spoils_no_other_row(criterion, effect, tm
     assert_allclose(plam.load(tmp_path / "model").predict(data), results.fittedvalues, atol=1e-9)
 
 
+def test_a_curve_is_level_beyond_an_end_that_one_row_holds(frame):
+    frame.loc[0, ["x1", "y"]] = -7.0, 30.0
+    curve = plam.fit(ALL, frame).components["x1"]
+    assert curve(-20) == pytest.approx(curve(-7)) and curve.derivative(-20) == 0
+    top = frame.x1.max()
+    assert curve(top + 1) - curve(top) == pytest.approx(curve.derivative(top)) != 0
+
+
 def test_prediction_warns_only_far_beyond_the_range(frame):
     results = plam.fit(ALL, frame)
     results.predict(frame.assign(x0=frame.x0.max() + 1, x5=1e6))

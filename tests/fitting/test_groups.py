@@ -46,7 +46,9 @@ def test_ordinary_terms_are_those_of_statsmodels_mixed_model(visits):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"criterion": "ebic"}, {"family": "huber"}, {"screen": "ncrs", "refit": False}], ids=str
+    "options",
+    [{}, {"criterion": "ebic"}, {"family": "huber"}, {"screen": "ncrs", "criterion": "ebic"}],
+    ids=str,
 )
 def test_effects_between_and_within_subjects_are_found_and_nothing_else(visits, options):
     results = plam.fit("y ~ s(.) - own", visits, groups="subject", **options)

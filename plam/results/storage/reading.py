@@ -158,7 +158,18 @@ def _basis(fields: Fields, size: int | None) -> Basis:
         return LineBasis(lower, upper, float(coefficients[0, 0]), float(slopes[0]))
     inner = tuple(fields.reals("inner", 2).tolist()) if fields.has("inner") else None
     fields.require("inner", inner is None or lower <= inner[0] < inner[1] <= upper)
-    return SplineBasis(lower, upper, knots, coefficients, slopes, roughness, centre, scale, inner)
+    return SplineBasis(
+        lower,
+        upper,
+        knots,
+        coefficients,
+        slopes,
+        roughness,
+        centre,
+        scale,
+        inner,
+        tuple(fields.flags("level", 2).tolist()),
+    )
 
 
 def _estimate(fields: Fields, sizes: IntArray, n: int, q: int, path: Path | None) -> Estimate:

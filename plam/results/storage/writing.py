@@ -119,6 +119,7 @@ def _basis(basis: Basis) -> Document:
         "roughness": basis.roughness,
         "tail_centre": _real(basis.tail_centre),
         "tail_scale": _real(basis.tail_scale),
+        "level": np.array(basis.level),
         "inner": None if basis.inner is None else np.array(basis.inner),
     }
 
