@@ -19,7 +19,7 @@ from plam import simulate
 Variant = tuple[str, str, Any]
 
 STRUCTURE: list[Variant] = [
-    ("screening.iteration", "_PATIENCE", 3),
+    ("screening.iteration", "_PATIENCE", 1),
     ("screening.iteration", "_BATCH", 4),
     ("screening.iteration", "_ANCHORS", 0),
     ("screening.iteration", "_EXPECTED_FALSE", 0.05),

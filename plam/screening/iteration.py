@@ -25,7 +25,8 @@ from plam.terms.expansion import Expander
 # A bound on the passes over all columns. Each round can double the number of terms.
 _MAX_ROUNDS = 12
 # Rounds that may follow finds no stronger than noise: many moderate effects hide one another at first.
-_PATIENCE = 1
+# With one, twenty equal lines are missed in a tenth of runs. Among very many columns the second is too dear.
+_PATIENCE, _VERY_MANY = 2, 100_000
 # The fewest columns that a round hands from the pass over all candidates to the exact search.
 _BATCH = 16
 # Columns that are tried in a pair with every other: as many as cost about one pass.
@@ -62,7 +63,7 @@ class IterationResult:
 def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult:
     """Alternate passes over all candidates with a stepwise search among the most promising."""
     candidates, p = design.candidates, len(design.candidates)
-    patience = _PATIENCE
+    patience = _PATIENCE - (p > _VERY_MANY)
     robust, response = family.for_screening(design.response)
     design = replace(design, response=response)
     expander = Expander(candidates)
