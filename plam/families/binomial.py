@@ -55,11 +55,13 @@ class Binomial(Exponential):
         """With several trials, Wedderburn's (1974) quasi-likelihood at the best dispersion from 1 up."""
         deviance = self.deviance(y, eta, prior)
         return (
-            n * (1 + float(np.log(deviance / n))) if deviance > n and _has_several_trials(prior) else deviance
+            n * (1 + float(np.log(deviance / n)))
+            if deviance > n and self._shows_dispersion(y, prior)
+            else deviance
         )
 
-    def is_overdispersed(self, prior: FloatArray, dispersion: float, df_resid: float) -> bool:
-        return _has_several_trials(prior) and super().is_overdispersed(prior, dispersion, df_resid)
+    def is_overdispersed(self, y: FloatArray, prior: FloatArray, dispersion: float, df_resid: float) -> bool:
+        return self._shows_dispersion(y, prior) and super().is_overdispersed(y, prior, dispersion, df_resid)
 
     def relative_variances(
         self, y: FloatArray, eta: FloatArray, prior: FloatArray, indices: FloatArray
@@ -102,7 +104,7 @@ class Binomial(Exponential):
             return LatentNormal(lower, upper, prior / _LOGISTIC_SD**2, (1.0, 1.0), is_probit=True)
 
         trials = prior
-        if _has_several_trials(prior):
+        if self._shows_dispersion(y, prior):
             trials = prior / max(self.deviance(y, eta, prior) / len(y), 1.0)
 
         def tails(t: FloatArray, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -111,14 +113,21 @@ class Binomial(Exponential):
 
         return ordered_probit(trials * y, trials, trials * self.mean(eta), eta, null, tails, 1.0)
 
-    def smoothing_scale(self, dispersion: float, prior: FloatArray) -> float:
-        return max(dispersion, 1.0) if _has_several_trials(prior) else 1.0
+    def smoothing_scale(self, dispersion: float, y: FloatArray, prior: FloatArray) -> float:
+        return max(dispersion, 1.0) if self._shows_dispersion(y, prior) else 1.0
+
+    def advice(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> list[str]:
+        if not (self.has_two_classes(y) and _are_whole(prior) and prior.max() > 1):
+            return []
+        return [
+            "Each row counts as many trials as its weight. If these are class or survey weights, divide them "
+            "by their sum, or noise will be selected."
+        ]
+
+    def _shows_dispersion(self, y: FloatArray, prior: FloatArray) -> bool:
+        """One trial's dispersion never shows, nor that of counted rows which each hold one class."""
+        return bool(prior.mean() > 1.5) and not self.has_two_classes(y)
 
 
 def _are_whole(weights: FloatArray) -> bool:
     return bool((np.abs(weights - np.round(weights)) <= 1e-9 * weights).all())
-
-
-def _has_several_trials(weights: FloatArray) -> bool:
-    """Whether the rows have enough trials for their dispersion to show. One trial's never does."""
-    return bool(weights.mean() > 1.5)

@@ -53,7 +53,7 @@ class Exponential(Family):
     def limited_step(self, step: FloatArray) -> FloatArray:
         return np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
 
-    def is_overdispersed(self, prior: FloatArray, dispersion: float, df_resid: float) -> bool:
+    def is_overdispersed(self, y: FloatArray, prior: FloatArray, dispersion: float, df_resid: float) -> bool:
         return bool(dispersion > _HARMLESS_DISPERSION + _OVERDISPERSION_Z * np.sqrt(2 / max(df_resid, 1.0)))
 
     def working_variance(self, score: FloatArray, prior: FloatArray, n: int, floor: float) -> float:

@@ -216,7 +216,7 @@ class Family(ABC):
         """Pearson's estimate of the factor that turns the inverse information into a covariance."""
         return float(prior @ ((y - self.mean(eta)) ** 2 / self.variance(eta))) / max(n - df, 1e-8)
 
-    def is_overdispersed(self, prior: FloatArray, dispersion: float, df_resid: float) -> bool:
+    def is_overdispersed(self, y: FloatArray, prior: FloatArray, dispersion: float, df_resid: float) -> bool:
         """Whether the estimated dispersion is clearly above the family's own."""
         return False
 
@@ -225,7 +225,7 @@ class Family(ABC):
         """The dispersion that standard errors use, given its estimate."""
 
     @abstractmethod
-    def smoothing_scale(self, dispersion: float, prior: FloatArray) -> float:
+    def smoothing_scale(self, dispersion: float, y: FloatArray, prior: FloatArray) -> float:
         """The dispersion to assume when smoothing, given its estimate."""
 
     def reported_scale(self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float) -> float:

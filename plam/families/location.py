@@ -76,7 +76,7 @@ class LocationScale(Family):
     def covariance_scale(self, dispersion: float, overdispersed: bool) -> float:
         return dispersion
 
-    def smoothing_scale(self, dispersion: float, prior: FloatArray) -> float:
+    def smoothing_scale(self, dispersion: float, y: FloatArray, prior: FloatArray) -> float:
         return dispersion
 
     def score_pvalue(

@@ -105,5 +105,5 @@ class Poisson(Exponential):
             return self, y
         return Huber(), np.log(y + 0.5)
 
-    def smoothing_scale(self, dispersion: float, prior: FloatArray) -> float:
+    def smoothing_scale(self, dispersion: float, y: FloatArray, prior: FloatArray) -> float:
         return max(dispersion, 1.0)

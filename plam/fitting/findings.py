@@ -25,6 +25,8 @@ from plam.runtime.wording import as_term, count, listing, quote
 _LACK_OF_FIT_LEVEL = 1e-4
 # The background is worth a note when it is this probable, and has this share of the fit's variance.
 _SURE_BACKGROUND, _MUCH_DIFFUSE = 0.9, 0.25
+# So is this expected number of terms beyond those selected. Beside a clear structure it is under 1.
+_MANY_MORE = 2.0
 # Dropping this share of the rows for nothing is worth a note.
 _MANY_ROWS = 0.1
 _CONTROL = re.compile(r"\b(controls?|ctrl|ctl|healthy|normal|unaffected)\b", re.IGNORECASE)
@@ -59,10 +61,8 @@ def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:
         (message, DataWarning) for message in leaks(design, model.positions[model.active])
     ]
     found += [(message, DataWarning) for message in _data_warnings(design, model)]
-    found += [
-        (message, SeparationWarning)
-        for message in ([] if estimate.separated else _pure_levels(design, model))
-    ]
+    if not estimate.separated:
+        found += [(message, SeparationWarning) for message in _pure_levels(design, model)]
     if estimate.separated:
         message = (
             f"The terms separate {family.separable} perfectly, so the likelihood has no finite maximum. A "
@@ -96,10 +96,10 @@ def _data_warnings(design: Design, model: Model) -> list[str]:
     if design.event is not None and _CONTROL.search(design.event):
         name = as_term(design.response_name)
         messages.append(
-            f"The model gives the probability of {quote(design.event)}, the later of the two labels, so "
-            "every sign "
-            f"is that of being a control. For the other class write I({name} != {quote(design.event)}) ~ "
-            "..., or make it the last category of an ordered Categorical."
+            f"The event is {quote(design.event)}, the later of the two labels, so every sign is that of "
+            "being "
+            f"a control. For the other class write I({name} != {quote(design.event)}) ~ ..., or make it the "
+            "last category of an ordered Categorical."
         )
     return messages
 
@@ -206,6 +206,11 @@ def _posterior_advice(posterior: Posterior, model: Model, labels: Any) -> list[s
             f"Much of the signal is diffuse: {min(posterior.diffuse_share, 0.99):.0%} of the fit comes "
             "from many "
             "tiny effects, which no short model holds. To predict, use predict(data, average=True)."
+        )
+    elif np.sum(posterior.inclusion.linear + posterior.inclusion.nonlinear) >= len(model.active) + _MANY_MORE:
+        notes.append(
+            "Much of the signal is diffuse, among columns too uncertain to select. To predict, use "
+            "predict(data, average=True)."
         )
     selected = model.positions[model.active]
     likely = [signal.members for signal in posterior.signals if signal.probability >= LIKELY]

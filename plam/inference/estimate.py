@@ -72,7 +72,7 @@ def conditional_inference(
     unscaled = inverse(products + hessian)
     edf = np.sum(unscaled * products, axis=1)
     pearson = problem.dispersion(eta, edf.sum())
-    overdispersed = family.is_overdispersed(problem.weights, pearson, problem.n - edf.sum())
+    overdispersed = family.is_overdispersed(problem.response, problem.weights, pearson, problem.n - edf.sum())
     # Without candidates this is a plain GLM, and keeps a GLM's standard errors.
     scale = family.covariance_scale(pearson, overdispersed and len(sizes) > 0)
 

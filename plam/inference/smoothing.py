@@ -62,7 +62,9 @@ def _smooth(problem: Problem, sizes: IntArray) -> tuple[Fit, FloatArray]:
         if np.abs(bends - before).max() < 1e-3:
             break
         noise = (
-            problem.family.smoothing_scale(problem.dispersion(fit.eta, edf.sum()), problem.weights)
+            problem.family.smoothing_scale(
+                problem.dispersion(fit.eta, edf.sum()), problem.response, problem.weights
+            )
             + problem.floor
         )
         roughness = problem.per_term(problem.roughness * fit.coef**2)[curves]

@@ -16,7 +16,11 @@ from plam.runtime.progress import track
 # The KKT gap along a path, and for the estimate that is returned, as shares of the response's spread.
 ROUGH, EXACT = 1e-4, 1e-10
 
+# Values of λ1 and λ2. A step in λ1 seldom admits more than a few terms, and λ2 decides less.
 _FIRST_COUNT, _SECOND_COUNT = 20, 8
+# λ0 falls by this factor, down to 10⁻⁵ of its largest value, until GCV has not improved for this many steps
+# or the fit spends this share of the degrees of freedom, beyond which GCV favours interpolation.
+_INITIAL_STEP, _INITIAL_STEPS, _INITIAL_PATIENCE, _INITIAL_DF_SHARE = 0.7, 32, 3, 0.8
 # A path is left once its criterion is this far above its best: the models beyond only grow.
 _HOPELESS = 100.0
 
@@ -56,11 +60,11 @@ def initial_estimate(penalised: PenalisedObjective) -> tuple[Fit, float]:
     """
     problem = penalised.problem
     penalty = Penalty(plain_weights(problem))
-    room = problem.n - problem.fixed_count
+    null_df_resid = problem.n - problem.fixed_count
     curvature = problem.per_term(problem.mean_squares) / np.maximum(problem.widths, 1)
     fit, largest = penalised.origin(penalty, detect_linear=False)
     best, best_score, best_lambda, best_df, worse = fit, np.inf, 0.0, 0.0, 0
-    for lam in largest * 0.7 ** np.arange(32):
+    for lam in largest * _INITIAL_STEP ** np.arange(_INITIAL_STEPS):
         fit = penalised.solve(penalty, (lam, 0.0), fit, ROUGH)
         size = term_norms(problem, fit.coef)[0]
         used = size > 0
@@ -68,11 +72,13 @@ def initial_estimate(penalised: PenalisedObjective) -> tuple[Fit, float]:
         pull = (size * curvature * information)[used]
         # Yuan and Lin's degrees of freedom: a term's direction counts as far as it is unshrunk.
         df = float(np.sum(1 + (problem.widths[used] - 1) * pull / (pull + lam * penalty.weights[0, used])))
-        score = problem.neg2_profile_loglik(fit.eta) - 2 * problem.n * np.log1p(-min(df / room, 0.999))
+        score = problem.neg2_profile_loglik(fit.eta) - 2 * problem.n * np.log1p(
+            -min(df / null_df_resid, 0.999)
+        )
         worse += 1
         if score < best_score:
             best, best_score, best_lambda, best_df, worse = fit, score, lam, df, 0
-        if worse > 3 or df > 0.8 * room:
+        if worse > _INITIAL_PATIENCE or df > _INITIAL_DF_SHARE * null_df_resid:
             break
     best = penalised.solve(penalty, (best_lambda, 0.0), best, EXACT)
     null = problem.dispersion(penalised.null.eta, problem.fixed_count)

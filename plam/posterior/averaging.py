@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
@@ -18,12 +18,14 @@ from plam.posterior.priors import TermPriors
 from plam.posterior.sampler import LatentModel
 from plam.screening.kernels.tiling import tiles
 from plam.terms import LineBasis, SplineBasis, Term
+from plam.terms.expansion import training_ranges
 from plam.terms.term import positions_of_terms
 
 # Draws of the coefficients that are kept, up to each number of columns. They give a standard error to 7, 11
 # and 18%, and each costs two bytes a column.
 _DRAWS = {1000: 100, 100_000: 40, math.inf: 16}
-# In widths of the training range: how far beyond it a term's line goes on.
+# In widths of the training range: how far beyond it a term's line goes on. A new sample seldom goes further,
+# and a wild value must not carry the prediction away.
 _REACH = 0.25
 
 
@@ -89,7 +91,11 @@ class Average:
 
         A gap in `plain` counts as the column's mean. With `hold`, values beyond the range count as its end.
         """
-        total = self.sparse_part(rows, hold)
+        blocks = [
+            term.basis.matrix(x) for term, x in zip(self.terms, self._inside(rows.values).T, strict=True)
+        ]
+        total = rows.fixed @ self.fixed + np.hstack([np.empty((len(rows.fixed), 0)), *blocks]) @ self.coef
+        total += 0.0 if hold else self.beyond_range(rows.values)
         if plain.shape[1] and len(total):
             slopes = self.slopes
             total += plain.total(
@@ -101,18 +107,17 @@ class Average:
             )
         return self.summarise(total, rows.offset)
 
-    def sparse_part(self, rows: Encoded, hold: bool = False) -> FloatArray:
-        """The ordinary terms and the candidates' own, in the columns of the coefficients."""
-        total = rows.fixed @ self.fixed
-        beyond = np.zeros(rows.values.shape)
-        blocks: list[FloatArray] = [np.empty((len(total), 0))]
-        for place, (term, x) in enumerate(zip(self.terms, rows.values.T, strict=True)):
-            if isinstance(basis := term.basis, LineBasis | SplineBasis):
-                inside, reach = np.clip(x, basis.lower, basis.upper), _REACH * (basis.upper - basis.lower)
-                x, beyond[:, place] = inside, np.clip(x - inside, -reach, reach)
-            blocks.append(basis.matrix(x))
-        total += np.hstack(blocks) @ self.coef
-        return total if hold else total + beyond @ self.tails
+    def beyond_range(self, values: FloatArray) -> FloatArray:
+        """What the terms' lines add at `values` beyond their ranges, in the columns of the coefficients."""
+        reach = _REACH * np.diff(self._ranges).ravel()
+        return np.clip(values - self._inside(values), -reach, reach) @ self.tails
+
+    def _inside(self, values: FloatArray) -> FloatArray:
+        return np.clip(values, *self._ranges.T)
+
+    @cached_property
+    def _ranges(self) -> FloatArray:
+        return training_ranges(self.terms)
 
     def summarise(self, total: FloatArray, offset: FloatArray) -> tuple[FloatArray, FloatArray]:
         """`moments`, from the sum of all parts."""

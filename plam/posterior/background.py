@@ -20,7 +20,7 @@ from plam.screening.kernels.tiling import tiles
 
 # In standard deviations: wide of any sound value, so that only a wild one cannot carry a prediction away.
 CLIP = 6.0
-# The prior probability of no background at all.
+# The prior probability of no background at all. Real responses seldom lack one.
 _ABSENT = 0.2
 # The background may spend at most this many degrees of freedom for each column. Its effects are then too
 # small to be seen singly, and among few columns it cannot take the place of a term.

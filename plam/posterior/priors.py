@@ -20,14 +20,14 @@ from plam.terms.term import places_of_terms
 _TERM_RATES = (0.5, 3.0, 4.0)
 # Among few candidates those odds would favour every column, and noise would often pass.
 _LARGEST_ODDS = 0.1
-# Of a term that may be either, the probability that it is a curve.
+# Of a term that may be either, the probability that it is a curve. Lines are commoner, and simpler.
 CURVE_SHARE = 0.25
 # An effect's prior sd, as a share of the response's, with its probability. Small effects are mostly the
 # background's. The two largest are for nearly
 # collinear columns, whose effects cancel.
 EFFECT_SIZES = np.array([0.1, 0.2, 0.4, 0.8, 3.0, 12.0])
 EFFECT_SHARES = np.array([0.02, 0.13, 0.55, 0.25, 0.04, 0.01])
-# A bend's prior sd is its roughness to this power.
+# A bend's prior sd is its roughness to this power. A smoothing spline's −½ would leave little for a wave.
 _BEND_DECAY = -0.25
 
 

@@ -15,7 +15,8 @@ from plam.terms import State
 
 # A set grows until this is the probability that one of its members acts.
 COVERAGE = 0.9
-# A signal is in the short model from here up. At one half, noise would join one sound model in six.
+# A signal is in the short model from here up. At one half, noise would join a sound model in
+# a tenth of runs or more.
 LIKELY = 0.8
 # A stand-in has at least this correlation with the leader, in size: the usual bound on a set's purity.
 LEAST_CORRELATION = 0.5

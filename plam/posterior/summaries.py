@@ -11,6 +11,7 @@ from plam.design import Design, Encoded
 from plam.families import Family
 from plam.posterior.averaging import Average, learn_average
 from plam.posterior.chain import Chain, Effects
+from plam.posterior.latent import Response
 from plam.posterior.sampler import Sampler
 from plam.posterior.signals import Inclusion, Signal, inclusion, signals
 from plam.regression import Problem, fit_irls, fixed_transform
@@ -67,23 +68,13 @@ class Posterior:
         average, total = learn_average(
             model, shortlist, acting, effects, design.candidates.plain, transform, sharpen, n_jobs, progress
         )
-        if design.groups is None:
-            fitted, variance = average.summarise(total, design.offset)
-        else:
-            values, complete = design.candidates.take(average.positions), np.ones(len(design.index), bool)
-            encoded = Encoded(design.fixed, values, design.offset, design.index, complete)
+        values = design.candidates.take(average.positions)
+        if design.groups is not None:  # `total` is on mapped rows
+            encoded = Encoded(design.fixed, values, design.offset, design.index, np.ones(len(values), bool))
             fitted, variance = average.moments(encoded, design.candidates.plain, n_jobs=n_jobs)
-        if not average.is_probit and design.groups is None:
-            # The latent model describes a typical row. Skewed noise puts the family's own mean elsewhere.
-            limit = (
-                _LARGEST_RESIDUAL * model.response.spread / model.response.root
-                if model.response.outlier_rate
-                else np.inf
-            )
-            observed = np.clip(design.response, fitted - limit, fitted + limit)
-            rows = Rows(observed, design.weights, fitted, design.fixed[:, :1])
-            problem = Problem.of(rows, Terms((), ()), family)
-            shift = fit_irls(problem, problem.smallest, tolerance=1e-8).coef[0]
+        else:
+            fitted, variance = average.summarise(total + average.beyond_range(values), design.offset)
+            shift = 0.0 if average.is_probit else _intercept_shift(design, family, model.response, fitted)
             fixed = average.fixed.copy()
             fixed[0, 0] += shift
             average, fitted = replace(average, fixed=fixed), fitted + shift
@@ -98,6 +89,16 @@ class Posterior:
             sweeps=len(chain.states),
             error=chain.error,
         )
+
+
+def _intercept_shift(design: Design, family: Family, response: Response, fitted: FloatArray) -> float:
+    """The latent model describes a typical row, and skewed noise puts the family's own mean elsewhere."""
+    limit = _LARGEST_RESIDUAL * response.spread / response.root if response.outlier_rate else np.inf
+    rows = Rows(
+        np.clip(design.response, fitted - limit, fitted + limit), design.weights, fitted, design.fixed[:, :1]
+    )
+    problem = Problem.of(rows, Terms((), ()), family)
+    return float(fit_irls(problem, problem.smallest, tolerance=1e-8).coef[0])
 
 
 def _diffuse_share(sampler: Sampler, effects: Effects) -> float:

@@ -14,6 +14,8 @@ from plam.runtime.linalg import inverse
 
 _MAX_REWEIGHTINGS = 100
 _MAX_HALVINGS = 30
+# Of the separation ridge, for ordinary terms: ten times the prior sd, so that they are all but unpenalised.
+_ORDINARY_SHARE = 0.01
 # Relative to η: a response far from zero, or free of noise, cannot be fitted more finely than this.
 _ROUNDING = 64 * np.finfo(float).eps
 
@@ -110,6 +112,6 @@ def separation_ridge(problem: Problem) -> FloatArray:
     if not problem.family.separation_ridge:
         return np.zeros(problem.matrix.shape[1])
     ridge = problem.family.separation_ridge * problem.mean_squares
-    ridge[: problem.fixed_count] *= 0.01
+    ridge[: problem.fixed_count] *= _ORDINARY_SHARE
     ridge[0] = 0
     return ridge

@@ -175,6 +175,10 @@ class Problem:
         """The structure with every curve given its whole basis."""
         return np.where(sizes > 1, self.widths, sizes)
 
+    def least_df(self, sizes: IntArray) -> int:
+        """The degrees of freedom of a structure's terms at their smoothest, when a curve has two."""
+        return int(np.where(self.is_factor, sizes, np.minimum(sizes, 2)).sum())
+
     def per_term(self, values: FloatArray) -> FloatArray:
         """Sum a value for each column over each term."""
         return np.bincount(self.owner, values[self.fixed_count :], len(self.widths)).astype(float, copy=False)

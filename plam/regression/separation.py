@@ -15,6 +15,10 @@ from plam.regression.irls import Fit, fit_irls
 from plam.regression.problem import Problem
 from plam.runtime.linalg import inverse
 
+# Information this many times below the columns' sums of squares is that of fitted means within about 10⁻⁶ of
+# a bound. A rare event lowers the information too, and raises the limit in proportion.
+_LOST = 1e6
+
 
 def separates(problem: Problem, sizes: IntArray) -> bool:
     """Whether the structure, left unpenalised, has no finite maximum likelihood."""
@@ -31,7 +35,7 @@ def mle_diverges(problem: Problem, sizes: IntArray, ridge: FloatArray, fit: Fit)
     lost = np.sum(
         inverse(problem.information(fit.eta, columns) + 1e-9 * spread + np.diag(ridge[columns])) * spread
     )
-    return not fit.converged or float(lost) > 1e6 / min(1.0, 100 * float(np.mean(problem.response)))
+    return not fit.converged or float(lost) > _LOST / min(1.0, 100 * float(np.mean(problem.response)))
 
 
 def ordinary_codes(design: Design) -> Iterator[tuple[Any, IntArray, Sequence[Any]]]:

@@ -23,6 +23,8 @@ from plam.results.wald import critical_value, row_variances
 from plam.runtime.threads import blas_limit
 from plam.runtime.wording import count, listing
 from plam.terms import LineBasis, SplineBasis, Term
+from plam.terms.expansion import training_ranges
+from plam.terms.term import positions_of_terms
 
 
 def encode(record: Record, data: Any, extrapolate: str, offset: Any, environment: Environment) -> Encoded:
@@ -47,17 +49,13 @@ def _warn_of_far_rows(
     record: Record, terms: Sequence[Term], rows: Encoded, among: IntArray | None = None
 ) -> None:
     """Those over a whole training range beyond it. `among` limits the terms to some candidates."""
-    labels, far = [], np.zeros(len(rows.index), bool)
-    for term, x in zip(terms, rows.values.T, strict=True):
-        if isinstance(basis := term.basis, LineBasis | SplineBasis) and (
-            among is None or term.position in among
-        ):
-            beyond = rows.complete & (
-                np.abs(x - np.clip(x, basis.lower, basis.upper)) > basis.upper - basis.lower
-            )
-            labels += [record.study.labels[term.position]] * bool(beyond.any())
-            far |= beyond
-    if labels:
+    (lower, upper), positions = training_ranges(terms).T, positions_of_terms(terms)
+    beyond = rows.complete[:, None] & (
+        np.abs(rows.values - np.clip(rows.values, lower, upper)) > upper - lower
+    )
+    beyond &= among is None or np.isin(positions, among)
+    far, labels = beyond.any(axis=1), record.study.labels[positions[beyond.any(axis=0)]]
+    if far.any():
         warn(
             f"{count(int(far.sum()), 'row')} ({listing(rows.index[far], 3)}) far beyond the training range "
             "of "

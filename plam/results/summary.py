@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from plam.fitting.options import whole_number
+from plam.posterior.signals import LIKELY
 from plam.resampling import CrossValidation
 from plam.results.attributes import FitAttributes
 from plam.results.record import Study
@@ -263,8 +264,9 @@ def _notes(results: FitAttributes, fixed: CrossValidation, full: Sequence[CrossV
         yield f"The model gives the probability that {record.study.response_name} is {quote(record.event)}."
     if len(record.model.active) and record.model.posterior is not None:
         yield (
-            "P(signal) is the probability that the term or a stand-in acts, and P(curve) that it does so "
-            "as a curve. Intervals ignore the selection; split_test() allows for it."
+            f"P(signal) is the probability that a term or a stand-in acts; from {LIKELY} it is selected. "
+            "P(curve) "
+            "is that it acts as a curve. Intervals ignore the selection; split_test() allows for it."
         )
     elif len(record.model.active):
         yield "P-values and bands ignore the selection; split_test() allows for it."

@@ -14,6 +14,9 @@ from plam.screening.kernels.marginal import line_products, marginal_products
 from plam.screening.scan import Scanner
 from plam.screening.target import Target
 
+# Counted beside the real columns, so that among a few a correlation must still be three standard errors.
+_EXTRA_RIVALS = 50
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -79,7 +82,8 @@ def gather_evidence(
     lines = lines - (lines @ weights)[:, None]
     lines *= weights / np.sqrt(lines**2 @ weights)[:, None]
     directions = np.vstack((weights * residual, lines, model.T)).T
-    chance = 2 * np.log(2 * len(scanner.candidates) + 100) / n
+    # About the largest squared correlation that so many independent columns would reach, with either sign.
+    chance = 2 * np.log(2 * (len(scanner.candidates) + _EXTRA_RIVALS)) / n
     importance = problem.effect_variances(fit.coef)[numeric]
 
     scores = scanner.numeric(partial(_score, weights, residual, directions, importance, chance))

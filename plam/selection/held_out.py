@@ -10,6 +10,7 @@ import numpy as np
 from plam._typing import FloatArray, IntArray
 from plam.regression import Problem
 
+# Tenths: the held-out error cannot tell finer shares of the short model apart.
 _SHARES = np.linspace(0, 1, 11)
 
 

@@ -125,42 +125,47 @@ def _warmed_up(stage: Stage, model: LatentModel, draw: Draw, generator: np.rando
 def _short_model(
     stage: Stage, expander: Expander, found: stepwise.Found, start: Estimate, posterior: Posterior
 ) -> Selected:
-    """One term for each likely signal, in its likelier kind, as far as half of the rows allow.
-
-    Where the user has chosen the screen or its cut, the term is the signal's first member among the
-    survivors.
-    """
+    """The refit of one term for each likely signal. A leader that the screen passed over joins the stage."""
     task, survivors = stage.task, stage.shortlist.terms.positions
-    is_confined = task.options.has_own_cut or task.options.screen != "iterative"
-    chosen = {}
-    for signal in posterior.signals:
-        members = signal.members[np.isin(signal.members, survivors)] if is_confined else signal.members
-        if signal.probability >= LIKELY and len(members):
-            chosen[int(members[0])] = signal.nonlinear > signal.probability / 2
-    bent = survivors[stage.problem.is_curve(start.sizes)]
-    if len(outsiders := np.setdiff1d(np.array(list(chosen), np.intp), survivors)):
+    leaders = _leaders(task, posterior, survivors)
+    # The posterior has not seen far values where they are, so the search says whether they need a curve.
+    bent = np.intersect1d(survivors[stage.problem.is_curve(start.sizes)], list(leaders)).astype(np.intp)
+    for position, x in zip(bent.tolist(), task.design.candidates.take(bent).T, strict=True):
+        leaders[position] |= not np.array_equal(x, without_far_values(x))
+    if len(outsiders := np.setdiff1d(np.array(list(leaders), np.intp), survivors)):
         terms = expander.terms(np.concatenate((survivors, outsiders)))
         stage = Stage(task, replace(stage.shortlist, terms=terms, hint=None))
         if (path := found.path) is not None:
             added = (0, 0), (0, 0), (0, len(outsiders))
             found = replace(found, path=replace(path, sizes=np.pad(path.sizes, added)))
-    problem, places = stage.problem, places_of_terms(stage.shortlist.terms.members)
-    sizes = problem.unpenalised(task.tuning.detect_linear).copy()
-    for position, is_curve in chosen.items():
+    sizes = _structure(stage, leaders)
+    return stage.run(
+        lambda stage: start if np.array_equal(sizes, start.sizes) else found.refitted(stage, sizes)
+    )
+
+
+def _leaders(task: Task, posterior: Posterior, survivors: IntArray) -> dict[int, bool]:
+    """The candidate for each likely signal, and whether a curve is its likelier kind.
+
+    Where the user has chosen the screen or its cut, it is the signal's first member among the survivors.
+    """
+    is_confined, leaders = task.options.has_own_cut or task.options.screen != "iterative", {}
+    for signal in posterior.signals:
+        members = signal.members[np.isin(signal.members, survivors)] if is_confined else signal.members
+        if signal.probability >= LIKELY and len(members):
+            leaders[int(members[0])] = signal.nonlinear > signal.probability / 2
+    return leaders
+
+
+def _structure(stage: Stage, leaders: dict[int, bool]) -> IntArray:
+    """The leaders' sizes, likeliest first, until they would spend half of the degrees of freedom."""
+    problem, detect_linear = stage.problem, stage.task.tuning.detect_linear
+    places, df = places_of_terms(stage.shortlist.terms.members), problem.n - problem.fixed_count
+    sizes = problem.unpenalised(detect_linear).copy()
+    for position, is_curve in leaders.items():
         place = places[position]
-        # The posterior has not seen far values where they are. If the search needed a curve for them, they
-        # do.
-        is_curve |= position in bent and not np.array_equal(
-            x := task.design.candidates.take(np.array([position]))[:, 0], without_far_values(x)
-        )
-        is_whole = is_curve or problem.is_factor[place] or not task.tuning.detect_linear
+        is_whole = is_curve or problem.is_factor[place] or not detect_linear
         size = problem.widths[place] if is_whole else min(problem.widths[place], 1)
-        # Smoothing leaves a curve as few as two degrees of freedom.
-        spent = np.where(problem.is_factor, sizes, np.minimum(sizes, 2)).sum()
-        if (
-            2 * spent < problem.n - problem.fixed_count
-            and sizes.sum() + size < problem.n - problem.fixed_count
-        ):
+        if 2 * problem.least_df(sizes) < df and sizes.sum() + size < df:
             sizes[place] = size
-    unchanged = not len(outsiders) and np.array_equal(sizes, start.sizes)
-    return stage.run(lambda stage: start if unchanged else found.refitted(stage, sizes))
+    return sizes

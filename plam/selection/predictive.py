@@ -25,8 +25,8 @@ from plam.selection.held_out import Fold, HeldOut
 from plam.selection.settings import Task
 from plam.selection.shortlist import Shortlist, expand_survivors, most_splines, run_screen
 from plam.selection.stage import Selected, Stage
-from plam.terms import LineBasis, SplineBasis, Terms
-from plam.terms.expansion import Expander
+from plam.terms import Terms
+from plam.terms.expansion import Expander, training_ranges
 
 # Prediction gains from many weak columns, but the data could not tell their curves from lines.
 _KEEP = 1000
@@ -36,7 +36,7 @@ _MOST_CURVES = 300
 _RIDGE = 12.0
 # The usual number: more cost time, and fewer tune for a sample much smaller than the real one.
 _FOLDS = 5
-# In widths of the training range.
+# In widths of the training range: far beyond what even a lognormal column gives by chance.
 _STRAY = 10.0
 # λ2 / λ1, from lines only to nearly free curves.
 _RATIOS = (30.0, 0.6, 0.05)
@@ -116,10 +116,7 @@ def _held_out_matrix(training: Design, design: Design, rows: IntArray, terms: Te
     The error of extrapolating to one such value would outweigh all other rows, and choose the empty model.
     """
     held, bases = training.encode_rows(design, rows, terms.positions), [term.basis for term in terms.members]
-    ranges = [
-        (b.lower, b.upper) if isinstance(b, LineBasis | SplineBasis) else (-np.inf, np.inf) for b in bases
-    ]
-    lower, upper = np.reshape(ranges, (-1, 2)).T
+    lower, upper = training_ranges(terms.members).T
     inside = np.clip(held.values, lower, upper)
     values = np.where(np.abs(held.values - inside) > _STRAY * (upper - lower), inside, held.values)
     blocks = [basis.matrix(x) for basis, x in zip(bases, values.T, strict=True) if basis.size]

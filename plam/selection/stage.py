@@ -82,7 +82,7 @@ class Stage:
         estimate = self.penalised(penalty, lambdas)
         if not self.task.tuning.refit:
             return estimate
-        least = np.where(self.problem.is_factor, estimate.sizes, np.minimum(estimate.sizes, 2)).sum()
+        least = self.problem.least_df(estimate.sizes)
         if len(self.problem.columns(estimate.sizes)) >= self.problem.n and 2 * least >= self.problem.n:
             raise PlamError(
                 f"At lambdas={lambdas} the fit has {np.count_nonzero(estimate.sizes):,} terms, and "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -13,8 +13,8 @@ from plam.design import Candidates, Kind
 from plam.runtime.linalg import CONSTANT_SPREAD
 from plam.terms.factor import NO_BASIS, factor_basis
 from plam.terms.far_values import without_far_values
-from plam.terms.line import line_bases
-from plam.terms.spline import spline_basis
+from plam.terms.line import LineBasis, line_bases
+from plam.terms.spline import SplineBasis, spline_basis
 from plam.terms.term import Basis, Term, Terms
 
 _Expansion: TypeAlias = tuple[Basis, FloatArray]
@@ -99,3 +99,12 @@ def _spans(original: FloatArray, copy: FloatArray) -> bool:
     """Whether `copy` adds nothing to `original`: factors can share a first contrast and differ after it."""
     rest = copy - original @ np.linalg.lstsq(original, copy, rcond=None)[0]
     return bool(np.linalg.norm(rest) <= 1e-5 * np.linalg.norm(copy))
+
+
+def training_ranges(terms: Sequence[Term]) -> FloatArray:
+    """Shape (terms, 2): the least and the greatest value on which each was learnt. A factor has no bounds."""
+    bases = (term.basis for term in terms)
+    ends = [
+        (b.lower, b.upper) if isinstance(b, LineBasis | SplineBasis) else (-np.inf, np.inf) for b in bases
+    ]
+    return np.reshape(ends, (-1, 2))

@@ -128,6 +128,16 @@ def test_overdispersed_proportions_get_quasi_binomial_errors_and_no_noise(criter
     assert results.bse["x0"] == pytest.approx(plain.bse["x0"] * np.sqrt(pearson), rel=1e-6)
 
 
+def test_counted_rows_give_the_fit_of_the_rows_written_out():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(0, 2, (3000, 4))).add_prefix("x")
+    data["y"] = rng.random(3000) < expit(0.6 * data.x0)
+    counted = plam.fit(ALL, data.value_counts().reset_index(), family="binomial", weights="count")
+    written = plam.fit(ALL, data, family="binomial")
+    assert counted.selected == written.selected == ["x0"] and "as many trials" in text(counted)
+    assert counted.bse["x0"] == pytest.approx(written.bse["x0"])
+
+
 def test_very_strong_effects_on_counts_survive_the_screen():
     for seed in range(4):
         data, rng = columns(100, 1000, seed + 20)

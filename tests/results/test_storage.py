@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import io
 import json
 import os
@@ -111,6 +112,16 @@ def test_the_file_does_not_hold_the_wide_matrix(tmp_path):
         assert (tmp_path / "model").stat().st_size < most
 
 
+def test_a_version_2_file_predicts_as_when_it_was_written():
+    """Never write these two files again: they stand for the models that users have saved."""
+    loaded, expected = plam.load(HERE / "version2.plam"), pd.read_csv(HERE / "version2.csv")
+    answer = loaded.get_prediction(expected, average=True).summary_frame()
+    assert_allclose(answer, expected[answer.columns], rtol=1e-9)
+    assert_allclose(loaded.predict(expected), expected.short, rtol=1e-9)
+    assert loaded.signals.members["line"] == ["line", "twin"] and loaded.terms.imputed["bend"] == 0.05
+    assert "No. Groups" in str(loaded.summary())
+
+
 def test_a_version_1_file_predicts_as_when_it_was_written():
     """Never write these two files again: they stand for the models that users have saved."""
     loaded, expected = plam.load(HERE / "version1.plam"), pd.read_csv(HERE / "version1.csv")
@@ -197,17 +208,21 @@ def test_a_bad_array_is_refused(saved, content):
         plam.load(saved)
 
 
-def test_every_field_is_documented_and_checked(saved):
-    with zipfile.ZipFile(HERE / "version1.plam") as archive:
+@pytest.mark.parametrize("name", ["version1.plam", "version2.plam"])
+def test_every_field_is_documented_and_checked(saved, name):
+    with zipfile.ZipFile(HERE / name) as archive:
         document = json.loads(archive.read("model.json"))
     manual = (HERE.parents[1] / "docs" / "storage.md").read_text(encoding="utf-8")
     del document["written_by"]
-    for section, fields in document.items():
-        for key in fields if isinstance(fields, dict) else [None]:
-            assert f"`{key or section}`" in manual
-            saved.write_bytes((HERE / "version1.plam").read_bytes())
-            rewrite(
-                saved, lambda d, _, section=section, key=key: d[section].pop(key) if key else d.pop(section)
-            )
-            with pytest.raises(plam.PlamError):
-                plam.load(saved)
+    paths = [
+        (section, key) for section, fields in document.items() if isinstance(fields, dict) for key in fields
+    ]
+    paths += [(section,) for section in document]
+    if "posterior" in document:
+        paths += [("posterior", "average", key) for key in document["posterior"]["average"]]
+    for *parents, key in paths:
+        assert f"`{key}`" in manual
+        saved.write_bytes((HERE / name).read_bytes())
+        rewrite(saved, lambda d, _, parents=parents, key=key: functools.reduce(dict.get, parents, d).pop(key))
+        with pytest.raises(plam.PlamError):
+            plam.load(saved)

@@ -1,0 +1,188 @@
+"""The methods of the results that fit again on parts of the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from plam import resampling
+from plam._typing import IntArray
+from plam.design import Design
+from plam.exceptions import PlamError
+from plam.fitting.model import Model, fit_design
+from plam.fitting.options import check_running, switch
+from plam.resampling import CrossValidation
+from plam.resampling.cross_validation import score_held_out
+from plam.results.attributes import FitAttributes
+from plam.results.training_data import TrainingData
+
+
+class ResamplingMethods(FitAttributes):
+    """The resampling methods of `PLAMResults`."""
+
+    # A loaded model has these as they stand here.
+    _training_data: TrainingData | None = None
+    _n_jobs: int | None = None
+    _progress: bool | None = None
+    _loocv: Sequence[CrossValidation] = ()  # of the short model, and then of the averaged predictor
+    _stability: pd.DataFrame | None = None
+
+    def loocv(
+        self,
+        reselect: bool = True,
+        *,
+        average: bool = False,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> CrossValidation:
+        """Predict each row from the others.
+
+        Parameters
+        ----------
+        reselect : bool
+            If True, screening and tuning are redone for every row, and the result is kept for `summary` and
+            `save`. If False, the terms and their smoothness are held fixed: instant, and optimistic.
+        average : bool
+            Judge the averaged predictor, as in `predict`. One run serves both predictors.
+
+        Returns
+        -------
+        CrossValidation
+            With `mse`, `relative_error`, `deviance`, `predictions` and `unconverged`.
+
+        Examples
+        --------
+        >>> import plam
+        >>> data, truth = plam.simulate.example4(n=200, p=20, sigma=0.2)
+        >>> plam.fit("y ~ s(.)", data).loocv(reselect=False).relative_error < 0.01
+        True
+        """
+        record, running = self._record, self._running(n_jobs, progress)
+        if reselect not in (True, False):
+            raise PlamError(f"reselect={reselect!r} must be True or False.")
+        if self._averages(average) and not reselect:
+            raise PlamError(
+                "reselect=False holds the selected terms fixed, and average=True does not go by them. Leave "
+                "one of them out."
+            )
+        if not reselect:
+            eta = record.model.estimate.held_out_eta
+            return score_held_out(record.response, record.weights, record.rows.index, record.family, eta)
+        if not self._loocv:
+            running["average"] = record.model.posterior is not None
+            self._loocv = resampling.leave_one_out(*self._refitting("loocv()"), record.family, **running)
+        return self._loocv[bool(average)]
+
+    def cross_validate(
+        self,
+        folds: Any = 10,
+        *,
+        average: bool = False,
+        random_state: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> CrossValidation:
+        """As `loocv`, holding out `folds`: a number, a label for each row, or a scikit-learn splitter.
+
+        Examples
+        --------
+        >>> import plam
+        >>> results = plam.fit("y ~ s(.)", plam.simulate.example4(p=20).data)
+        >>> results.cross_validate(3).relative_error < 0.05
+        True
+        """
+        running = self._running(n_jobs, progress) | self._seed(random_state)
+        design, fit = self._refitting("cross_validate()")
+        return resampling.cross_validate(
+            design, fit, self._record.family, folds, average=self._averages(average), **running
+        )
+
+    def stability(
+        self,
+        subsamples: int = 100,
+        *,
+        random_state: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Redo everything on `subsamples` halves of the rows.
+
+        Returns
+        -------
+        DataFrame
+            By term, the share of halves in which it was `selected`, `linear` and `nonlinear`.
+
+        Examples
+        --------
+        >>> import plam
+        >>> data, truth = plam.simulate.example4(n=300, p=20, sigma=0.2)
+        >>> plam.fit("y ~ s(.)", data).stability(subsamples=4).loc["X1"].tolist()
+        [1.0, 0.0, 1.0]
+        """
+        running = self._running(n_jobs, progress) | self._seed(random_state)
+        design, fit = self._refitting("stability()")
+        self._stability = resampling.stability(design, fit, self._listed, subsamples=subsamples, **running)
+        return self._stability.copy()
+
+    def split_test(
+        self,
+        splits: int = 50,
+        *,
+        random_state: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Select on one half of the rows and test on the other, `splits` times.
+
+        Returns
+        -------
+        DataFrame
+            By term, `pvalue` for having an effect and `pvalue_nonlinear`. Both are valid after the selection
+            and adjusted for multiplicity.
+
+        Examples
+        --------
+        >>> import plam
+        >>> data, truth = plam.simulate.example4(n=300, p=20, sigma=0.2)
+        >>> tests = plam.fit("y ~ s(.)", data).split_test(splits=4)
+        >>> sorted(tests.index[tests.pvalue < 0.05])
+        ['X1', 'X2', 'X3', 'X4', 'X5']
+        """
+        running = self._running(n_jobs, progress) | self._seed(random_state)
+        design, fit = self._refitting("split_test()")
+        return resampling.split_test(design, fit, self._record.family, self._listed, splits=splits, **running)
+
+    @property
+    def _listed(self) -> IntArray:
+        """The candidates that a resampling table lists even if no subsample selects them."""
+        model = self._record.model
+        return np.union1d(model.positions[model.active], self._record.written)
+
+    def _refitting(self, method: str) -> tuple[Design, Callable[[Design], Model]]:
+        if self._training_data is None:
+            raise PlamError(
+                f"{method} fits again on all the columns, and a saved model does not hold them. Call it on "
+                "the results of plam.fit, which pickle keeps whole."
+            )
+        fit = partial(fit_design, options=self._record.model.options, n_jobs=1)
+        return self._training_data.unchanged(self._record, method), fit
+
+    def _averages(self, average: bool) -> bool:
+        if switch("average", average):
+            self._record.posterior("average=True")
+        return bool(average)
+
+    def _running(self, n_jobs: int | None, progress: bool | None) -> dict[str, Any]:
+        check_running(n_jobs, progress)
+        return {
+            "n_jobs": self._n_jobs if n_jobs is None else n_jobs,
+            "progress": self._progress if progress is None else progress,
+        }
+
+    def _seed(self, random_state: int | None) -> dict[str, Any]:
+        own = self._record.model.options.random_state
+        return {"random_state": own if random_state is None else random_state}
