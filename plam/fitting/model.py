@@ -21,7 +21,7 @@ from plam.screening import Screening
 from plam.selection import select_model
 from plam.selection.settings import Options, Task
 from plam.terms import SplineBasis, Term, Terms
-from plam.terms.far_values import isolated_ends
+from plam.terms.far_values import unsupported_ends
 from plam.terms.term import positions_of_terms
 
 
@@ -98,7 +98,7 @@ def fit_design(
     model = Model(
         options=options,
         screening=selected.shortlist.screening,
-        terms=_with_level_ends(terms, selected.estimate.sizes) if is_own else terms.members,
+        terms=_with_level_ends(terms, selected.estimate) if is_own else terms.members,
         fixed_transform=fixed_transform(design.fixed),
         estimate=selected.estimate,
         bias=bias,
@@ -115,11 +115,12 @@ def fit_design(
     return replace(model, estimate=estimate, grouping=grouping)
 
 
-def _with_level_ends(terms: Terms, sizes: IntArray) -> tuple[Term, ...]:
-    """A curve's slope at an end that a few isolated rows hold says nothing of what lies beyond."""
-    return tuple(
-        replace(term, basis=replace(term.basis, level=isolated_ends(np.unique(block[:, 0]))))
-        if size > 1 and isinstance(term.basis, SplineBasis)
-        else term
-        for term, block, size in zip(terms.members, terms.blocks, sizes, strict=True)
-    )
+def _with_level_ends(terms: Terms, estimate: Estimate) -> tuple[Term, ...]:
+    """A curve's slope at an end that a few isolated rows have bent says nothing of what lies beyond."""
+    members, ends = list(terms.members), len(estimate.coef) - estimate.sizes.sum() + np.cumsum(estimate.sizes)
+    for place in np.flatnonzero(estimate.sizes > 1):
+        if isinstance(basis := members[place].basis, SplineBasis):
+            block, coef = terms.blocks[place], estimate.coef[ends[place] - basis.size : ends[place]]
+            level = unsupported_ends(block[:, 0], block @ coef)
+            members[place] = replace(members[place], basis=replace(basis, level=level))
+    return tuple(members)

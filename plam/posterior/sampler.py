@@ -33,6 +33,16 @@ class Draw(NamedTuple):
     variance: float
     z: FloatArray
 
+    def among(self, shortlist: priors.TermPriors) -> Draw:
+        """The same structure in a shortlist's terms, whose bases may be of other sizes."""
+        terms = {}
+        for position, (size, level) in self.terms.items():
+            term = shortlist.terms[place := shortlist.places[position]]
+            is_line = size == 1 and np.isfinite(shortlist.log_weights[place, 0])
+            if term.basis.size:
+                terms[term.position] = 1 if is_line else term.basis.size, level
+        return self._replace(terms=terms)
+
     @property
     def sizes(self) -> dict[int, int]:
         return {position: size for position, (size, _) in self.terms.items()}
@@ -76,10 +86,8 @@ class Sampler:
             start.variance,
         )
         sizes, levels = np.zeros((2, len(shortlist.terms)), np.intp)
-        for position, (size, level) in start.terms.items():
-            place = shortlist.places[position]
-            is_line = size == 1 and np.isfinite(shortlist.log_weights[place, 0])
-            sizes[place], levels[place] = 1 if is_line else shortlist.terms[place].basis.size, level
+        for position, (size, level) in start.among(shortlist).terms.items():
+            sizes[shortlist.places[position]], levels[shortlist.places[position]] = size, level
         z = start.z.copy()
         self._at = Position(sizes, levels, z, z @ model.background.axes, shortlist.columns @ z)
         self._moves = int(np.count_nonzero(sizes) + VACANCIES) + 1

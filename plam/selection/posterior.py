@@ -101,7 +101,7 @@ def _warmed_up(stage: Stage, model: LatentModel, draw: Draw, generator: np.rando
     scanner = Scanner(task.design.scanned, task.n_jobs, task.progress)
     if model.background.uneven_axes(int(np.median([each.strength for each in draws])))[1].any():
         # The background hides the columns by which the sampler could do without it.
-        odds = rival_odds(scanner, model, sampler.shortlist, [draw])
+        odds = rival_odds(scanner, model, sampler.shortlist, [draw.among(sampler.shortlist)])
     for sweeps in _TRIAL_SWEEPS[1:]:
         structures = [frozenset(each.terms) for each in draws]
         # Scoring a structure covers it, and those with one term more.

@@ -13,26 +13,40 @@ from plam._typing import FloatArray
 _TAIL_SHARE, _FAR_WIDTHS = 0.05, 2.0
 # A gap is this share of the bulk's width, which the tail of a normal sample shows once in a few hundred.
 _GAP_WIDTHS = 0.5
+# A tail this many times as steep as the near half of the bulk is no continuation of it.
+_STEEPER = 1.5
+# Splines on the asinh of a column cope with a tail of up to this many widths.
+BEYOND_SPLINES = 8.0
 # With fewer distinct values there is no bulk to speak of.
 _FEWEST_VALUES = 8
 
 
-def inner_range(distinct: FloatArray) -> tuple[float, float]:
+def inner_range(distinct: FloatArray, widths: float = _FAR_WIDTHS) -> tuple[float, float]:
     """The least and the greatest of these sorted values that are not far."""
     if len(distinct) >= _FEWEST_VALUES:
         low, high = _bulk(distinct)
-        reach = _FAR_WIDTHS * (high - low)
+        reach = widths * (high - low)
         distinct = distinct[distinct.searchsorted(low - reach) : distinct.searchsorted(high + reach, "right")]
     return float(distinct[0]), float(distinct[-1])
 
 
-def isolated_ends(distinct: FloatArray) -> tuple[bool, bool]:
-    """Whether the lowest and the highest of these sorted values lie across a gap from the others."""
+def unsupported_ends(x: FloatArray, effect: FloatArray) -> tuple[bool, bool]:
+    """Whether a curve, given at the rows, steepens across a gap to reach its lowest and its highest ones."""
+    distinct, first = np.unique(x, return_index=True)
     if len(distinct) < _FEWEST_VALUES:
         return False, False
-    low, high = _bulk(distinct)
+    (low, high), middle = _bulk(distinct), distinct[len(distinct) // 2]
     is_gap = np.diff(distinct) > _GAP_WIDTHS * (high - low)
-    return bool(is_gap[distinct[:-1] < low].any()), bool(is_gap[distinct[1:] > high].any())
+
+    def slope(start: float, stop: float) -> float:
+        return abs(np.ptp(np.interp([start, stop], distinct, effect[first]))) / max(abs(stop - start), 1e-300)
+
+    return (
+        bool(is_gap[distinct[:-1] < low].any() and slope(distinct[0], low) > _STEEPER * slope(low, middle)),
+        bool(
+            is_gap[distinct[1:] > high].any() and slope(high, distinct[-1]) > _STEEPER * slope(middle, high)
+        ),
+    )
 
 
 def _bulk(distinct: FloatArray) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from plam._typing import BoolArray, FloatArray
 from plam.design import Kind
-from plam.terms.far_values import inner_range
+from plam.terms.far_values import BEYOND_SPLINES, inner_range
 from plam.terms.line import LineBasis, line_bases
 from plam.terms.term import State
 
@@ -120,7 +120,7 @@ def spline_basis(x: FloatArray, k: int, plain: bool = False) -> tuple[SplineBasi
     if min(k, len(distinct)) == 2:
         return line_bases(x[:, None])[0]
     whole = float(ordered[0]), float(ordered[-1])
-    lower, upper = whole if plain else inner_range(distinct)
+    lower, upper = whole if plain else inner_range(distinct, BEYOND_SPLINES)
     if (inner := None if (lower, upper) == whole else (lower, upper)) is not None:
         ordered, distinct = (values[(values >= lower) & (values <= upper)] for values in (ordered, distinct))
     k = min(k, len(distinct))

@@ -68,7 +68,7 @@ def test_a_code_for_a_gap_is_named_and_spoils_no_other_row(criterion, effect, tm
 
 
 def test_a_curve_is_level_beyond_an_end_that_one_row_holds(frame):
-    frame.loc[0, ["x1", "y"]] = -7.0, 30.0
+    frame.loc[0, ["x1", "y"]] = -7.0, 50.0
     curve = plam.fit(ALL, frame).components["x1"]
     assert curve(-20) == pytest.approx(curve(-7)) and curve.derivative(-20) == 0
     top = frame.x1.max()

@@ -116,6 +116,14 @@ def test_diffuse_signal_is_named_and_the_average_predicts_it_with_honest_interva
     assert 0.9 < fresh.y.between(frame.obs_ci_lower, frame.obs_ci_upper).mean() < 0.995
 
 
+@pytest.mark.filterwarnings("ignore::plam.DataWarning")
+def test_a_curve_with_a_far_value_is_found_beside_a_background(dense):
+    data = dense[0].assign(bent=np.r_[500, np.linspace(-2, 2, 79)])
+    results = plam.fit(ALL, data.assign(y=data.y + 3 * np.minimum(data.bent**2, 4)))
+    assert results.signals.nonlinear["bent"] > 0.9
+    assert_allclose(results.predict(data, average=True), results.predict(average=True), atol=1e-6)
+
+
 def test_a_sparse_truth_is_not_called_diffuse(twins):
     assert "diffuse" not in str(plam.fit(ALL, twins).summary())
 

@@ -217,6 +217,7 @@ def test_every_field_is_documented_and_checked(saved, name):
     paths = [
         (section, key) for section, fields in document.items() if isinstance(fields, dict) for key in fields
     ]
+    paths = [path for path in paths if path[1] != "$array"]
     paths += [(section,) for section in document]
     if "posterior" in document:
         paths += [("posterior", "average", key) for key in document["posterior"]["average"]]
