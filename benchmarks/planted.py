@@ -100,7 +100,7 @@ def calibration(runs: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> None:
     """Run the replications and publish both tables."""
-    options = common.parser_for("planted", __doc__, replications=25).parse_args()
+    options = common.parser_for("planted", __doc__, replications=20).parse_args()
     cases = [(name, replication) for name in DESIGNS for replication in range(options.replications)]
     runs = functools.cache(
         lambda: pd.DataFrame(common.replicate(run_once, cases, description="planted", n_jobs=options.n_jobs))

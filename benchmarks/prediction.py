@@ -13,7 +13,7 @@ from scipy.special import xlogy
 import plam
 from benchmarks import common
 
-# The priors were chosen with the first two groups in view, and the third was not looked at. There
+# The priors were chosen with the first two groups in view, and not the third. There
 # "name:j" stands for predicting column j of a set from its other predictors.
 GROUPS = {
     "prediction": (

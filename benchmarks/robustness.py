@@ -127,7 +127,7 @@ def run_once(replication: int) -> pd.DataFrame:
 
 def main() -> None:
     """Run the studies and publish their table."""
-    options = common.parser_for("robustness", __doc__, replications=30).parse_args()
+    options = common.parser_for("robustness", __doc__, replications=20).parse_args()
 
     def build() -> pd.DataFrame:
         runs = common.replicate(

@@ -35,13 +35,22 @@ def bagged_effects(sampler: Sampler, chain: Chain, problem: Problem) -> Effects:
         return chain.effects
     sampler.drop_free_terms()
     sampler.run(_BURN_IN)
-    share = _share_without_terms(sampler.model, sampler.shortlist, chain, sampler.draw)
+    share = _share_without_terms(sampler.model, sampler.shortlist, chain, _typical_draw(sampler))
     if share < _LEAST_SHARE:
         return chain.effects
     bare = run_chain(sampler, len(chain.effects.terms) - 1, False, _SWEEPS).effects
     if sampler.model.response.is_probit and not sampler.shortlist.forced.any():
         bare = discriminant_effects(sampler.model, problem, bare)
     return mixed(chain.effects, bare, share)
+
+
+def _typical_draw(sampler: Sampler) -> Draw:
+    """With the median response of several draws, so that no row counts as an outlier by chance."""
+    responses = [sampler.draw.z]
+    for _ in range(2 * _DRAWS if sampler.model.response.outlier_rate else 0):
+        sampler.run(2)
+        responses.append(sampler.draw.z)
+    return sampler.draw._replace(z=np.median(responses, axis=0))
 
 
 def _share_without_terms(model: LatentModel, shortlist: TermPriors, chain: Chain, bare: Draw) -> float:

@@ -14,7 +14,7 @@ from plam.runtime.linalg import CONSTANT_SPREAD
 from plam.terms.factor import NO_BASIS, factor_basis
 from plam.terms.far_values import without_far_values
 from plam.terms.line import LineBasis, line_bases
-from plam.terms.spline import SplineBasis, spline_basis
+from plam.terms.spline import SplineBasis, resistant_spline_basis, spline_basis
 from plam.terms.term import Basis, Term, Terms
 
 _Expansion: TypeAlias = tuple[Basis, FloatArray]
@@ -23,7 +23,8 @@ _Expansion: TypeAlias = tuple[Basis, FloatArray]
 class Expander:
     """Expands candidates again and again, and builds no basis twice.
 
-    `plain` is as in `spline_basis`. With `winsorise`, far values count as the nearest value that is not far.
+    `plain` is as in `spline_basis`. With `winsorise`, columns are taken `without_far_values`,
+    and splines are resistant.
     """
 
     def __init__(self, candidates: Candidates, plain: bool = False, winsorise: bool = False) -> None:
@@ -64,6 +65,8 @@ class Expander:
                 yield NO_BASIS, np.empty((len(x), 0))
             elif kind == Kind.LINE:
                 yield next(lines)
+            elif kind == Kind.SPLINE and self._winsorise:
+                yield resistant_spline_basis(x, int(self.candidates.k[position]))
             elif kind == Kind.SPLINE:
                 yield spline_basis(x, int(self.candidates.k[position]), self._plain)
             else:

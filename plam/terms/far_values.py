@@ -36,16 +36,14 @@ def unsupported_ends(x: FloatArray, effect: FloatArray) -> tuple[bool, bool]:
     if len(distinct) < _FEWEST_VALUES:
         return False, False
     (low, high), middle = _bulk(distinct), distinct[len(distinct) // 2]
-    is_gap = np.diff(distinct) > _GAP_WIDTHS * (high - low)
+    lower, upper = range_within_gaps(distinct)
 
     def slope(start: float, stop: float) -> float:
         return abs(np.ptp(np.interp([start, stop], distinct, effect[first]))) / max(abs(stop - start), 1e-300)
 
     return (
-        bool(is_gap[distinct[:-1] < low].any() and slope(distinct[0], low) > _STEEPER * slope(low, middle)),
-        bool(
-            is_gap[distinct[1:] > high].any() and slope(high, distinct[-1]) > _STEEPER * slope(middle, high)
-        ),
+        bool(lower > distinct[0] and slope(distinct[0], low) > _STEEPER * slope(low, middle)),
+        bool(upper < distinct[-1] and slope(high, distinct[-1]) > _STEEPER * slope(middle, high)),
     )
 
 
@@ -57,3 +55,13 @@ def _bulk(distinct: FloatArray) -> tuple[float, float]:
 def without_far_values(x: FloatArray) -> FloatArray:
     """The column with its far values moved to the nearest that is not."""
     return np.clip(x, *inner_range(np.unique(x)))
+
+
+def range_within_gaps(distinct: FloatArray) -> tuple[float, float]:
+    """The least and the greatest of these sorted values that no gap parts from the bulk."""
+    if len(distinct) < _FEWEST_VALUES:
+        return float(distinct[0]), float(distinct[-1])
+    low, high = _bulk(distinct)
+    gaps = np.flatnonzero(np.diff(distinct) > _GAP_WIDTHS * (high - low))
+    lower = distinct[gaps[distinct[gaps] < low] + 1].max(initial=distinct[0])
+    return float(lower), float(distinct[gaps[distinct[gaps] >= high]].min(initial=distinct[-1]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from plam._typing import BoolArray, FloatArray
 from plam.design import Kind
-from plam.terms.far_values import BEYOND_SPLINES, inner_range
+from plam.terms.far_values import BEYOND_SPLINES, inner_range, range_within_gaps
 from plam.terms.line import LineBasis, line_bases
 from plam.terms.term import State
 
@@ -146,6 +146,19 @@ def spline_basis(x: FloatArray, k: int, plain: bool = False) -> tuple[SplineBasi
     matrix = values @ coefficients
     matrix[:, 0] += (x - whole[0]) * slopes[0]
     return SplineBasis(*whole, knots, coefficients, slopes, roughness, *tail, inner), matrix
+
+
+def resistant_spline_basis(x: FloatArray, k: int) -> tuple[SplineBasis | LineBasis, FloatArray]:
+    """`spline_basis`, with bends that stay level across a gap in a tail, and so cannot meet an outlier."""
+    inner = range_within_gaps(np.unique(x))
+    basis, matrix = spline_basis(np.clip(x, *inner), k)
+    if inner == (x.min(), x.max()) or not isinstance(basis, SplineBasis):
+        return basis, matrix
+    ((line, values),) = line_bases(x[:, None])
+    coefficients, slopes = basis.coefficients.copy(), basis.slopes.copy()
+    coefficients[:, 0], slopes[0], matrix[:, :1] = line.at_lower, line.slope, values
+    basis = replace(basis, coefficients=coefficients, slopes=slopes, inner=basis.inner or inner)
+    return replace(basis, lower=line.lower, upper=line.upper), matrix
 
 
 def _quantiles(ordered: FloatArray, levels: FloatArray) -> FloatArray:

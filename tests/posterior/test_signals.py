@@ -124,6 +124,13 @@ def test_a_curve_with_a_far_value_is_found_beside_a_background(dense):
     assert_allclose(results.predict(data, average=True), results.predict(average=True), atol=1e-6)
 
 
+def test_an_outlier_at_an_isolated_value_does_not_carry_the_average():
+    data, rng = columns(500, 5)
+    data["y"] = data.x0**2 + rng.normal(size=500)
+    data.loc[0, ["x0", "y"]] = 6.0, -60.0
+    assert plam.fit(ALL, data).predict(data[:1], average=True).item() > 0
+
+
 def test_a_sparse_truth_is_not_called_diffuse(twins):
     assert "diffuse" not in str(plam.fit(ALL, twins).summary())
 
