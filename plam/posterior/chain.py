@@ -23,6 +23,8 @@ _WANTED_ERROR, _PATIENT_SWEEPS = 0.025, 256
 SETTLED_ERROR = 0.1
 # The fewest see a structure with probability 0.05 nineteen times in twenty. The most take a few seconds.
 _FEWEST_SWEEPS, MOST_SWEEPS = 64, 2048
+# A latent response moves slowly, so that shorter batches would understate the error.
+_FEWEST_CENSORED = 384
 # Standard errors come from the means of this many stretches of the chain.
 _BATCHES = 16
 # Sweeps in one call of the compiled sampler.
@@ -75,9 +77,11 @@ class Chain:
     error: float
 
 
-def run_chain(sampler: Sampler, count: int, progress: bool | None, fewest: int = _FEWEST_SWEEPS) -> Chain:
+def run_chain(sampler: Sampler, count: int, progress: bool | None, fewest: int | None = None) -> Chain:
     """Sample for at least the `fewest` sweeps, and keep up to `count` draws of the coefficients."""
     background, first_attention = sampler.model.background, sampler.attention
+    response = sampler.model.response
+    fewest = fewest or (_FEWEST_CENSORED if (response.lower < response.upper).any() else _FEWEST_SWEEPS)
     whole = np.array([term.states[-1] for term in sampler.shortlist.terms], np.int8)
     tally, check, draws = _Tally(sampler, count), fewest, []
     states, strengths = np.empty((MOST_SWEEPS, len(whole)), np.int8), np.empty(MOST_SWEEPS, np.intp)
