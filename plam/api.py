@@ -5,16 +5,18 @@ from __future__ import annotations
 from typing import Any
 
 from plam.design import build_design
+from plam.design.candidate_spec import USUAL_K
 from plam.exceptions import DataWarning, PlamError, warn
 from plam.families import FAMILIES
 from plam.fitting import findings
-from plam.fitting.model import fit_design
+from plam.fitting.model import select_and_estimate
 from plam.fitting.options import (
     check_cut,
     check_running,
     check_tuning,
     family_name,
     one_of,
+    switch,
     whole_number,
 )
 from plam.fitting.preparation import with_selection_weights
@@ -112,6 +114,11 @@ def screen(
         raise PlamError(
             "The formula has no candidates to rank. Write s(.) for all other columns, or s(x) for one."
         )
+    if design.candidates.pairs:
+        raise PlamError(
+            "screen ranks single columns, and the formula has a pair. Leave it out here: fit takes it beside "
+            "whatever the screen keeps."
+        )
     with blas_limit(1):
         prepared = decorrelate(with_selection_weights(design, FAMILIES[family]), FAMILIES[family])
         screening = screen_design(prepared.design, prepared.family, method, keep, threshold, n_jobs, progress)
@@ -126,7 +133,8 @@ def fit(
     *,
     screen: str | ScreeningResults | None = "iterative",
     keep: int | None = None,
-    k: int = 6,
+    k: int | None = None,
+    interactions: bool = False,
     penalty: str = "adaptive_lasso",
     detect_linear: bool = True,
     criterion: str | None = None,
@@ -155,8 +163,14 @@ def fit(
     keep : int, optional
         How many columns survive screening. By default ⌊n / log n⌋, and more where the iterative screen
         finds many or `criterion` is "cv".
-    k : int
-        Cubic B-splines for each term, constant included: a curve has at most k − 1 degrees of freedom.
+    k : int, optional
+        Cubic B-splines for each term, constant included: a curve has at most k − 1 degrees of freedom. By
+        default each curve starts with 6, and gets up to 48 if its data call for them. With ``refit=False``
+        or `lambdas`, it keeps 6 unless `criterion` is "cv".
+    interactions : bool
+        Search for pairs that act together, of which one member has an effect of its own or is an ordinary
+        term. A pair that the formula writes out, as ``s(a, b)`` or ``s(x, by=g)``, is a candidate in any
+        case.
     penalty : {"adaptive_lasso", "scad", "mcp"}
         The form of both penalties. With ``criterion="cv"`` the lasso is not adaptive.
     detect_linear : bool
@@ -204,7 +218,12 @@ def fit(
     """
     family, keep = family_name(family), check_cut(keep, None)[0]
     tuning = check_tuning(penalty, detect_linear, criterion, refit, lambdas)
-    random_state = whole_number("random_state", random_state, 0)
+    random_state, interactions = (
+        whole_number("random_state", random_state, 0),
+        switch("interactions", interactions),
+    )
+    if k is None and tuning.criterion != "cv" and (tuning.lambdas is not None or not tuning.refit):
+        k = USUAL_K
     check_running(n_jobs, progress)
     if screen is None and keep is not None:
         raise PlamError("keep= cuts the screen's ranking, and screen=None makes none. Leave one of them out.")
@@ -227,11 +246,10 @@ def fit(
     if isinstance(screen, ScreeningResults):
         screening, keep, threshold = screen._for_design(design, keep)
         screen = screening.method
-    model = fit_design(
-        design, Options(family, screen, keep, threshold, tuning, random_state), n_jobs, progress, screening
-    )
+    options = Options(family, screen, keep, threshold, tuning, random_state, interactions)
+    model, selected = select_and_estimate(design, options, n_jobs, progress, screening)
     alerts = findings.alerts(design, model)
     for message, category in alerts:
         warn(message, category)
-    said = (*(message for message, _ in alerts), *findings.advice(design, model))
+    said = (*(message for message, _ in alerts), *findings.advice(design, model, selected))
     return PLAMResults(design, model, said, n_jobs, progress)

@@ -75,7 +75,8 @@ class _Model(_Estimator):
         *,
         screen: str | None = "iterative",
         keep: int | None = None,
-        k: int = 6,
+        k: int | None = None,
+        interactions: bool = False,
         penalty: str = "adaptive_lasso",
         detect_linear: bool = True,
         criterion: str | None = None,
@@ -89,6 +90,7 @@ class _Model(_Estimator):
         self.screen = screen
         self.keep = keep
         self.k = k
+        self.interactions = interactions
         self.penalty = penalty
         self.detect_linear = detect_linear
         self.criterion = criterion
@@ -136,7 +138,7 @@ class PLAMRegressor(RegressorMixin, _Model):
     ----------
     family : {"gaussian", "huber", "poisson"}
         The response's distribution.
-    screen, keep, k, penalty, detect_linear, criterion, refit, lambdas, random_state
+    screen, keep, k, interactions, penalty, detect_linear, criterion, refit, lambdas, random_state
         As for `plam.fit`.
     average : bool
         Predict by the mean over structures, which is usually better than the selected terms alone.
@@ -166,7 +168,8 @@ class PLAMRegressor(RegressorMixin, _Model):
         family: Any = "gaussian",
         screen: str | None = "iterative",
         keep: int | None = None,
-        k: int = 6,
+        k: int | None = None,
+        interactions: bool = False,
         penalty: str = "adaptive_lasso",
         detect_linear: bool = True,
         criterion: str | None = None,
@@ -181,6 +184,7 @@ class PLAMRegressor(RegressorMixin, _Model):
             screen=screen,
             keep=keep,
             k=k,
+            interactions=interactions,
             penalty=penalty,
             detect_linear=detect_linear,
             criterion=criterion,

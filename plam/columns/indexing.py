@@ -1,4 +1,4 @@
-"""TermStates of rows or columns: a range where they are consecutive, and an index array otherwise."""
+"""Selections of rows or columns: a range where they are consecutive, and an index array otherwise."""
 
 from typing import TypeAlias
 

@@ -37,6 +37,7 @@ class Columns:
     _rows: Selection
     _columns: Selection
     _fill: FloatArray | None = None  # one value for each of _columns
+    _function: tuple[Kernel, BoolArray] | None = None  # elementwise, after the fill, on the columns marked
     _row_map: tuple[Kernel, int] | None = None  # applied to each block as it is read, and its height then
 
     @classmethod
@@ -64,9 +65,20 @@ class Columns:
         view = self if rows is None else replace(self, _rows=narrow(self._rows, rows))
         if columns is None:
             return view
-        chosen = narrow(self._columns, columns)
-        fill = None if self._fill is None else self._fill[np.asarray(columns, np.intp)]
-        return replace(view, _columns=chosen, _fill=fill)
+        return replace(
+            view, _columns=narrow(self._columns, columns), **self._share(np.asarray(columns, np.intp))
+        )
+
+    def _share(self, places: slice | IntArray) -> dict[str, Any]:
+        """The fields with an entry for each column, at those places."""
+        return {
+            "_fill": None if self._fill is None else self._fill[places],
+            "_function": self._function and (self._function[0], self._function[1][places]),
+        }
+
+    def through(self, function: Kernel | None, where: BoolArray | None = None) -> "Columns":
+        """A view in which the columns `where` pass through an elementwise function. None takes it off."""
+        return replace(self, _function=None if function is None or where is None else (function, where))
 
     def filled(self, values: FloatArray) -> "Columns":
         """A view in which a NaN in column j reads as `values[j]`."""
@@ -140,7 +152,9 @@ class Columns:
 
     def gaps(self, n_jobs: int | None = 1) -> Gaps | None:
         """Where the NaNs and infinities are, or None if there are none."""
-        doubtful = np.array([not is_surely_finite(matrix) for matrix in self._matrices])
+        doubtful = np.array(
+            [bool(self._function) or not is_surely_finite(matrix) for matrix in self._matrices]
+        )
         if 0 in self.shape or not doubtful.any():
             return None
         if not doubtful.all():
@@ -175,7 +189,7 @@ class Columns:
 
     def _plan(self) -> list[range]:
         height = max(len(self._rows), self._matrices[0].shape[0])
-        in_place = isinstance(self._rows, range) and self._fill is None
+        in_place = isinstance(self._rows, range) and self._fill is None and self._function is None
         return blocks.plan(height, self._columns, self._edges, self._viewable & in_place)
 
     def _read(self, place: range) -> FloatArray:
@@ -190,6 +204,9 @@ class Columns:
         if self._fill is not None and (missing := np.isnan(block)).any():
             block = block.astype(np.float64)
             np.copyto(block, self._fill[indexer(place)], where=missing)
+        if self._function is not None and (where := self._function[1][indexer(place)]).any():
+            block, marked = block.astype(np.float64), slice(None) if where.all() else where
+            block[:, marked] = self._function[0](block[:, marked])
         if self._row_map is not None:
             block = np.ascontiguousarray(self._row_map[0](block), np.float64)
         # The caller's data are safe from the kernel, and numba needs no second version for writable arrays.
@@ -207,7 +224,7 @@ class Columns:
         arguments = {
             chunk: (
                 columns,
-                None if self._fill is None else self._fill[indexer(place)],
+                self._share(indexer(place)),
                 *(values[indexer(place)] for values in per_column),
             )
             for chunk, place, columns in shares
@@ -224,12 +241,10 @@ def _on_chunk(
     row_map: tuple[Kernel, int] | None,
     chunk: Any,
     columns: Selection,
-    fill: FloatArray | None,
+    fields: dict[str, Any],
     *shares: Any,
 ) -> Any:
-    return job(
-        replace(Columns.of(chunk), _rows=rows, _columns=columns, _fill=fill, _row_map=row_map), *shares
-    )
+    return job(replace(Columns.of(chunk), _rows=rows, _columns=columns, _row_map=row_map, **fields), *shares)
 
 
 def _total_alone(kernel: Callable[..., np.ndarray], columns: Columns, *shares: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """A formula and a table joined: arrays, labels and learnt state."""
 
 from plam.design.build import build_design
-from plam.design.candidates import Candidates, Kind
+from plam.design.candidate_spec import Kind
+from plam.design.candidates import Candidates
 from plam.design.design import Design
 from plam.design.encoder import Encoded, Encoder
 

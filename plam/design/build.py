@@ -8,8 +8,10 @@ import pandas as pd
 
 from plam._typing import IntArray
 from plam.design.call import Call, read_call
-from plam.design.candidates import learn_candidates, list_candidates
+from plam.design.candidate_spec import list_candidates
+from plam.design.candidates import learn_candidates
 from plam.design.design import Design, DesignSpec, learn_inputs, sources_of
+from plam.design.dot import check_dot_function, dot_columns
 from plam.design.encoder import Reader, read_side_column
 from plam.design.inputs import FILLS
 from plam.design.missing import mask_rows
@@ -18,11 +20,17 @@ from plam.design.response import code_response
 from plam.exceptions import PlamError
 from plam.families import Family
 from plam.formula.environment import Environment
-from plam.formula.expressions import Source
+from plam.formula.expressions import Expression, Source
 from plam.formula.ordinary import code_terms, learn_variables
 from plam.formula.rank import full_rank, require_rows
-from plam.formula.syntax import Request, checked_k
-from plam.formula.variables import check_levels, flag_row_dependence, learn_variable, standardise
+from plam.formula.requests import Request, checked_k
+from plam.formula.variables import (
+    check_levels,
+    flag_plain_product,
+    flag_row_dependence,
+    learn_variable,
+    standardise,
+)
 from plam.runtime.wording import as_term, count, quote
 from plam.tables.containers import Table
 from plam.tables.notes import DataNotes
@@ -44,7 +52,7 @@ def build_design(
     formula: Any,
     data: Any,
     *,
-    k: int,
+    k: int | None,
     family: Family,
     weights: Any,
     offset: Any,
@@ -65,7 +73,7 @@ def build_design(
     sides = [side for side in (weighting, shift, grouping) if side is not None]
     outcome = {source: call.read(source) for source in sources_of([parsed.response])}
     written, requests = _split_requests(call)
-    expressions = tuple(request.expression for request in requests if request.expression)
+    expressions = tuple(map(_computed, requests))
     columns = {s: call.read(s) for s in sources_of([*itertools.chain(*parsed.terms), *expressions])}
     raw = read_raw_columns(table, _raw_positions(call, written, sides), set(written), report)
 
@@ -94,13 +102,17 @@ def build_design(
     for item in (*learnt, *computed):
         check_levels(item.variable.levels or (), item.variable.expression.label, report)
         flag_row_dependence(item, filled, report)
+        flag_plain_product(item, report)
     ordinary = code_terms(parsed.terms, learnt, lenient=False)
     require_rows(len(rows), 1 + sum(len(term.names) for term in ordinary.terms), report.notes)
     ordinary, fixed = full_rank(ordinary, [item.values for item in learnt], len(rows), lenient=False)
 
     candidate_spec = list_candidates(
-        table, raw, parsed.dot, written, list(zip(requests, computed, strict=True))
+        table, raw, parsed, written, list(zip(requests, computed, strict=True)), learnt
     )
+    candidates = learn_candidates(candidate_spec, raw, gappy, computed, learnt, missing)
+    if candidate_spec.through is not None:
+        check_dot_function(candidate_spec.through, candidates, n_jobs)
     if parsed.dot is not None and len(candidate_spec.labels) == 0:
         report.alert("The dot stands for no column: the data have none besides those already used.")
     flag_row_numbers(raw, table, set(written), report)
@@ -122,7 +134,7 @@ def build_design(
         rows=rows,
         fixed=fixed,
         fixed_terms=ordinary.describe(),
-        candidates=learn_candidates(candidate_spec, raw, gappy, computed, missing),
+        candidates=candidates,
         notes=tuple(report.notes),
         _spec=DesignSpec(parsed.terms, expressions, candidate_spec, gappy, missing, offset_source, width),
         _raw=raw,
@@ -170,12 +182,17 @@ def _checked_groups(side: _Side, rows: IntArray) -> pd.Categorical:
     return groups
 
 
+def _computed(request: Request) -> Expression:
+    assert request.expression is not None
+    return request.expression.wrapped(request.period) if request.period else request.expression
+
+
 def _split_requests(call: Call) -> tuple[dict[int, Request], list[Request]]:
     """The written candidates that are columns of the table, by position, and the others."""
     plain, others = {}, []
     for request in call.formula.written:
         expression = request.expression
-        position = call.table.find(expression.label) if expression and expression.is_column else None
+        position = call.table.find(expression.label) if expression and _computed(request).is_column else None
         if position is None:
             others.append(request)
         else:
@@ -185,9 +202,9 @@ def _split_requests(call: Call) -> tuple[dict[int, Request], list[Request]]:
 
 def _raw_positions(call: Call, written: dict[int, Request], sides: list[_Side]) -> IntArray:
     table, formula = call.table, call.formula
-    chosen = np.full(len(table.labels), formula.dot is not None)
+    chosen = np.zeros(len(table.labels), bool)
     if formula.dot is not None:
-        table.refuse_duplicate_labels()
+        chosen = dot_columns(table, formula.dot)
         used = [*map(table.find, formula.mentioned), *(side.position for side in sides)]
         chosen[[position for position in used if position is not None]] = False
     chosen[list(written)] = True

@@ -9,7 +9,8 @@ from plam.exceptions import PlamError
 from plam.formula.environment import Environment
 from plam.formula.expressions import Expression, Source
 from plam.formula.names import Names
-from plam.formula.syntax import Formula, Request, read_formula
+from plam.formula.requests import Request
+from plam.formula.syntax import Formula, read_formula
 from plam.runtime.wording import listing
 from plam.tables.containers import Table, matrix_table, named_table
 from plam.tables.notes import DataNotes
@@ -33,7 +34,7 @@ class Call:
         return (read_labels if source.categorical else read_values)(raw, label)
 
 
-def read_call(formula: Any, data: Any, k: int, environment: Environment, report: DataNotes) -> Call:
+def read_call(formula: Any, data: Any, k: int | None, environment: Environment, report: DataNotes) -> Call:
     if isinstance(data, str):
         raise PlamError(
             "The second argument is the data themselves, not a formula or the name of a file. "
@@ -55,7 +56,7 @@ def read_call(formula: Any, data: Any, k: int, environment: Environment, report:
     return Call(formula, parsed, table, {n: table.align(v, n) for n, v in names.outside.items()})
 
 
-def _array_call(y: Any, X: Any, k: int) -> Call:
+def _array_call(y: Any, X: Any, k: int | None) -> Call:
     if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
         y = y.iloc[:, 0]
     if len(getattr(y, "shape", ())) == 2 and y.shape[1] > 1:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ import pandas as pd
 
 from plam._typing import FloatArray, IntArray
 from plam.columns import Columns
-from plam.design.candidates import Candidates, CandidateSpec, learn_candidates
+from plam.design.candidate_spec import CandidateSpec
+from plam.design.candidates import Candidates, learn_candidates
 from plam.design.encoder import Encoded, Encoder
 from plam.design.inputs import FILLS, Input, commonest
 from plam.design.missing import Dropped
+from plam.design.numbering import places_of_values, variables_of
 from plam.design.raw_columns import RawColumns
 from plam.design.row_maps import INDEPENDENT, RowMap
 from plam.design.serialisation import Layout
@@ -119,6 +122,7 @@ class Design:
         ordinary = code_terms(spec.terms, learnt, lenient=True)
         ordinary, fixed = full_rank(ordinary, [item.values for item in learnt], len(rows), lenient=True)
         computed = [learn_variable(expression, filled, candidate=True) for expression in spec.computed]
+        candidates = learn_candidates(spec.candidate_spec, raw, spec.gappy, computed, learnt, spec.missing)
         return replace(
             self,
             response=self.response[rows],
@@ -128,7 +132,7 @@ class Design:
             rows=self.rows[rows],
             fixed=fixed,
             fixed_terms=ordinary.describe(),
-            candidates=learn_candidates(spec.candidate_spec, raw, spec.gappy, computed, spec.missing),
+            candidates=replace(candidates, pairs=self.candidates.pairs, grown=self.candidates.grown),
             _raw=raw,
             _columns=columns,
             _inputs=inputs,
@@ -142,18 +146,20 @@ class Design:
 
         An unseen level gives an ordinary term its training mean, and a candidate the code -1.
         """
-        positions = np.asarray(positions, dtype=np.intp)
+        positions = variables_of(positions)
         columns = {s: self._inputs[s].filled(values[rows]) for s, values in parent._columns.items()}
         ordinary = [variable.encode(columns, {}, strict=False) for variable in self._ordinary.variables]
-        raw, origin = parent._raw.at_rows(rows), self._spec.candidate_spec.origin[positions]
+        raw, origin = parent._raw.at_rows(rows), self._origins(positions)
         width = raw.numeric.shape[1]
         plain = (origin >= 0) & (origin < width)
         values = np.empty((len(rows), len(positions)), order="F")
         numbers = raw.numeric.take(origin[plain])
         if np.isnan(numbers).any():
-            numbers = np.where(
-                np.isnan(numbers), FILLS[self._spec.missing](self.candidates.take(positions[plain])), numbers
-            )
+            fills = FILLS[self._spec.missing](self._raw.numeric.take(origin[plain]))
+            numbers = np.where(np.isnan(numbers), fills, numbers)
+        if (through := self._spec.candidate_spec.through) is not None:
+            covered = ~self.candidates.written[positions[plain]]
+            numbers[:, covered] = through.on_block({}, numbers[:, covered])
         values[:, plain] = numbers
         for place in np.flatnonzero(~plain):
             variable, own = self._candidate(positions[place])
@@ -166,8 +172,9 @@ class Design:
 
     def encoder(self, positions: IntArray) -> Encoder:
         """What prediction needs for the ordinary terms, the offset and these candidates."""
-        spec = self._spec
-        values = self.candidates.take(positions).T if spec.missing in FILLS else [None] * len(positions)
+        spec, positions = self._spec, variables_of(positions)
+        plain = replace(self.candidates, numeric=self.candidates.numeric.through(None))
+        values = plain.take(positions).T if spec.missing in FILLS else [None] * len(positions)
         pairs = list(map(self._candidate, positions, values))
         variables = tuple(variable for variable, _ in pairs)
         sources = [s for v in (*self._ordinary.variables, *variables) for s in v.expression.sources]
@@ -175,7 +182,7 @@ class Design:
         inputs = tuple(known[source] for source in dict.fromkeys(sources))
         layout = None
         if spec.width is not None:
-            places = self._raw.positions[spec.candidate_spec.origin[np.asarray(positions, dtype=np.intp)]]
+            places = self._raw.positions[self._origins(positions)]
             by_source = dict(zip(sources, places.tolist(), strict=True))
             layout = Layout(spec.width, tuple(by_source[item.source] for item in inputs))
         return Encoder(inputs, self._ordinary, variables, spec.offset, layout)
@@ -184,35 +191,44 @@ class Design:
         """`encoder`, with the means to read every plain numeric candidate too."""
         width = self.candidates.plain.shape[1]
         places = None if self._spec.width is None else self._raw.positions[:width]
-        return WideEncoder(self.encoder(positions), self.candidates.labels[:width], places, self._fills())
+        labels, through = self.candidates.labels[:width], self._spec.candidate_spec.through
+        covered = ~self.candidates.written[:width]
+        return WideEncoder(self.encoder(positions), labels, places, self._fills(), through, covered)
 
     def plain_rows(self, parent: "Design", rows: IntArray) -> Columns:
         """The plain numeric candidates in rows of `parent`, with gaps filled as this design fills them."""
         plain, fills = parent._raw.numeric.restrict(rows=rows), self._fills()
-        return plain if fills is None else plain.filled(fills)
+        plain, through = plain if fills is None else plain.filled(fills), self._spec.candidate_spec.through
+        covered = ~self.candidates.written[: plain.shape[1]]
+        return plain if through is None else plain.through(partial(through.on_block, {}), covered)
 
     def _fills(self) -> FloatArray | None:
         if (fill := FILLS.get(self._spec.missing)) is None:
             return None
         fills = np.full(self._raw.numeric.shape[1], np.nan)
-        # The mean serves for a column that had no gap, unless a gap means a low value.
-        known = np.arange(len(fills)) if self._spec.missing == "low" else self._spec.gappy
+        # The mean serves for a column that had no gap, unless a gap means a low value or a function follows.
+        is_all = self._spec.missing == "low" or self._spec.candidate_spec.through is not None
+        known = np.arange(len(fills)) if is_all else self._spec.gappy
         fills[known] = self._raw.numeric.restrict(columns=known).map(fill, n_jobs=1)
         return fills
 
     def imputed_shares(self, positions: IntArray) -> FloatArray | None:
-        """The share of each of these candidates' rows that was filled in; None if gaps are not filled."""
+        """The share of each of these candidates' rows that was filled in; None if gaps are not filled.
+
+        A pair has the greater of its members'.
+        """
         if self._spec.missing not in FILLS:
             return None
-        origin, raw, shares = self._spec.candidate_spec.origin[positions], self._raw, np.zeros(len(positions))
+        variables = variables_of(positions)
+        origin, raw, shares = self._origins(variables), self._raw, np.zeros(len(variables))
         width = raw.numeric.shape[1]
         gappy, factors = np.isin(origin, self._spec.gappy), origin >= width
         if gappy.any() and (gaps := raw.numeric.restrict(columns=origin[gappy]).gaps()):
             shares[gappy] = gaps.missing / len(self.response)
         shares[factors] = np.mean(raw.codes[:, origin[factors] - width] < 0, axis=0)
         for place in np.flatnonzero(origin < 0):
-            shares[place] = self._gap_share([self._spec.computed[-1 - origin[place]]])
-        return shares
+            shares[place] = self._gap_share([self._candidate(variables[place])[0].expression])
+        return np.array([shares[place].max() for place in places_of_values(positions.tolist())], float)
 
     def ordinary_imputed_shares(self) -> FloatArray:
         """The same for each ordinary term."""
@@ -228,14 +244,23 @@ class Design:
         gaps = [gaps_in(self._columns[source]) for source in sources_of(expressions)]
         return float(np.any(gaps, axis=0).mean()) if gaps else 0.0
 
+    def _origins(self, variables: IntArray) -> IntArray:
+        """As in `CandidateSpec`, and negative for an ordinary variable too."""
+        origins, own = np.full(len(variables), -1), variables < len(self.candidates)
+        origins[own] = self._spec.candidate_spec.origin[variables[own]]
+        return origins
+
     def _candidate(self, position: int, column: FloatArray | None = None) -> tuple[Variable, Input | None]:
-        """A candidate as a variable and, if it is a plain `column`, how that is read."""
-        candidates, origin = self.candidates, self._spec.candidate_spec.origin[position]
-        if origin < 0:
+        """A variable and, if it is a plain `column`, how that is read."""
+        candidates, spec = self.candidates, self._spec.candidate_spec
+        if position >= len(candidates):
+            return candidates.ordinary[position - len(candidates)].variable, None
+        if (origin := spec.origin[position]) < 0:
             return candidates._variables[-1 - origin], None
-        label = candidates.labels[position]
-        expression = Expression.of_column(label.item() if isinstance(label, np.generic) else label)
-        levels, fill = candidates.levels(position), None
+        label = candidates.labels[position : position + 1].tolist()[0]
+        expression, levels, fill = Expression.of_column(label), candidates.levels(position), None
+        if spec.through is not None and levels is None and not candidates.written[position]:
+            expression = spec.through.at_column(label)
         if self._spec.missing in FILLS:
             # Adding copies of the median, the minimum or the mode changes none, so the filled column serves.
             column = candidates.take(np.array([position])) if column is None else column[:, None]

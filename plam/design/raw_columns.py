@@ -29,6 +29,7 @@ class RawColumns:
     numeric: Columns
     codes: IntArray  # (n, factors)
     levels: tuple[tuple[Any, ...], ...]
+    ordered: BoolArray  # for each factor
     matrices: tuple[Any, ...]  # `numeric` is these, at `rows` and `columns`
     rows: IntArray
     columns: IntArray | None = None
@@ -46,6 +47,7 @@ class RawColumns:
             numeric=self.numeric.restrict(columns=columns),
             codes=self.codes[:, factors],
             levels=tuple(self.levels[i] for i in factors),
+            ordered=self.ordered[factors],
             columns=columns,
         )
 
@@ -65,7 +67,13 @@ def read_raw_columns(table: Table, positions: IntArray, written: set[int], repor
     rows = np.arange(n)
     if table.frame is None:
         return RawColumns(
-            positions, Columns.of(table.matrix), np.empty((n, 0), np.int32), (), (table.matrix,), rows
+            positions,
+            Columns.of(table.matrix),
+            np.empty((n, 0), np.int32),
+            (),
+            np.empty(0, bool),
+            (table.matrix,),
+            rows,
         )
     positions, matrices, others = split_frame(table.frame, positions)
     factors: dict[int, pd.Categorical] = {}
@@ -91,7 +99,8 @@ def read_raw_columns(table: Table, positions: IntArray, written: set[int], repor
     codes = np.array([values.codes for values in factors.values()], np.int32).reshape(len(factors), n).T
     levels = tuple(tuple(values.categories) for values in factors.values())
     positions = np.append(positions, np.array(list(factors), int))
-    return RawColumns(positions, Columns.of(*matrices), codes, levels, matrices, rows)
+    ordered = np.array([values.ordered for values in factors.values()], bool)
+    return RawColumns(positions, Columns.of(*matrices), codes, levels, ordered, matrices, rows)
 
 
 def _why_unusable(values: Any, written: bool) -> str | None:

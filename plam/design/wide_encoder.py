@@ -1,17 +1,19 @@
 """Encoding new data for a predictor that reads every numeric column."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import BoolArray, FloatArray, IntArray
 from plam.columns import Columns
 from plam.design.encoder import Encoded, Encoder
 from plam.exceptions import PlamError
 from plam.formula.environment import Environment
-from plam.runtime.wording import count
+from plam.formula.expressions import Expression
+from plam.runtime.wording import count, listing
 from plam.tables.containers import Table
 from plam.tables.frames import split_frame
 from plam.tables.misread import explain_absence
@@ -28,27 +30,41 @@ class WideEncoder:
         Of those candidates; `places` are their columns of X in the array form, and otherwise None.
     fills
         None unless gaps are imputed. Else what fills each column's, or NaN where its mean serves.
+    through, covered
+        The function of the dot, if it has one, and the columns that pass through it.
     """
 
     terms: Encoder
     labels: pd.Index
     places: IntArray | None
     fills: FloatArray | None
+    through: Expression | None
+    covered: BoolArray
 
-    def encode(self, data: Any, environment: Environment | None, offset: Any) -> tuple[Encoded, Columns]:
+    def encode(self, data: Any, environment: Environment, offset: Any) -> tuple[Encoded, Columns]:
         """The terms' columns, and a view of the plain ones. A gap that is not imputed voids its row."""
         try:
             table, places = self.terms.locate(data)
         except PlamError as error:
             raise PlamError(f"{error} With average=True, every candidate column is needed.") from None
         rows, plain = self.terms.encode_table(table, places, environment, offset), self._read(table)
-        if (gaps := plain.gaps()) is None:
+        if (gaps := plain.gaps()) is not None:
+            if gaps.infinite.any():
+                raise infinite_columns(self.labels[gaps.infinite])
+            if self.fills is None:
+                rows = replace(rows, complete=rows.complete & (gaps.row_missing == 0))
+            else:
+                plain = plain.filled(self.fills)
+        if self.through is None:
             return rows, plain
-        if gaps.infinite.any():
-            raise infinite_columns(self.labels[gaps.infinite])
-        if self.fills is not None:
-            return rows, plain.filled(self.fills)
-        return replace(rows, complete=rows.complete & (gaps.row_missing == 0)), plain
+        scope = {name: environment[name] for name in self.through.functions if name in environment}
+        plain = plain.through(partial(self.through.on_block, scope), self.covered)
+        if (gaps := plain.restrict(rows=np.flatnonzero(rows.complete)).gaps()) is not None:
+            raise PlamError(
+                f"The term {self.through.text} has no finite value in some rows of "
+                f"{listing(self.labels[gaps.infinite | (gaps.missing > 0)])}. Drop those rows."
+            )
+        return rows, plain
 
     def _read(self, table: Table) -> Columns:
         if table.frame is None:

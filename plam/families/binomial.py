@@ -69,7 +69,7 @@ class Binomial(Exponential):
         """For weights that are not trials, the design effect of Rao and Scott (1981)."""
         if _are_whole(prior) and (prior.max() > 1 or self.has_two_classes(y)):
             return None
-        effect = np.sum((prior * (y - self.mean(eta))) ** 2) / self.information(eta, prior).sum()
+        effect = np.sum((prior * (y - self.mean(eta))) ** 2) / self.information(y, eta, prior).sum()
         return np.full(len(y), max(effect, 1.0 if self.has_two_classes(y) else 1e-6))
 
     def mean(self, eta: FloatArray) -> FloatArray:

@@ -7,6 +7,8 @@ Methods work from the linear predictor η, offset included, where extreme probab
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +53,16 @@ class LatentNormal(NamedTuple):
     is_probit: bool = False
 
 
+class Whitened(NamedTuple):
+    """The least-squares problem with unit weights that approximates a fit.
+
+    For columns Z, R = `root(Z)` has the information RᵀR and the score Rᵀ `residual`.
+    """
+
+    root: Callable[[FloatArray], FloatArray]
+    residual: FloatArray
+
+
 class Family(ABC):
     """A distribution for the response, with its link.
 
@@ -62,6 +74,10 @@ class Family(ABC):
         Whether the response may be two labels.
     is_least_squares
         One weighted least-squares step is the exact fit, so cross-products can be kept and rows compressed.
+    has_independent_rows
+        The likelihood is a sum over rows, so the `working` weights are the whole of its curvature.
+    has_intercept
+        If not, the likelihood ignores a constant in η, and the intercept stays at zero.
     halves_steps
         A reweighted step can overshoot, and is halved until the deviance falls.
     slow_tolerance
@@ -84,6 +100,8 @@ class Family(ABC):
     labels = Labels()
     takes_classes = False
     is_least_squares = False
+    has_independent_rows = True
+    has_intercept = True
     halves_steps = False
     slow_tolerance = 0.0
     separation_ridge = 0.0
@@ -148,6 +166,10 @@ class Family(ABC):
         `n` counts the data's rows. A noise variance below `floor` is rounding, and earns nothing.
         """
 
+    def spread(self, y: FloatArray, offset: FloatArray, prior: FloatArray) -> float:
+        """The order of size of the response on the scale of η, against which rounding is judged."""
+        return 1.0
+
     # Reweighted least squares
 
     @abstractmethod
@@ -158,9 +180,18 @@ class Family(ABC):
     def working(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Weights and residuals of the least-squares problem that approximates the fit at η."""
 
-    def information(self, eta: FloatArray, prior: FloatArray) -> FloatArray:
-        """Row weights of the expected information."""
+    def information(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> FloatArray:
+        """Each row's weight in the expected information."""
         return prior * self.variance(eta)
+
+    def whitened(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> Whitened:
+        """The score and the information at η."""
+        root, (weights, residual) = np.sqrt(self.information(y, eta, prior)), self.working(y, eta, prior)
+        return Whitened(partial(np.multiply, root[:, None]), weights * residual / root)
+
+    def dispersed_weights(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> FloatArray:
+        """The row weights under which residuals have one variance, if overdispersion differs by row."""
+        return prior
 
     @abstractmethod
     def working_variance(self, score: FloatArray, prior: FloatArray, n: int, floor: float) -> float:
@@ -255,6 +286,10 @@ class Family(ABC):
         self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float
     ) -> FloatArray:
         """Residuals of about unit variance, for a fit whose `covariance_scale` is `scale`."""
+
+    def partial_residuals(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> FloatArray:
+        """Residuals on the scale of η, to be drawn around an effect."""
+        return self.working(y, eta, prior)[1]
 
     # What the user is told
 

@@ -30,6 +30,9 @@ class LocationScale(Family):
     def variance(self, eta: FloatArray) -> FloatArray:
         return np.ones_like(eta)
 
+    def spread(self, y: FloatArray, offset: FloatArray, prior: FloatArray) -> float:
+        return robust_scale(np.abs(y - offset - np.median(y - offset)) * np.sqrt(prior))
+
     def working_variance(self, score: FloatArray, prior: FloatArray, n: int, floor: float) -> float:
         return float(score @ (score / prior) / n + floor)
 

@@ -77,6 +77,9 @@ class Poisson(Exponential):
         best = minimize_scalar(negative_binomial, bounds=(-7, 14), method="bounded", options={"xatol": 1e-3})
         return min(poisson, (float(best.fun), float(np.exp(best.x))))
 
+    def dispersed_weights(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> FloatArray:
+        return prior / (1 + prior * self.mean(eta) / self._negative_binomial(y, eta, prior)[1])
+
     def latent_normal(
         self, y: FloatArray, eta: FloatArray, null: FloatArray, prior: FloatArray
     ) -> LatentNormal:
@@ -96,6 +99,10 @@ class Poisson(Exponential):
 
     def start(self, y: FloatArray, prior: FloatArray, offset: FloatArray) -> float:
         return float(np.log((prior @ y + 0.5) / (prior @ self.mean(offset))))
+
+    def partial_residuals(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> FloatArray:
+        """The log ratio, with a half added to each count. The working residual of a small mean is wild."""
+        return np.log((y + 0.5) / (self.mean(eta) + 0.5))
 
     def bounds(self) -> dict[float, str]:
         return {0.0: "only zero counts"}

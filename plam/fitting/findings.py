@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.design import Design
+from plam.design.numbering import is_pair, members_of
 from plam.exceptions import ConvergenceWarning, DataWarning, PlamWarning, SeparationWarning
 from plam.families import FAMILIES, robust_scale
 from plam.fitting.model import Model
@@ -18,8 +19,14 @@ from plam.fitting.row_checks import far_values, repeated_rows, serial_correlatio
 from plam.posterior.chain import SETTLED_ERROR
 from plam.posterior.signals import LIKELY
 from plam.posterior.summaries import Posterior
+from plam.regression import Fit
 from plam.regression.separation import ordinary_codes, pure_levels
+from plam.runtime import limits
+from plam.runtime.threads import blas_limit
 from plam.runtime.wording import as_term, count, listing, quote
+from plam.selection.pair_search import strong_pair
+from plam.selection.pilot import Pilot
+from plam.selection.stage import Selected
 
 # A lack of fit this significant is worth a larger basis.
 _LACK_OF_FIT_LEVEL = 1e-4
@@ -34,7 +41,7 @@ _CONTROL = re.compile(r"\b(controls?|ctrl|ctl|healthy|normal|unaffected)\b", re.
 
 def leaks(design: Design, leaders: IntArray) -> list[str]:
     """A warning for the ordinary terms and leading candidates that are the response in other units."""
-    leaders = leaders[:20]
+    leaders = leaders[~is_pair(leaders)][:20]
     labels = [
         *design.candidates.labels[leaders],
         *(name for term in design.fixed_terms for name in term.names),
@@ -104,9 +111,14 @@ def _data_warnings(design: Design, model: Model) -> list[str]:
     return messages
 
 
+def _singles(model: Model) -> IntArray:
+    positions = model.positions[model.active]
+    return positions[~is_pair(positions)]
+
+
 def _columns_in_use(design: Design, model: Model) -> Iterator[tuple[Any, FloatArray, Sequence[Any] | None]]:
     """Each selected candidate's label, values, and levels if it has any."""
-    positions, candidates = model.positions[model.active], design.candidates
+    positions, candidates = _singles(model), design.candidates
     return zip(
         candidates.labels[positions],
         candidates.take(positions).T,
@@ -130,7 +142,10 @@ def _pure_levels(design: Design, model: Model) -> list[str]:
     family, messages = FAMILIES[model.options.family], []
     factors = list(ordinary_codes(design)) if family.bounds() else []
     is_refit = model.options.tuning.refit and model.options.tuning.criterion != "cv"
-    sizes = model.estimate.sizes[model.active]
+    sizes, edf = model.estimate.sizes[model.active], model.estimate.edf[len(model.fixed_transform) :]
+    is_free = np.bincount(np.repeat(np.arange(len(sizes)), sizes), edf, len(sizes)) > sizes - 1e-4
+    # A term that is smoothed or shrunk is finite in any case.
+    sizes = (sizes * is_free)[~is_pair(model.positions[model.active])]
     for (label, x, levels), size in (
         zip(_columns_in_use(design, model), sizes, strict=True) if family.bounds() and is_refit else ()
     ):
@@ -164,24 +179,44 @@ def _needless_drop(design: Design, model: Model) -> list[str]:
     ]
 
 
-def advice(design: Design, model: Model) -> list[str]:
+def _missed_pair(selected: Selected) -> list[str]:
+    """A note where an additive model plainly lacks an interaction."""
+    task, problem, estimate = selected.task, selected.problem, selected.estimate
+    if task.options.interactions or task.tuning.criterion == "cv" or not task.tuning.refit:
+        return []
+    coef = np.zeros(problem.matrix.shape[1])
+    coef[problem.columns(estimate.sizes)] = estimate.coef
+    shortlist, fit = selected.shortlist, Fit(coef, estimate.eta, True)
+    with blas_limit(1):
+        pair = strong_pair(Pilot(task, shortlist.expander, shortlist.terms, problem, estimate.sizes, fit))
+    if pair is None:
+        return []
+    first, second = task.design.candidates.labels_at(members_of(pair))
+    return [
+        f"The residuals show an interaction of {quote(first)} and {quote(second)}. To search for pairs, fit "
+        "with interactions=True."
+    ]
+
+
+def advice(design: Design, model: Model, selected: Selected) -> list[str]:
     """What is worth a line in the summary."""
-    labels, estimate = design.candidates.labels, model.estimate
-    notes = []
+    candidates, estimate = design.candidates, model.estimate
+    notes, labels = _missed_pair(selected), candidates.labels_at
     copy_of = np.array([term.copy_of for term in model.terms], dtype=np.intp)
     repeats = np.isin(copy_of, model.positions[model.active])
     # A posterior lists them among the stand-ins.
     for original in np.unique(copy_of[repeats]) if model.posterior is None else ():
-        copies = labels[model.positions[copy_of == original]]
-        notes.append(f"{listing(labels[[original]])} also stands for its exact copies: {listing(copies)}.")
-    if (stiff := model.positions[model.lack_of_fit_pvalues < _LACK_OF_FIT_LEVEL]).size:
-        k = 2 * int(design.candidates.k[stiff].max())
-        notes.append(f"The curves of {listing(labels[stiff])} miss some detail in the data. Try k={k}.")
+        copies = labels(model.positions[copy_of == original])
+        notes.append(f"{listing(labels([original]))} also stands for its exact copies: {listing(copies)}.")
+    stiff = model.positions[model.lack_of_fit_pvalues < _LACK_OF_FIT_LEVEL]
+    if (stiff := stiff[~candidates.grows[stiff] & (candidates.k[stiff] < limits.MAX_K)]).size:
+        k = min(2 * int(candidates.k[stiff].max()), limits.MAX_K)
+        notes.append(f"The curves of {listing(labels(stiff))} miss some detail in the data. Try k={k}.")
     notes += FAMILIES[model.options.family].advice(design.response, estimate.eta, design.weights)
     if far := [text for text, is_code in _far_values(design, model) if not is_code]:
         notes.append(far[0] + (f" So do {len(far) - 1:,} more of the columns in use." if far[1:] else ""))
     notes += _needless_drop(design, model)
-    if len(labels) and not np.allclose(
+    if len(candidates) and not np.allclose(
         FAMILIES[model.options.family].selection_weights(design.response, design.weights), design.weights
     ):
         notes.append("The weights count relative to one another: their scale does not affect the selection.")
@@ -194,12 +229,12 @@ def advice(design: Design, model: Model) -> list[str]:
         )
     if model.posterior is not None:
         notes += _posterior_advice(model.posterior, model, labels)
-    elif model.options.tuning.criterion != "cv" and len(labels):
+    elif model.options.tuning.criterion != "cv" and len(candidates):
         notes.append('This fit aims at a short model. For the best prediction use criterion="cv".')
     return notes
 
 
-def _posterior_advice(posterior: Posterior, model: Model, labels: Any) -> list[str]:
+def _posterior_advice(posterior: Posterior, model: Model, labels: Callable[[Any], Any]) -> list[str]:
     notes = []
     if posterior.background_probability >= _SURE_BACKGROUND and posterior.diffuse_share >= _MUCH_DIFFUSE:
         notes.append(
@@ -218,5 +253,5 @@ def _posterior_advice(posterior: Posterior, model: Model, labels: Any) -> list[s
         cause = (
             "the screen did not keep them" if not np.isin(left, model.positions).all() else "rows are too few"
         )
-        notes.append(f"Likely signals are not in the model, since {cause}: {listing(labels[left])}.")
+        notes.append(f"Likely signals are not in the model, since {cause}: {listing(labels(left))}.")
     return notes

@@ -20,9 +20,10 @@ from plam.runtime.threads import blas_limit
 from plam.screening import Screening
 from plam.selection import select_model
 from plam.selection.settings import Options, Task
+from plam.selection.stage import Selected
 from plam.terms import SplineBasis, Term, Terms
 from plam.terms.far_values import unsupported_ends
-from plam.terms.term import positions_of_terms
+from plam.terms.term import coordinates, positions_of_terms
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Model:
         Those of the second stage, whether selected or not.
     bias, lack_of_fit_pvalues
         For each term that is a curve: the mean square by which its basis misses the data, and a test of it.
+    gap_variances
+        For each spline that is a curve: the factor of its `SplineBasis.unseen_variance`.
     fixed_transform
         Turns the intercept and ordinary terms into the columns that `estimate.coef` starts with.
     """
@@ -46,6 +49,7 @@ class Model:
     estimate: Estimate
     bias: FloatArray
     lack_of_fit_pvalues: FloatArray
+    gap_variances: FloatArray
     posterior: Posterior | None = None
     grouping: Grouping | None = None
 
@@ -57,9 +61,7 @@ class Model:
     @property
     def states(self) -> IntArray:
         """Each term's `State`."""
-        return np.array(
-            [t.states[size] for t, size in zip(self.terms, self.estimate.sizes, strict=True)], int
-        )
+        return np.array([t.state(size) for t, size in zip(self.terms, self.estimate.sizes, strict=True)], int)
 
     @property
     def active(self) -> IntArray:
@@ -67,10 +69,10 @@ class Model:
         return np.flatnonzero(self.estimate.sizes)
 
     def matrix(self, fixed: FloatArray, values: FloatArray) -> FloatArray:
-        """The columns that `estimate.coef` multiplies. `values` has one column for each `active` term."""
+        """The columns that `estimate.coef` multiplies. `values` has the variables of the `active` terms."""
+        whole = coordinates([self.terms[term] for term in self.active], values)
         blocks = (
-            self.terms[term].basis.matrix(x)[:, : self.estimate.sizes[term]]
-            for term, x in zip(self.active, values.T, strict=True)
+            block[:, :size] for block, size in zip(whole, self.estimate.sizes[self.active], strict=True)
         )
         return side_by_side([fixed @ self.fixed_transform, *blocks])
 
@@ -79,48 +81,63 @@ class Model:
         return rows.offset + self.matrix(rows.fixed, rows.values) @ self.estimate.coef
 
 
-def fit_design(
+def fit_design(design: Design, options: Options, n_jobs: int | None = None) -> Model:
+    """Screen, select and estimate. It issues no warnings."""
+    return select_and_estimate(design, options, n_jobs)[0]
+
+
+def select_and_estimate(
     design: Design,
     options: Options,
     n_jobs: int | None = None,
     progress: bool | None = False,
     screening: Screening | None = None,
-) -> Model:
-    """Screen, unless a `screening` is given, then select and estimate. It issues no warnings."""
+) -> tuple[Model, Selected]:
+    """`fit_design`, and what the route left behind. A `screening` takes the place of the screen."""
     # The products here are small. BLAS's threads gain little on them, and on a busy machine cost tenfold.
     with blas_limit(1):
         family = FAMILIES[options.family]
         prepared = prepare(design, family, options, n_jobs)
         selected = select_model(Task(prepared.design, prepared.family, options, n_jobs, progress, screening))
-        terms = selected.shortlist.terms
-        bias, pvalues = lack_of_fit(selected.problem, selected.estimate, terms)
-    is_own = options.tuning.refit or options.tuning.criterion == "cv"  # and not the published estimator
+        terms, estimate = selected.shortlist.terms, selected.estimate
+        bias, pvalues = lack_of_fit(selected.problem, estimate, terms)
+    members, gap_variances = terms.members, np.zeros(len(bias))
+    if options.tuning.refit or options.tuning.criterion == "cv":  # and not the published estimator
+        members, gap_variances = _beyond_the_data(terms, estimate)
     model = Model(
         options=options,
         screening=selected.shortlist.screening,
-        terms=_with_level_ends(terms, selected.estimate) if is_own else terms.members,
+        terms=members,
         fixed_transform=fixed_transform(design.fixed),
-        estimate=selected.estimate,
+        estimate=estimate,
         bias=bias,
         lack_of_fit_pvalues=pvalues,
+        gap_variances=gap_variances,
         posterior=selected.posterior,
     )
     if design.groups is None:
-        return model
+        return model, selected
     matrix = model.matrix(design.fixed, design.candidates.take(model.positions[model.active]))
-    eta = design.offset + matrix @ model.estimate.coef
+    eta = design.offset + matrix @ estimate.coef
     estimate, grouping = on_data_rows(
-        prepared.design, selected.problem, model.estimate, eta, matrix, family.is_least_squares
+        prepared.design, selected.problem, estimate, eta, matrix, family.is_least_squares
     )
-    return replace(model, estimate=estimate, grouping=grouping)
+    return replace(model, estimate=estimate, grouping=grouping), selected
 
 
-def _with_level_ends(terms: Terms, estimate: Estimate) -> tuple[Term, ...]:
-    """A curve's slope at an end that a few isolated rows have bent says nothing of what lies beyond."""
+def _beyond_the_data(terms: Terms, estimate: Estimate) -> tuple[tuple[Term, ...], FloatArray]:
+    """The terms as they go on where there are no rows, and how far each may stray there.
+
+    A curve's slope at an end that a few isolated rows have bent says nothing of what lies beyond.
+    """
     members, ends = list(terms.members), len(estimate.coef) - estimate.sizes.sum() + np.cumsum(estimate.sizes)
+    variances = np.zeros(len(members))
     for place in np.flatnonzero(estimate.sizes > 1):
         if isinstance(basis := members[place].basis, SplineBasis):
-            block, coef = terms.blocks[place], estimate.coef[ends[place] - basis.size : ends[place]]
-            level = unsupported_ends(block[:, 0], block @ coef)
+            block, own = terms.blocks[place], slice(ends[place] - basis.size, ends[place])
+            level = unsupported_ends(block[:, 0], block @ estimate.coef[own])
             members[place] = replace(members[place], basis=replace(basis, level=level))
-    return tuple(members)
+            variances[place] = (
+                basis.roughness @ estimate.coef[own] ** 2 / max(estimate.edf[own][1:].sum(), 1.0)
+            )
+    return tuple(members), variances

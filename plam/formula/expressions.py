@@ -1,13 +1,15 @@
 """Python expressions over columns, and the state that patsy's transforms learn inside them."""
 
 import functools
+import re
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from plam._typing import FloatArray
 from plam.exceptions import PlamError
 from plam.formula.environment import Borrowed, Environment
 from plam.runtime.wording import as_term, quote
@@ -17,6 +19,8 @@ PATSY_NAMES = frozenset(
     ("center", "standardize", "scale", "bs", "cr", "cc", "te")  # noqa: RUF005
     + ("Treatment", "Sum", "Poly", "Helmert", "Diff", "ContrastMatrix")
 )
+
+_C_OF_COLUMN = ("C(_column0)", "C(_column0,")
 
 State = dict[str, Any]  # the attributes of one stateful transform
 
@@ -65,6 +69,24 @@ class Expression:
         """A plain column keeps its own label."""
         return self.sources[0].label if self.is_column else self.text
 
+    @property
+    def alias(self) -> Any:
+        """The same for a column and for C() of it; for any other expression, itself."""
+        return self.sources[0].label if self.is_column or self.code.startswith(_C_OF_COLUMN) else self
+
+    def wrapped(self, period: float) -> "Expression":
+        """The phase of this value in a cycle."""
+        return replace(self, code=f"({self.code}) % {period!r}")
+
+    def at_column(self, label: Any) -> "Expression":
+        """An expression of the dot, with that column in the dot's place."""
+        text = re.sub(r"(?<![\w.])\.(?![\w.])", lambda _: as_term(label), self.text)
+        return replace(self, sources=(Source(label),), text=text)
+
+    def on_block(self, environment: Environment, block: FloatArray) -> FloatArray:
+        """An expression of the dot, on many columns at once."""
+        return np.asarray(self._run([block], _refuse_state, environment, ""), dtype=float)
+
     def learn(self, columns: Mapping[Source, Values]) -> tuple[Any, tuple[State, ...]]:
         """The value on the training rows, and what each stateful transform learnt, in call order."""
         states: list[State] = []
@@ -81,6 +103,12 @@ class Expression:
     ) -> Any:
         if self.is_column:
             return columns[self.sources[0]]
+        values = [as_series(columns[source], source.categorical) for source in self.sources]
+        return self._run(values, stateful, environment, self._advice(columns))
+
+    def _run(
+        self, values: list[Any], stateful: Callable[..., Any], environment: Environment, advice: str
+    ) -> Any:
         namespace = {**_standard_names(), **self.constants}
         for name in self.functions:
             if name not in self.borrowed and name not in environment:
@@ -92,15 +120,13 @@ class Expression:
         for name, value in namespace.items():
             if hasattr(value, "__patsy_stateful_transform__"):
                 namespace[name] = functools.partial(stateful, value.__patsy_stateful_transform__)
-        for number, source in enumerate(self.sources):
-            namespace[placeholder(number)] = as_series(columns[source], source.categorical)
+        namespace |= {placeholder(number): value for number, value in enumerate(values)}
         try:
             with np.errstate(all="ignore"):  # values that are not finite are refused by name afterwards
                 return eval(self.code, namespace)
         except Exception as error:
             raise PlamError(
-                f"The term {self.text} cannot be computed ({type(error).__name__}: {error})."
-                + self._advice(columns)
+                f"The term {self.text} cannot be computed ({type(error).__name__}: {error}).{advice}"
             ) from None
 
     def _advice(self, columns: Mapping[Source, Values]) -> str:
@@ -126,6 +152,10 @@ def _categories(data: Any, contrast: Any = None, levels: Any = None) -> Categori
         inner.contrast if contrast is None else contrast,
         inner.levels if levels is None else list(levels),
     )
+
+
+def _refuse_state(kind: type, /, *args: Any, **kwargs: Any) -> Any:
+    raise ValueError("a function of the dot must act on each value alone, as np.log does")
 
 
 def _learn(states: list[State], kind: type, /, *args: Any, **kwargs: Any) -> Any:

@@ -3,6 +3,7 @@
 import ast
 import builtins
 import copy
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -11,12 +12,16 @@ import pandas as pd
 
 from plam.formula.environment import Borrowed, Environment
 from plam.formula.expressions import PATSY_NAMES, Expression, Source, placeholder
-from plam.formula.tokens import Span
+from plam.formula.tokens import Span, tokenize
 from plam.runtime import limits
 from plam.runtime.wording import quote
 from plam.tables.containers import Table
 from plam.tables.misread import explain_absence
 from plam.tables.plain import is_plain
+
+# Takes the dot's place while a function of it is read as Python.
+_DOT = "_the_dot_"
+_TOO_LONG = "This expression is too long. Compute it as a column of the data."
 
 
 class Names:
@@ -41,6 +46,27 @@ class Names:
             if not self.adopt(span.text):
                 raise span.error(explain_absence(span.text, self.table))
             return Expression.of_column(span.text)
+        return self._bound(span)
+
+    def bind_labels(self, span: Span) -> Expression:
+        """`bind`, with a plain column read as categories whatever its values look like."""
+        bound = self.bind(span)
+        return replace(bound, sources=(Source(bound.label, True),)) if bound.is_column else bound
+
+    def bind_dot(self, span: Span) -> Expression:
+        """A function of the dot. Its one source stands for a block of columns."""
+        text = span.text
+        for token in reversed(tokenize(text)[0]):
+            text = text[: token.start] + _DOT + text[token.stop :] if token.text == "." else text
+        bound = self._bound(_whole(text))
+        if bound.sources != (Source(_DOT),):
+            raise span.error(
+                "A function of the dot can use no other column. Compute it beforehand, or adjust for that "
+                "column as an ordinary term."
+            )
+        return replace(bound, text=span.text)
+
+    def _bound(self, span: Span) -> Expression:
         binder = _Binder(self, span)
         tree = binder.rewritten()
         if not binder.sources:
@@ -52,7 +78,7 @@ class Names:
             return Expression.of_column(binder.sources[0].label, span.text)
         text = _spaced(span)
         sources, borrowed = tuple(binder.sources), binder.borrowed
-        return Expression(ast.unparse(tree), sources, text, binder.constants, tuple(borrowed), borrowed)
+        return Expression(_unparsed(tree, span), sources, text, binder.constants, tuple(borrowed), borrowed)
 
     def value(self, span: Span) -> Any:
         """The value of an option of s()."""
@@ -69,6 +95,13 @@ class Names:
         ):
             self.outside[name] = value
         return name in self.outside
+
+
+def _unparsed(tree: ast.expr, span: Span) -> str:
+    try:
+        return ast.unparse(tree)
+    except RecursionError:
+        raise span.error(_TOO_LONG) from None
 
 
 def _spaced(span: Span) -> str:
@@ -124,7 +157,7 @@ class _Binder(ast.NodeTransformer):
         try:
             return self.visit(tree)
         except RecursionError:
-            raise span.error("This expression is too long. Compute it as a column of the data.") from None
+            raise span.error(_TOO_LONG) from None
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         if not isinstance(node.func, ast.Name) or node.func.id in self.local:
@@ -159,11 +192,13 @@ class _Binder(ast.NodeTransformer):
             return node
         # Python rewrites some letters in names (the micro sign becomes mu); labels keep them.
         label = ast.get_source_segment(f"({self.span.text})", node) or node.id
-        if self.names.table.find(label) is not None or self.names.adopt(label):
+        if label == _DOT or self.names.table.find(label) is not None or self.names.adopt(label):
             return self._column(label)
         return self._variable(node)
 
     def _column(self, label: Any) -> ast.Name:
+        if label == _DOT and Source(label) in self.sources:
+            return ast.Name(placeholder(self.sources.index(Source(label))), ast.Load())
         self.sources.append(Source(label))
         return ast.Name(placeholder(len(self.sources) - 1), ast.Load())
 
@@ -202,6 +237,8 @@ class _Binder(ast.NodeTransformer):
         elif not (name == "np" or name in PATSY_NAMES or hasattr(builtins, name)):
             if not called:
                 raise self.span.error(explain_absence(name, self.names.table))
+            if name == "strata":
+                raise self.span.error("strata() is a term of Cox's model: Surv(time, event) ~ x + strata(g).")
             advice = {"factor": "C", "poly": "bs", "ns": "cr"}.get(name, name in vars(np) and f"np.{name}")
             raise self.span.error(
                 f"There is no function {quote(name)}." + (f" Did you mean {advice}()?" if advice else "")

@@ -4,15 +4,14 @@ patsy's own parser cannot serve: it overflows the stack at 500 terms, and loses 
 from a dot.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
-
-import numpy as np
 
 from plam.exceptions import PlamError
 from plam.formula.expressions import Expression
 from plam.formula.names import Names
+from plam.formula.requests import OPTIONS, Request, RequestKey, read_request
 from plam.formula.tokens import Span, tokenize
 from plam.runtime import limits
 
@@ -23,24 +22,27 @@ _NO_INTERCEPT = "The intercept cannot be removed: every curve is centred, so the
 
 
 @dataclass(frozen=True)
-class Request:
-    """One s(...) or dot: `expression` is None for the dot."""
-
-    expression: Expression | None
-    k: int
-    forced: bool = False
-    may_curve: bool = True
-
-
-@dataclass(frozen=True)
 class Formula:
-    """What a formula asks for. `mentioned` holds the labels that the dot passes over."""
+    """What a formula asks for.
+
+    Attributes
+    ----------
+    written
+        The single candidates, with the members of `pairs` that are not ordinary terms.
+    mentioned
+        The labels that the dot passes over.
+    event, strata
+        Of Surv(time, event), whose time is the `response`.
+    """
 
     response: Expression
     terms: tuple[OrdinaryTerm, ...]
     written: tuple[Request, ...]
     dot: Request | None
     mentioned: tuple[Any, ...]
+    pairs: tuple[Request, ...] = ()
+    event: Expression | None = None
+    strata: tuple[Expression, ...] = ()
 
 
 @dataclass
@@ -48,11 +50,12 @@ class _Sum:
     """The value of a part of the right-hand side. Dictionaries serve as ordered sets."""
 
     terms: dict[frozenset[Expression], OrdinaryTerm] = field(default_factory=dict)
-    requests: dict[Expression | None, tuple[Request, Span]] = field(default_factory=dict)
+    requests: dict[RequestKey, tuple[Request, Span]] = field(default_factory=dict)
+    strata: tuple[Expression, ...] = ()
     intercept: bool = False
 
 
-def read_formula(text: str, names: Names, k: int) -> Formula:
+def read_formula(text: str, names: Names, k: int | None) -> Formula:
     """Parse `text`; `k` is the basis size for an s(...) that states none."""
     tokens = [token.text for token in tokenize(text)[0]]
     for at, token in enumerate(tokens):
@@ -64,22 +67,16 @@ def read_formula(text: str, names: Names, k: int) -> Formula:
     return _Parser(text, names, k).formula()
 
 
-def checked_k(k: Any, error: Callable[[str], PlamError] = PlamError) -> int:
-    """The basis size as an int, if it is within the limits."""
-    if not isinstance(k, int | np.integer) or not limits.MIN_K <= k <= limits.MAX_K:
-        raise error(f"k must be a whole number from {limits.MIN_K} to {limits.MAX_K}, not {k!r}.")
-    return int(k)
-
-
 class _Parser:
     """Recursive descent. From loosest to tightest: + and -, * and /, the colon, **."""
 
-    def __init__(self, text: str, names: Names, k: int) -> None:
+    def __init__(self, text: str, names: Names, k: int | None) -> None:
         self.tokens, self.partners = tokenize(text)
         self.tokens.append(Span(text, len(text), len(text)))
         self.names, self.k = names, k
         self.at = 0
         self.removed: list[Expression] = []
+        self.event: Expression | None = None
 
     def formula(self) -> Formula:
         end = len(self.tokens) - 1
@@ -92,22 +89,63 @@ class _Parser:
         self.at = tilde + 1
         right = self._sum()
         self._expect(end)
-        if frozenset([response]) in right.terms or response in right.requests:
+        outcomes = list(filter(None, (response, self.event)))
+        members = [member for request, _ in right.requests.values() for member in request.members]
+        if any(frozenset([each]) in right.terms or each in members for each in outcomes):
             raise self._span(0, tilde).error("The response is also among the terms. Remove it from them.")
-        for expression, (_, span) in right.requests.items():
-            if expression is not None and frozenset([expression]) in right.terms:
+        for key, (request, span) in right.requests.items():
+            if key is not None and frozenset(request.members) in right.terms:
+                text = ", ".join(member.text for member in request.members)
                 raise span.error(
-                    f"{expression.text} is both an ordinary term and a candidate. To keep it in the model "
-                    f"and let the data choose its shape, write s({expression.text}, force=True) alone."
+                    f"{text.replace(', ', ':') if request.partner else text} is both an ordinary term and a "
+                    "candidate. To keep it in the model and let the data choose its shape, write "
+                    f"s({text}, force=True) alone."
                 )
-        terms = tuple(right.terms.values())
-        used = [response, *self.removed, *filter(None, right.requests), *(e for term in terms for e in term)]
-        dot = right.requests.pop(None, (None,))[0]
-        written = tuple(request for request, _ in right.requests.values())
-        return Formula(response, terms, written, dot, tuple(s.label for e in used for s in e.sources))
+        terms, dot = tuple(right.terms.values()), right.requests.pop(None, (None,))[0]
+        used = [*outcomes, *self.removed, *members, *right.strata, *(e for term in terms for e in term)]
+        written, pairs = self._with_main_effects(right)
+        mentioned = tuple(source.label for expression in used for source in expression.sources)
+        strata = tuple(dict.fromkeys(right.strata))
+        return Formula(response, terms, written, dot, mentioned, pairs, self.event, strata)
+
+    def _with_main_effects(self, right: _Sum) -> tuple[tuple[Request, ...], tuple[Request, ...]]:
+        """The single candidates and the pairs. A pair's members join the first, or are ordinary terms."""
+        singles = {key: request for key, (request, _) in right.requests.items() if request.partner is None}
+        # g is the same variable as an ordinary C(g).
+        ordinary = {term[0].alias: term[0] for term in right.terms.values() if len(term) == 1}
+        ordinary |= {key.alias: key for key in singles if isinstance(key, Expression)}
+        pairs = []
+        for request, span in right.requests.values():
+            if request.partner is None:
+                continue
+            first, second = (ordinary.get(member.alias, member) for member in request.members)
+            for member, period in ((first, request.period), (second, None)):
+                if member in self.removed:
+                    raise span.error(
+                        f"{member.text} is subtracted, but this pair needs it. Keep one of them."
+                    )
+                main = None
+                if frozenset([member]) not in right.terms:
+                    main = singles.setdefault(member, Request(member, request.k, period=period))
+                if period is not None and (main is None or main.period != period):
+                    raise span.error(
+                        f"{member.text} has another period, or none, elsewhere in the formula. Write it as "
+                        f"s({member.text}, period={period:g}) there."
+                    )
+            pairs.append(replace(request, expression=first, partner=second))
+        return tuple(singles.values()), tuple(pairs)
 
     def _response(self, stop: int) -> Expression:
         span = self._span(0, stop)
+        if (arguments := self._call("Surv", 0, stop)) is not None:
+            given = dict(zip(("time", "event"), arguments[0], strict=False)) | arguments[1]
+            if len(arguments[0]) + len(arguments[1]) != 2 or set(given) != {"time", "event"}:
+                raise span.error(
+                    "Surv() takes a time and an event, as in Surv(time, status == 2). Only right censoring "
+                    "is supported: there is no start time."
+                )
+            self.event = self.names.bind(given["event"])
+            return self.names.bind(given["time"])
         if self.names.column(span) is None and (self._find(("+", ","), 0, stop) < stop or span.text == "."):
             raise span.error("There can be only one response. For the sum of two columns, write I(a + b).")
         return self.names.bind(span)
@@ -129,6 +167,7 @@ class _Parser:
 
     def _add(self, total: _Sum, part: _Sum, span: Span) -> None:
         total.intercept |= part.intercept
+        total.strata += part.strata
         _extend(total, part.terms.values(), span)
         for key, (request, place) in part.requests.items():
             if total.requests.setdefault(key, (request, place))[0] != request:
@@ -137,14 +176,16 @@ class _Parser:
     def _subtract(self, total: _Sum, part: _Sum, span: Span) -> None:
         if part.intercept:
             raise span.error(_NO_INTERCEPT)
+        if part.strata:
+            raise span.error("strata() cannot be subtracted. Leave it out.")
         if None in part.requests:
             raise span.error("The dot cannot be subtracted. Name the columns to leave out.")
         for key in part.terms:
             total.terms.pop(key, None)
         alone = [term[0] for term in part.terms.values() if len(term) == 1]
-        for expression in (*alone, *filter(None, part.requests)):
-            total.requests.pop(expression, None)
-            self.removed.append(expression)
+        for key in (*alone, *part.requests):
+            total.requests.pop(key, None)
+            self.removed += [key] if isinstance(key, Expression) else []
 
     def _product(self) -> _Sum:
         first, left = self.at, self._interaction()
@@ -206,31 +247,45 @@ class _Parser:
         if self.tokens[first].text == "s" and self.tokens[first + 1].text == "(":
             request = self._request(first + 2, self.partners[first + 1], span)
             self.at = self.partners[first + 1] + 1
-            return _Sum(requests={request.expression: (request, span)})
+            return _Sum(requests={request.key: (request, span)})
+        if self.event is not None and (arguments := self._call("strata", first, self.at)) is not None:
+            if not arguments[0] or arguments[1]:
+                raise span.error("strata() takes one column or more, as in strata(centre).")
+            return _Sum(strata=tuple(self.names.bind_labels(each) for each in arguments[0]))
         expression = self.names.bind(span)
         return _Sum(terms={frozenset([expression]): (expression,)})
 
     def _request(self, start: int, stop: int, whole: Span) -> Request:
         """The inside of s(...)."""
-        comma = self._find((",",), start, stop)
-        if comma == start or self._find(("=",), start, comma) < comma:
+        subjects, options = self._arguments(start, stop, whole)
+        if not subjects:
             raise whole.error("s() needs a column or an expression first, as in s(x) or s(.).")
-        subject, options = self._span(start, comma), {}
-        while comma + 1 < stop:
-            start, comma = comma + 1, self._find((",",), comma + 1, stop)
-            name = self.tokens[start].text
-            if comma - start < 3 or self.tokens[start + 1].text != "=":
-                raise whole.error(
-                    "s() takes one variable: surfaces are not supported. Write s(a) + s(b), and give "
-                    "options by name, as in s(a, k=8)."
-                )
-            if name not in ("k", "force") or name in options:
-                raise self._span(start, comma).error("The options of s() are k and force, once each.")
-            options[name] = self.names.value(self._span(start + 2, comma))
-        k, forced = checked_k(options.get("k", self.k), whole.error), options.get("force", False)
-        if not isinstance(forced, bool | np.bool_):
-            raise whole.error(f"force must be True or False, not {forced!r}.")
-        return Request(None if subject.text == "." else self.names.bind(subject), k, bool(forced))
+        for name, span in options.items():
+            if name not in OPTIONS:
+                raise span.error(f"The options of s() are {', '.join(OPTIONS[:-1])} and {OPTIONS[-1]}.")
+        return read_request(subjects, options, whole, self.names, self.k)
+
+    def _call(self, name: str, start: int, stop: int) -> tuple[list[Span], dict[str, Span]] | None:
+        """The arguments, if these tokens are a call of `name` and not a column's label."""
+        span = self._span(start, stop)
+        is_call = self.tokens[start].text == name and self.partners.get(start + 1) == stop - 1
+        return self._arguments(start + 2, stop - 1, span) if is_call and not self.names.column(span) else None
+
+    def _arguments(self, start: int, stop: int, whole: Span) -> tuple[list[Span], dict[str, Span]]:
+        """Those given by position, and by name."""
+        ordered, named = list[Span](), dict[str, Span]()
+        while start < stop:
+            comma = self._find((",",), start, stop)
+            if comma - start > 2 and self.tokens[start + 1].text == "=":
+                if self.tokens[start].text in named:
+                    raise self._span(start, comma).error("This option is given twice. Give each once.")
+                named[self.tokens[start].text] = self._span(start + 2, comma)
+            elif comma == start or named or self._find(("=",), start, comma) < comma:
+                raise whole.error("Give a column or an expression first, and then options by name, as k=8.")
+            else:
+                ordered.append(self._span(start, comma))
+            start = comma + 1
+        return ordered, named
 
     def _peek(self) -> str:
         return self.tokens[self.at].text
@@ -262,9 +317,11 @@ class _Parser:
 def _check_ordinary(span: Span, *parts: _Sum) -> None:
     if any(part.requests for part in parts):
         raise span.error(
-            "s(...) and the dot cannot be part of an interaction: the model is additive. "
-            "Write an ordinary term such as a:g, or a product such as s(a * b)."
+            "s(...) and the dot cannot be crossed. Write a pair as s(a, b) or s(a, by=g), or pass "
+            "interactions=True to search for pairs."
         )
+    if any(part.strata for part in parts):
+        raise span.error("strata() cannot be part of an interaction. Write x:C(g) beside it.")
     if any(part.intercept for part in parts):
         raise span.error("The intercept cannot be part of an interaction.")
 

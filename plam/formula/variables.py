@@ -156,6 +156,21 @@ def check_levels(levels: Sequence[Any], label: Any, report: DataNotes) -> None:
         )
 
 
+def flag_plain_product(learnt: Learnt, report: DataNotes) -> None:
+    """Warn of te() on raw columns, which someone who knows mgcv takes for a surface."""
+    expression = learnt.variable.expression
+    if (
+        expression.code.startswith("te(")
+        and "te" not in expression.functions
+        and learnt.values.shape[1:] == (1,)
+    ):
+        members = ", ".join(as_term(source.label) for source in expression.sources)
+        report.alert(
+            f"The term {expression.text} is only the product of its columns.",
+            f"For a surface, write s({members}).",
+        )
+
+
 def flag_row_dependence(learnt: Learnt, columns: Sources, report: DataNotes) -> None:
     """Warn of an expression such as x - x.mean(), which new data would give another meaning."""
     expression = learnt.variable.expression

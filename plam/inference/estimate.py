@@ -67,7 +67,7 @@ def conditional_inference(
     family, columns = problem.family, problem.columns(sizes)
     chosen, coef = problem.matrix[:, columns], fit.coef[columns]
     eta = problem.offset + chosen @ coef
-    information = family.information(eta, problem.weights)
+    information = family.information(problem.response, eta, problem.weights)
     products = problem.information(eta, columns)
     unscaled = inverse(products + hessian)
     edf = np.sum(unscaled * products, axis=1)

@@ -1,4 +1,4 @@
-"""The refit of a chosen structure: lines unpenalised, each curve as smooth as its data suggest."""
+"""The refit of a chosen structure: lines unpenalised, curves smoothed and factors shrunk as their data suggest."""
 
 from __future__ import annotations
 
@@ -11,8 +11,10 @@ from plam.regression.separation import mle_diverges
 from plam.runtime.linalg import inverse
 
 _MAX_UPDATES = 60
-# A curve's smoothest coordinate keeps about this share of its effect or more, so it stays a curve.
-_LEAST_BEND = 0.2
+# The share by which no term's degrees of freedom may still be changing.
+_SETTLED = 3e-4
+# A curve's smoothest bend, and a factor's levels, keep about this share of their effect or more.
+_LEAST_KEPT = 0.2
 
 
 def refit(problem: Problem, sizes: IntArray) -> tuple[Fit, FloatArray, bool]:
@@ -31,47 +33,65 @@ def refit(problem: Problem, sizes: IntArray) -> tuple[Fit, FloatArray, bool]:
 
 
 def _smooth(problem: Problem, sizes: IntArray) -> tuple[Fit, FloatArray]:
-    """The fit under the family's weak ridge, and the ridge that two priors put on each curve.
+    """The fit under the family's weak ridge, and the ridge that the priors put on each column.
 
-    One is on its roughness, with a weight by restricted maximum likelihood (the fixed point of
-    Wood and Fasiolo 2017). The other expects it to be about as large over its whole range as it is at the
-    rows, so that it cannot swing through a gap, or cancel another curve, to reach a few outlying rows.
+    A curve's bends have a prior on their roughness, and a factor's levels one on their spread. Each has its
+    weight by restricted maximum likelihood (the fixed point of Wood and Fasiolo 2017). Another prior expects
+    a curve to be about as large over its whole range as it is at the rows, so that it cannot swing through a
+    gap, or cancel another curve, to reach a few outlying rows.
     """
-    columns, base = problem.columns(sizes), separation_ridge(problem)
-    is_curve = problem.is_curve(sizes)
-    curves, smoothest = np.flatnonzero(is_curve), problem.starts[:-1][is_curve] + 1
-    largest = (
-        problem.total_weight * problem.mean_squares[smoothest] / problem.roughness[smoothest] / _LEAST_BEND
-    )
-    smoothing_parameters, size_precisions = np.zeros((2, len(sizes)))
-    smoothing_parameters[curves] = 1e-5 * largest
-    before: FloatArray = np.zeros(len(curves))
-    fit = None
-    for _ in range(_MAX_UPDATES):
-        ridge = problem.per_column(smoothing_parameters) * problem.roughness + problem.per_column(
-            size_precisions
-        )
-        fit = fit_irls(problem, sizes, base + ridge, fit)
-        if not len(curves):
+    columns, base, priors = problem.columns(sizes), separation_ridge(problem), _Priors(problem, sizes)
+    family, y = problem.family, problem.response
+    fit = fit_irls(problem, sizes, base + priors.ridge)
+    for _ in range(_MAX_UPDATES if priors.penalties.any() else 0):
+        # The updates are made on the quadratic approximation at the fit, which takes no pass over the rows.
+        products, coef, edf = problem.information(fit.eta, columns), fit.coef.copy(), np.zeros(len(base))
+        target = (products + np.diag((base + priors.ridge)[columns])) @ coef[columns]
+        information = float(family.information(y, fit.eta, problem.weights) @ problem.matrix[:, 0] ** 2)
+        for step in range(_MAX_UPDATES):
+            unscaled = inverse(products + np.diag((base + priors.ridge)[columns]))
+            coef[columns], edf[columns] = unscaled @ target, np.sum(unscaled * products, axis=1)
+            if not step:
+                noise = family.smoothing_scale(problem.dispersion(fit.eta, edf.sum()), y, problem.weights)
+            if not priors.update(coef, edf, noise + problem.floor, information):
+                break
+        if not step:
             break
-        products = problem.information(fit.eta, columns)
-        unscaled = inverse(products + np.diag((base + ridge)[columns]))
-        edf = np.zeros(len(ridge))
-        edf[columns] = np.sum(unscaled * products, axis=1)
-        bends = problem.per_term(edf * (problem.roughness > 0))[curves]
-        if np.abs(bends - before).max() < 1e-3:
-            break
-        noise = (
-            problem.family.smoothing_scale(
-                problem.dispersion(fit.eta, edf.sum()), problem.response, problem.weights
-            )
-            + problem.floor
+        fit = fit_irls(problem, sizes, base + priors.ridge, fit)
+    return fit, priors.ridge
+
+
+class _Priors:
+    """Those of `_smooth`. `penalties` has a row for the curves' bends, and one for the factors' levels."""
+
+    def __init__(self, problem: Problem, sizes: IntArray) -> None:
+        self._problem, self._curves = problem, problem.is_curve(sizes)
+        levels = problem.per_column(problem.is_shrunk & (sizes > 0)) * (problem.roughness == 0)
+        self.penalties = np.array([problem.roughness * problem.per_column(self._curves), levels])
+        information = problem.total_weight * problem.mean_squares
+        smoothest = (problem.starts[:-1] + problem.straight)[self._curves]
+        self._largest, self._spent = np.zeros((2, 2, len(sizes)))
+        self._largest[0, self._curves] = information[smoothest] / problem.roughness[smoothest] / _LEAST_KEPT
+        self._largest[1] = (
+            problem.per_term(information * levels) / np.maximum(problem.straight, 1) / _LEAST_KEPT
         )
-        roughness = problem.per_term(problem.roughness * fit.coef**2)[curves]
-        smoothing_parameters[curves] = np.minimum(noise * bends / np.maximum(roughness, 1e-290), largest)
+        self.ridge, self._noise = self._ridge(1e-5 * self._largest, np.zeros(len(sizes))), 0.0
+
+    def update(self, coef: FloatArray, edf: FloatArray, noise: float, information: float) -> bool:
+        """One step, unless the degrees of freedom have settled. `information` is that of all rows together."""
+        problem, before = self._problem, self._spent
+        self._spent = np.array([problem.per_term(edf * (penalty > 0)) for penalty in self.penalties])
+        is_same = (np.abs(self._spent - before) < _SETTLED * np.maximum(before, 1.0)).all()
+        if is_same and abs(noise - self._noise) < _SETTLED * noise:
+            return False
+        self._noise = noise
+        squares = np.array([problem.per_term(penalty * coef**2) for penalty in self.penalties])
+        smoothing_parameters = np.minimum(noise * self._spent / np.maximum(squares, 1e-290), self._largest)
         # Its own uncertainty counts toward a curve's size, so that a weak curve is not shrunk to nothing.
-        uncertain = noise * problem.per_term(edf)[curves] / products[0, 0]
-        size_precisions[curves] = noise / (problem.effect_variances(fit.coef)[curves] + uncertain)
-        before = bends
-    assert fit is not None
-    return fit, ridge
+        variances = problem.effect_variances(coef) + noise * problem.per_term(edf) / information
+        self.ridge = self._ridge(smoothing_parameters, noise / np.where(self._curves, variances, np.inf))
+        return True
+
+    def _ridge(self, smoothing_parameters: FloatArray, size_precisions: FloatArray) -> FloatArray:
+        weights = np.array([self._problem.per_column(each) for each in smoothing_parameters])
+        return np.sum(weights * self.penalties, axis=0) + self._problem.per_column(size_precisions)

@@ -85,7 +85,7 @@ class PenalisedObjective:
         self.null = fit_irls(problem, np.zeros_like(problem.widths), self.ridge, tolerance=1e-6)
         self._score = weighted(problem, self.null.eta)[1]
         # Under Huber's own weights, an outlier's square would still grow with its size.
-        weights = problem.family.information(self.null.eta, problem.weights)
+        weights = problem.family.information(problem.response, self.null.eta, problem.weights)
         self.spread = math.sqrt(self._score @ (self._score / weights) / problem.n + problem.floor)
 
     def origin(self, penalty: Penalty, detect_linear: bool) -> tuple[Fit, float]:
@@ -131,7 +131,7 @@ class PenalisedObjective:
         problem = self.problem
         holds_size, holds_bend = penalty.thresholds(lambdas, term_norms(problem, fit.coef))[:2] > 0
         sizes = structure(problem, fit.coef)
-        free = np.where(holds_bend & ~problem.is_factor, np.minimum(sizes, 1), sizes) * ~holds_size
+        free = np.where(holds_bend, np.minimum(sizes, problem.straight), sizes) * ~holds_size
         return separates(problem, free)
 
     @cached_property
@@ -166,7 +166,7 @@ class PenalisedObjective:
 def structure(problem: Problem, coef: FloatArray) -> IntArray:
     """The sizes of a penalised estimate: zero, a line, or all of the term's coordinates."""
     size, bend = term_norms(problem, coef) > 0
-    return np.maximum(np.where(bend | problem.is_factor, problem.widths, 1) * size, problem.smallest)
+    return np.maximum(np.where(bend, problem.widths, problem.straight) * size, problem.smallest)
 
 
 def curvature(problem: Problem, thresholds: FloatArray, coef: FloatArray) -> FloatArray:

@@ -68,7 +68,11 @@ def initial_estimate(penalised: PenalisedObjective) -> tuple[Fit, float]:
         fit = penalised.solve(penalty, (lam, 0.0), fit, ROUGH)
         size = term_norms(problem, fit.coef)[0]
         used = size > 0
-        information = np.mean(problem.family.information(fit.eta, problem.weights)) * len(fit.eta) / problem.n
+        information = (
+            np.mean(problem.family.information(problem.response, fit.eta, problem.weights))
+            * len(fit.eta)
+            / problem.n
+        )
         pull = (size * curvature * information)[used]
         # Yuan and Lin's degrees of freedom: a term's direction counts as far as it is unshrunk.
         df = float(np.sum(1 + (problem.widths[used] - 1) * pull / (pull + lam * penalty.weights[0, used])))

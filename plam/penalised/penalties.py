@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from plam._typing import FloatArray
+from plam.design import Kind
 from plam.regression import Problem
 
 # Stands for an infinite weight, yet times a zero λ or a zero norm is zero.
@@ -67,9 +68,9 @@ def term_norms(problem: Problem, coef: FloatArray) -> FloatArray:
 def plain_weights(problem: Problem) -> FloatArray:
     """Those of the initial group lasso: 1 on a spline's ‖b‖_A, and none on ‖b‖_D.
 
-    A factor has its standard weight, or one with many levels would fill the model with noise first.
+    A factor or a pair has its standard weight, or one with many levels would fill the model with noise first.
     """
-    first = np.where(problem.is_factor, _spreads(problem), 1.0) * ~problem.forced
+    first = np.where(problem.kinds >= Kind.FACTOR, _spreads(problem), 1.0) * ~problem.forced
     return np.array([first, np.zeros(len(first))])
 
 
@@ -89,15 +90,14 @@ def standard_weights(problem: Problem) -> FloatArray:
     # Measured as the loss measures it, so that the unit of the row weights changes nothing.
     weights[0] = _spreads(problem) * np.sqrt(problem.total_weight / problem.n)
     curved = np.flatnonzero(problem.is_curve(problem.widths))
-    weights[1, curved] = weights[0, curved] / np.sqrt(problem.roughness[problem.starts[curved] + 1])
+    weights[1, curved] = weights[0, curved] / np.sqrt(
+        problem.roughness[(problem.starts[:-1] + problem.straight)[curved]]
+    )
     weights[0, problem.forced] = 0.0
     return weights
 
 
 def _spreads(problem: Problem) -> FloatArray:
     """The standard deviation of each term's line."""
-    squares = np.zeros(len(problem.widths))
-    present = problem.widths > 0
-    squares[present] = problem.mean_squares[problem.starts[:-1][present]]
     # A factor's contrasts are alike, and noise alone gives its gradient a length of √width.
-    return np.sqrt(np.where(problem.is_factor, problem.per_term(problem.mean_squares), squares))
+    return np.sqrt(problem.per_term(problem.mean_squares * (problem.roughness == 0)))

@@ -12,14 +12,14 @@ from scipy.special import log_ndtr, logsumexp, ndtri_exp
 from plam._typing import FloatArray, IntArray
 from plam.columns import Columns
 from plam.design import Encoded
+from plam.design.numbering import places_of_values
 from plam.posterior.background import standardise, standardised_like
 from plam.posterior.chain import Effects
 from plam.posterior.priors import TermPriors
 from plam.posterior.sampler import LatentModel
 from plam.screening.kernels.tiling import tiles
 from plam.terms import LineBasis, SplineBasis, Term
-from plam.terms.expansion import training_ranges
-from plam.terms.term import positions_of_terms
+from plam.terms.term import coordinates, positions_of_terms, training_ranges
 
 # Draws of the coefficients that are kept, up to each number of columns. They give a standard error to 7, 11
 # and 18%, and each costs two bytes a column.
@@ -63,7 +63,8 @@ class Average:
     fixed
         Multiplies the intercept and the ordinary terms, as the design holds them.
     terms, coef, tails
-        Every term that ever acts; the coefficients of their bases; and the slope of each beyond its range.
+        Every term that ever acts; the coefficients of their bases; and the slope of each of their variables
+        beyond its range, which a pair does not have.
     unseen
         The variance of the part of a new row's background that the training rows say nothing about.
     noise
@@ -91,9 +92,7 @@ class Average:
 
         A gap in `plain` counts as the column's mean. With `hold`, values beyond the range count as its end.
         """
-        blocks = [
-            term.basis.matrix(x) for term, x in zip(self.terms, self._inside(rows.values).T, strict=True)
-        ]
+        blocks = coordinates(self.terms, self._inside(rows.values))
         total = rows.fixed @ self.fixed + np.hstack([np.empty((len(rows.fixed), 0)), *blocks]) @ self.coef
         total += 0.0 if hold else self.beyond_range(rows.values)
         if plain.shape[1] and len(total):
@@ -156,8 +155,12 @@ def learn_average(
     on_terms, on_axes = (
         np.column_stack((coef[0], (coef[1:] - coef[0]).T)) for coef in (effects.terms, effects.background)
     )
-    coef, tails = [np.empty((0, on_terms.shape[1]))], np.zeros((len(acting), on_terms.shape[1]))
-    for row, place in enumerate(acting):
+    terms = tuple(shortlist.terms[place] for place in acting)
+    coef, tails = (
+        [np.empty((0, on_terms.shape[1]))],
+        np.zeros((len(training_ranges(terms)), on_terms.shape[1])),
+    )
+    for row, place in zip(places_of_values(positions_of_terms(terms)), acting, strict=True):
         own, transform = (
             on_terms[shortlist.starts[place] : shortlist.starts[place + 1]],
             shortlist.transforms[place],
@@ -179,7 +182,7 @@ def learn_average(
     )
     average = Average(
         fixed=fixed_transform @ response.fixed_map @ (on_axes[:q] - spill),
-        terms=tuple(shortlist.terms[place] for place in acting),
+        terms=terms,
         coef=np.concatenate(coef),
         tails=tails,
         slopes=Slopes(table["facts"], table["mean"], table["deviations"], unit),

@@ -81,7 +81,9 @@ def _share_without_terms(model: LatentModel, shortlist: TermPriors, chain: Chain
         for count, (place, size) in enumerate(free):
             line, whole = shortlist.log_weights[place]
             odds = model.log_odds[min(count, len(model.log_odds) - 1)]
-            cost -= (odds + (line if size == 1 and np.isfinite(line) else whole)) / len(draws)
+            cost -= (
+                odds + (line if size == shortlist.straight[place] and np.isfinite(line) else whole)
+            ) / len(draws)
     # The draws are a few of many structures, whose number the entropy counts.
     acts = np.mean(chain.states != State.ZERO, axis=0)
     return float(ndtr((cost + xlogy(acts, acts).sum() - gain) / math.sqrt(2 * max(abs(gain), 1.0))))

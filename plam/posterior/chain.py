@@ -23,6 +23,9 @@ _WANTED_ERROR, _PATIENT_SWEEPS = 0.025, 256
 SETTLED_ERROR = 0.1
 # The fewest see a structure with probability 0.05 nineteen times in twenty. The most take a few seconds.
 _FEWEST_SWEEPS, MOST_SWEEPS = 64, 2048
+# A move costs the square of the coordinates in use times those on offer. A large model gets fewer sweeps, so
+# that their number times that stays within this, down to `_PATIENT_SWEEPS`.
+_MOST_WORK = 1e10
 # A latent response moves slowly, so that shorter batches would understate the error.
 _FEWEST_CENSORED = 384
 # Standard errors come from the means of this many stretches of the chain.
@@ -61,7 +64,7 @@ class Chain:
     Attributes
     ----------
     states
-        Shape (sweeps, terms).
+        Shape (sweeps, terms): zero, linear or nonlinear. A factor without bends counts as linear.
     draws
         A few of the sampler's positions, evenly spaced.
     background_probability
@@ -82,20 +85,25 @@ def run_chain(sampler: Sampler, count: int, progress: bool | None, fewest: int |
     background, first_attention = sampler.model.background, sampler.attention
     response = sampler.model.response
     fewest = fewest or (_FEWEST_CENSORED if (response.lower < response.upper).any() else _FEWEST_SWEEPS)
-    whole = np.array([term.states[-1] for term in sampler.shortlist.terms], np.int8)
+    # The largest size at which each term is not a curve.
+    straight = np.array(
+        [term.straight * (not term.is_curve(term.straight)) for term in sampler.shortlist.terms]
+    )
+    work = sum(sampler.draw.sizes.values()) ** 2 * len(sampler.shortlist.columns)
+    most = int(np.clip(_MOST_WORK // max(work, 1), _PATIENT_SWEEPS, MOST_SWEEPS)) // _STRETCH * _STRETCH
     tally, check, draws = _Tally(sampler, count), fewest, []
-    states, strengths = np.empty((MOST_SWEEPS, len(whole)), np.int8), np.empty(MOST_SWEEPS, np.intp)
-    with counter(total=MOST_SWEEPS // _STRETCH, description="Sampling", show=progress) as step:
-        for done in range(_STRETCH, MOST_SWEEPS + 1, _STRETCH):
+    states, strengths = np.empty((MOST_SWEEPS, len(straight)), np.int8), np.empty(MOST_SWEEPS, np.intp)
+    with counter(total=most // _STRETCH, description="Sampling", show=progress) as step:
+        for done in range(_STRETCH, most + 1, _STRETCH):
             tally.add(out := sampler.run(_STRETCH))
             states[done - _STRETCH : done], strengths[done - _STRETCH : done] = (
-                _states(out.sizes, whole),
+                np.where(out.sizes > straight, State.NONLINEAR, State.LINEAR * (out.sizes > 0)),
                 out.strengths,
             )
             if done % (check // _BATCHES // _STRETCH * _STRETCH or _STRETCH) == 0:
                 draws.append(sampler.draw)
             step()
-            if done >= min(check, MOST_SWEEPS):
+            if done >= min(check, most):
                 error = sampling_error(states[:done])
                 if error <= _WANTED_ERROR * max(done / _PATIENT_SWEEPS, 1) ** 0.5:
                     break
@@ -142,11 +150,6 @@ class _Tally:
 def spaced(items: Sequence[Item], count: int) -> list[Item]:
     """Up to `count` of the items, evenly spaced."""
     return [items[place] for place in np.unique(np.linspace(0, len(items) - 1, count).round().astype(int))]
-
-
-def _states(sizes: IntArray, whole: IntArray) -> IntArray:
-    is_line = (sizes == 1) & (whole != State.FACTOR)
-    return np.where(is_line, State.LINEAR, (sizes > 0) * whole).astype(np.int8)
 
 
 def sampling_error(states: IntArray) -> float:

@@ -27,6 +27,7 @@ def redraw_terms(
     band: FloatArray,
     gradient: FloatArray,
     starts: IntArray,
+    straight: IntArray,
     log_weights: FloatArray,
     forced: BoolArray,
     log_odds: FloatArray,
@@ -78,7 +79,14 @@ def redraw_terms(
             is_held, others = old >= 0 and forced[old], terms - (old >= 0)
             freed, freed_pull = _updated(left, pull, _regained(root, explained, firsts[place], size), 1.0)
             _log_factors(
-                freed, freed_pull, starts, log_weights, variance * precisions[level], variance, scores
+                freed,
+                freed_pull,
+                starts,
+                straight,
+                log_weights,
+                variance * precisions[level],
+                variance,
+                scores,
             )
             for j in range(len(sizes)):
                 if j != old and (is_held or sizes[j]):
@@ -88,7 +96,7 @@ def redraw_terms(
             vacant -= np.inf if is_held else log_odds[min(free - (old >= 0), len(log_odds) - 1)]
             choice, move = choose(scores, vacant, generator.random()), move + 1
             new = choice // 2
-            new_size = 0 if choice < 0 else starts[new + 1] - starts[new] if choice % 2 else 1
+            new_size = 0 if choice < 0 else starts[new + 1] - starts[new] if choice % 2 else straight[new]
             if (new != old or new_size != size) and (new == old or not is_held):
                 break
         if old >= 0:
@@ -187,12 +195,13 @@ def _log_factors(
     band: FloatArray,
     gradient: FloatArray,
     starts: IntArray,
+    straight: IntArray,
     log_weights: FloatArray,
     precision: float,
     variance: float,
     scores: FloatArray,
 ) -> None:
-    """Fill `scores` with each term's log Bayes factor and prior weight: as a line, then whole."""
+    """Fill `scores` with each term's log Bayes factor and prior weight: straight, then whole."""
     lower, scaled = np.empty((len(band), len(band))), np.empty((len(band), len(band)))
     reciprocals, solved = np.empty(len(band)), np.empty(len(band))
     for j in range(len(starts) - 1):
@@ -212,10 +221,10 @@ def _log_factors(
                 explained + value * value * reciprocals[a],
                 volume * precision * reciprocals[a],
             )
-            if a == 0 or a == width - 1 or volume < 1e-100:
+            if a == straight[j] - 1 or a == width - 1 or volume < 1e-100:
                 log_volume, volume = log_volume + math.log(volume), 1.0
                 scores[2 * j + 1] = (explained / variance + log_volume) / 2 + log_weights[j, 1]
-                if a == 0:
+                if a == straight[j] - 1:
                     scores[2 * j] = (explained / variance + log_volume) / 2 + log_weights[j, 0]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from plam._typing import FloatArray, IntArray
 from plam.design.row_maps import RowMap
 from plam.families import robust_scale
+from plam.families.family import LatentNormal
 from plam.regression import Problem, fit_irls
 from plam.runtime.jit import kernel
 
@@ -19,6 +20,9 @@ _OUTLIER_SIZES = 0.25 * 4.0 ** np.arange(6)
 _PROBIT_FIXED_SD = 10.0
 # The response's sd is taken with its values cut off at this many robust standard deviations.
 _SPREAD_CLIP = 5.0
+# A column whose rows carry less than this share of the usual information nearly separates the data, and a
+# quadratic would take its large effect for an uncertain one.
+_LEAST_INFORMATION = 0.05
 
 
 @dataclass(frozen=True)
@@ -61,10 +65,11 @@ class Response:
     row_map: RowMap
 
     @classmethod
-    def of(cls, problem: Problem, eta: FloatArray) -> Response:
-        """The response of `problem`, matched at a fit η."""
-        null = fit_irls(problem, np.zeros_like(problem.widths)).eta
-        latent = problem.family.latent_normal(problem.response, eta, null, problem.weights)
+    def of(cls, problem: Problem, eta: FloatArray, is_narrow: bool = False) -> Response:
+        """The response of `problem`, matched at a fit η. `is_narrow` says that rows far outnumber candidates."""
+        if (latent := _working_response(problem, eta) if is_narrow else None) is None:
+            null = fit_irls(problem, np.zeros_like(problem.widths)).eta
+            latent = problem.family.latent_normal(problem.response, eta, null, problem.weights)
         unit = float(latent.precision.mean())
         root = np.sqrt(latent.precision / unit)
         lower, upper, fitted = (
@@ -132,6 +137,20 @@ class Response:
         """The variances that a gross error may have."""
         largest = np.abs(self.lower).max() if self.outlier_rate else 0.0
         return np.append(self.spread * _OUTLIER_SIZES, max(largest, self.spread * _OUTLIER_SIZES[-1])) ** 2
+
+
+def _working_response(problem: Problem, eta: FloatArray) -> LatentNormal | None:
+    """The quadratic approximation at η, where it is good. It needs no latent draws, and so is far quicker."""
+    family, y = problem.family, problem.response
+    if not (problem.is_nearly_quadratic and family.has_independent_rows):
+        return None
+    weights, residual = family.working(y, eta, family.dispersed_weights(y, eta, problem.weights))
+    lines = np.flatnonzero(problem.roughness == 0)
+    kept = np.array([weights @ problem.matrix[:, line] ** 2 for line in lines]) / weights.sum()
+    if (kept < _LEAST_INFORMATION * problem.mean_squares[lines]).any():
+        return None
+    scale = family.smoothing_scale(float(weights @ residual**2) / problem.n, y, problem.weights)
+    return LatentNormal(eta + residual, eta + residual, weights / scale, (1.0, 1.0))
 
 
 def _winsorised_sd(values: FloatArray, root: FloatArray) -> float:

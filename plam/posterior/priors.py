@@ -11,7 +11,9 @@ import numpy as np
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Kind
+from plam.design.numbering import is_pair
 from plam.posterior.latent import Response
+from plam.runtime.linalg import inverse
 from plam.terms import Term, Terms
 from plam.terms.term import places_of_terms
 
@@ -22,6 +24,8 @@ _TERM_RATES = (0.5, 3.0, 4.0)
 _LARGEST_ODDS = 0.1
 # Of a term that may be either, the probability that it is a curve. Lines are commoner, and simpler.
 CURVE_SHARE = 0.25
+# A pair is as likely to be a plain product as not.
+_PAIR_CURVE_SHARE = 0.5
 # An effect's prior sd, as a share of the response's, with its probability. Small effects are mostly the
 # background's. The two largest are for nearly
 # collinear columns, whose effects cancel.
@@ -36,6 +40,11 @@ def log_odds(p: int) -> FloatArray:
     return np.log(np.minimum(np.array(_TERM_RATES) / p, _LARGEST_ODDS))
 
 
+def relative_odds(rivals: FloatArray, positions: IntArray, log_odds: FloatArray) -> FloatArray:
+    """Each term's prior odds over a column's. A pair's own odds are one in the number of its `rivals`."""
+    return np.where(is_pair(positions), np.minimum(1 / rivals, _LARGEST_ODDS) / np.exp(log_odds[-1]), 1.0)
+
+
 @dataclass(frozen=True)
 class TermPriors:
     """Terms in coordinates whose coefficients are independent, each with the term's prior variance.
@@ -47,7 +56,7 @@ class TermPriors:
     transforms
         For each term, the matrix that turns those coefficients into its basis's.
     log_weights
-        Shape (terms, 2): the log prior weight of the term as a line, and with all of its coordinates.
+        Shape (terms, 2): the log prior weight of the term with its straight coordinates, and with all.
     """
 
     terms: tuple[Term, ...]
@@ -63,6 +72,11 @@ class TermPriors:
         """The place of each candidate among the terms; for a copy, that of its original."""
         return places_of_terms(self.terms)
 
+    @cached_property
+    def straight(self) -> IntArray:
+        """Each term's `Term.straight`."""
+        return np.array([term.straight for term in self.terms], np.intp)
+
     def coordinates(self, sizes: Mapping[int, int]) -> list[int]:
         """Those in use when each of these candidates has that size."""
         return [
@@ -70,41 +84,55 @@ class TermPriors:
         ]
 
     @classmethod
-    def of(cls, terms: Terms, response: Response, forced: IntArray, detect_linear: bool) -> TermPriors:
-        """The candidates `forced` are never zero."""
+    def of(
+        cls,
+        terms: Terms,
+        response: Response,
+        forced: IntArray,
+        detect_linear: bool,
+        odds: FloatArray | float = 1.0,
+    ) -> TermPriors:
+        """The candidates `forced` are never zero. `odds` are as `relative_odds` gives them."""
         positions, root = terms.positions, response.root
         starts = np.cumsum([0, *(term.basis.size for term in terms.members)])
         columns, transforms = np.empty((starts[-1], len(root))), []
         for start, term, block in zip(starts, terms.members, terms.blocks, strict=False):
             transforms.append(_transform(term, block))
             columns[start : start + term.basis.size] = response.whiten(block @ transforms[-1]).T
-        curves = CURVE_SHARE if detect_linear else 1.0
-        by_kind = {Kind.LINE: (1.0, 0.0), Kind.SPLINE: (1 - curves, curves), Kind.FACTOR: (0.0, 1.0)}
         # A column stands for its exact copies, and so has their prior weight too.
         copies = Counter(term.copy_of for term in terms.members)
-        weights = [
-            [share * (1 + copies[term.position]) * (term.basis.size > 0) for share in by_kind[term.kind]]
-            for term in terms.members
-        ]
+        weights = (
+            np.array([(1 + copies[term.position]) * (term.basis.size > 0) for term in terms.members]) * odds
+        )
+        curves = np.array([_curve_share(term, detect_linear) for term in terms.members])
         with np.errstate(divide="ignore"):
-            log_weights = np.log(np.reshape(weights, (-1, 2)).astype(float))
+            log_weights = np.log(np.column_stack((weights * (1 - curves), weights * curves)))
         is_forced = np.isin(positions, forced) & (np.diff(starts) > 0)
         return cls(terms.members, root, columns, starts, tuple(transforms), log_weights, is_forced)
 
 
+def _curve_share(term: Term, detect_linear: bool) -> float:
+    """The probability that a term which acts has bends. A cycle is a curve in any case."""
+    if term.straight == term.basis.size:
+        return 0.0
+    if not detect_linear or term.kind == Kind.CYCLIC:
+        return 1.0
+    return _PAIR_CURVE_SHARE if term.kind == Kind.PAIR else CURVE_SHARE
+
+
 def _transform(term: Term, block: FloatArray) -> FloatArray:
-    """A line has variance 1 over the rows, and so have a curve's bends together, and a factor's contrasts."""
-    transform = np.eye(term.basis.size)
-    if not term.basis.size:
+    """The straight coordinates together have variance 1 over the rows, and so have the bends."""
+    transform, m = np.eye(term.basis.size), term.straight
+    if not m:
         return transform
     products = block.T @ block / len(block)
-    if term.kind == Kind.FACTOR:
-        return transform / np.sqrt(products.trace())
-    if term.kind == Kind.SPLINE:
+    if m < term.basis.size:
         # Bends are what the line leaves over the rows, or on a skewed column they could pass for it.
-        transform[0, 1:] = -products[0, 1:] / products[0, 0]
-        bends = transform[:, 1:]
-        bends *= term.basis.roughness[1:] ** _BEND_DECAY
+        transform[:m, m:] = (
+            -(1 / products[:1, :1] if m == 1 else inverse(products[:m, :m])) @ products[:m, m:]
+        )
+        bends = transform[:, m:]
+        bends *= term.basis.roughness[m:] ** _BEND_DECAY
         bends /= np.sqrt(max(np.sum(bends * (products @ bends)), 1e-300))
-    transform[0, 0] = 1 / np.sqrt(products[0, 0])
+    transform[:m, :m] /= np.sqrt(products[:m, :m].trace())
     return transform

@@ -119,11 +119,11 @@ def rival_odds(
     width, bars = candidates.numeric.shape[1], places.bars.copy()
     is_numeric = (holders >= 0) & (holders < width)
     for k in np.unique(candidates.k[holders[is_numeric]]).tolist():
-        own = np.flatnonzero(is_numeric & (candidates.k[holders] == k))
+        own = np.flatnonzero(is_numeric & (candidates.k.take(holders, mode="clip") == k))
         bars[own] = np.maximum(
             bars[own], places.numeric(candidates.take(holders[own]), k)[np.arange(len(own)), own]
         )
-    for place in np.flatnonzero(holders >= width):
+    for place in np.flatnonzero((holders >= width) & (holders < len(candidates))):
         bars[place] = max(bars[place], by_factor[holders[place] - width, place])
     places = replace(places, bars=bars)
     return np.concatenate((scanner.numeric(partial(_numeric_odds, places)), places.best_odds(by_factor)))

@@ -38,9 +38,9 @@ class Draw(NamedTuple):
         terms = {}
         for position, (size, level) in self.terms.items():
             term = shortlist.terms[place := shortlist.places[position]]
-            is_line = size == 1 and np.isfinite(shortlist.log_weights[place, 0])
+            is_line = size <= term.straight and np.isfinite(shortlist.log_weights[place, 0])
             if term.basis.size:
-                terms[term.position] = 1 if is_line else term.basis.size, level
+                terms[term.position] = term.straight if is_line else term.basis.size, level
         return self._replace(terms=terms)
 
     @property
@@ -147,6 +147,7 @@ def _arrays(model: LatentModel, shortlist: priors.TermPriors) -> Arrays:
         rotated=rotated,
         rest=rest,
         starts=shortlist.starts,
+        straight=shortlist.straight,
         log_weights=shortlist.log_weights,
         forced=shortlist.forced,
         log_odds=model.log_odds,

@@ -47,7 +47,7 @@ class Inclusion:
 def inclusion(shortlist: TermPriors, states: IntArray) -> Inclusion:
     """`states` has shape (draws, terms). Exact copies share evenly, unless one is forced."""
     curves = np.mean(states == State.NONLINEAR, axis=0)
-    lines = np.mean((states != State.ZERO) & (states != State.NONLINEAR), axis=0)
+    lines = np.mean(states == State.LINEAR, axis=0)
     rows = []
     for place in np.flatnonzero(lines + curves).tolist():
         sharing = _with_copies(shortlist, place)[: 1 if shortlist.forced[place] else None]
@@ -109,9 +109,7 @@ def _correlations(shortlist: TermPriors, places: IntArray) -> FloatArray:
     """Between the terms' lines, in size. With a factor, the largest canonical correlation."""
     spans = []
     for place in places:
-        start, width = shortlist.starts[place], shortlist.terms[place].basis.size
-        is_factor = shortlist.terms[place].states[-1] == State.FACTOR
-        columns = shortlist.columns[start : start + (width if is_factor else 1)]
+        columns = shortlist.columns[shortlist.starts[place] :][: shortlist.straight[place]]
         columns = columns - np.outer(columns @ shortlist.root, shortlist.root) / len(shortlist.root)
         spans.append(
             np.linalg.qr(columns.T)[0].T if len(columns) > 1 else columns / (np.linalg.norm(columns) or 1.0)

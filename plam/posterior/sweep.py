@@ -33,6 +33,7 @@ class Arrays(NamedTuple):
     rotated: FloatArray
     rest: FloatArray
     starts: IntArray
+    straight: IntArray
     log_weights: FloatArray
     forced: BoolArray
     log_odds: FloatArray
@@ -161,11 +162,13 @@ def _redraw_offered(
             count, widest = count + 1, max(widest, width)
     sizes, levels, forced = np.empty(count, np.intp), np.empty(count, np.intp), np.empty(count, np.bool_)
     log_weights, coordinates = np.empty((count, 2)), np.empty(starts[count], np.intp)
+    straight = np.empty(count, np.intp)
     columns, weighted = np.empty((starts[count], len(weights))), np.empty(len(weights))
     band, gradient = np.zeros((widest, starts[count])), np.empty(starts[count])
     for place in range(count):
         j = offered[place]
         sizes[place], levels[place], forced[place] = at.sizes[j], at.levels[j], model.forced[j]
+        straight[place] = model.straight[j]
         for kind in range(2):
             log_weights[place, kind] = model.log_weights[j, kind] - math.log(max(attention[j], 1e-9))
         for a in range(starts[place + 1] - starts[place]):
@@ -185,8 +188,8 @@ def _redraw_offered(
                     product += weighted[k] * model.rotated[own - lag, k]
                 band[lag, c] = product
     used, root, solved = redraw_terms(
-        columns, weights, model.rest, coordinates, band, gradient, starts[: count + 1], log_weights, forced,
-        model.log_odds, model.precisions, model.log_shares, variance, sizes, levels, moves, generator,
+        columns, weights, model.rest, coordinates, band, gradient, starts[: count + 1], straight, log_weights,
+        forced, model.log_odds, model.precisions, model.log_shares, variance, sizes, levels, moves, generator,
     )  # fmt: skip
     for place in range(count):
         at.sizes[offered[place]], at.levels[offered[place]] = sizes[place], levels[place]

@@ -9,7 +9,6 @@ from scipy.special import gammaln
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.regression.problem import Problem
-from plam.terms import State
 
 
 @dataclass(frozen=True)
@@ -26,11 +25,11 @@ class TermStates:
     def of(cls, problem: Problem, detect_linear: bool) -> TermStates:
         """The states in `problem`. Without `detect_linear`, a term that can curve is never a line."""
         term = np.repeat(np.arange(len(problem.widths)), problem.widths + 1)
-        size, states = np.arange(len(term)) - problem.first_state[term], problem.states
-        allowed = np.where(states == State.ZERO, ~problem.forced[term], states != State.IMPOSSIBLE)
+        size, straight = np.arange(len(term)) - problem.first_state[term], problem.straight[term]
+        allowed = np.where(size == 0, ~problem.forced[term], size >= straight)
         if not detect_linear:
-            allowed &= (states != State.LINEAR) | (size == problem.widths[term])
-        return cls(problem.first_state, term, size, states == State.NONLINEAR, allowed)
+            allowed &= (size != straight) | (size == problem.widths[term])
+        return cls(problem.first_state, term, size, size > straight, allowed)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -17,10 +18,18 @@ class Gram:
     ----------
     starts
         Term j owns the columns from `starts[j]` up to `starts[j + 1]`.
+    root
+        Where W is not the diagonal of `weights`: applies its root to columns.
     """
 
-    def __init__(self, matrix: FloatArray, weights: FloatArray, starts: IntArray) -> None:
-        self.matrix, self.weights, self.starts = matrix, weights, starts
+    def __init__(
+        self,
+        matrix: FloatArray,
+        weights: FloatArray,
+        starts: IntArray,
+        root: Callable[[FloatArray], FloatArray] | None = None,
+    ) -> None:
+        self.matrix, self.weights, self.starts, self._root = matrix, weights, starts, root
         self._known = np.zeros(matrix.shape[1], dtype=bool)
 
     def rows(self, columns: IntArray) -> FloatArray:
@@ -33,13 +42,25 @@ class Gram:
         if keep:
             self._learn(columns)
             return self._entries[columns[:, None], columns]
-        scaled = self.matrix[:, columns] * np.sqrt(self.weights)[:, None]
+        chosen = self.matrix[:, columns]
+        scaled = (
+            np.multiply(chosen, np.sqrt(self.weights)[:, None], out=chosen)
+            if self._root is None
+            else self._root(chosen)
+        )
         return scaled.T @ scaled
 
     @cached_property
     def blocks(self) -> FloatArray:
         """Each term's own block: row c holds column c's products with its term's columns up to c."""
-        return _diagonal_blocks(self.matrix.T, self.weights, self.starts)
+        return _diagonal_blocks(self._diagonal[0].T, self._diagonal[1], self.starts)
+
+    @cached_property
+    def _diagonal(self) -> tuple[FloatArray, FloatArray]:
+        """A matrix and row weights that have these cross-products."""
+        if self._root is None:
+            return self.matrix, self.weights
+        return np.asfortranarray(self._root(self.matrix)), np.ones(len(self.weights))
 
     @cached_property
     def _entries(self) -> FloatArray:
@@ -48,7 +69,8 @@ class Gram:
     def _learn(self, columns: IntArray) -> None:
         new = columns[~self._known[columns]]
         if new.size:
-            self._entries[new] = (self.matrix[:, new].T * self.weights) @ self.matrix
+            matrix, weights = self._diagonal
+            self._entries[new] = (matrix[:, new].T * weights) @ matrix
             self._known[new] = True
 
 

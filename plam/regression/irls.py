@@ -35,9 +35,12 @@ class Fit:
 
 def weighted(problem: Problem, eta: FloatArray) -> tuple[Gram, FloatArray]:
     """Cross-products and weighted residuals of the least-squares problem that approximates the fit at η."""
-    weights, residual = problem.family.working(problem.response, eta, problem.weights)
-    gram = problem.gram if problem.family.is_least_squares else Gram(problem.matrix, weights, problem.starts)
-    return gram, weights * residual
+    family, at = problem.family, (problem.response, eta, problem.weights)
+    weights, residual = family.working(*at)
+    if family.is_least_squares:
+        return problem.gram, weights * residual
+    root = None if family.has_independent_rows else family.whitened(*at).root
+    return Gram(problem.matrix, weights, problem.starts, root), weights * residual
 
 
 def reweight(

@@ -13,10 +13,13 @@ from scipy.linalg import lapack
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Kind
 from plam.design.row_maps import INDEPENDENT, RowMap
-from plam.families import Family, robust_scale
+from plam.families import FAMILIES, Family
 from plam.regression.gram import Gram
 from plam.runtime.linalg import DEPENDENT
-from plam.terms import State, Terms
+from plam.terms import Terms
+
+# With so many rows that inform it, a likelihood is close to quadratic over several standard errors.
+_MANY_ROWS = 1000
 
 
 class Observations(Protocol):
@@ -48,8 +51,8 @@ class Rows(NamedTuple):
 class Problem:
     """What every fit works on.
 
-    A *structure* is an integer array of sizes: term j uses the first `sizes[j]` of its coordinates. So 0 is
-    zero, 1 is a line and more is a curve; a factor uses all of its coordinates or none.
+    A *structure* is an integer array of sizes: term j uses the first `sizes[j]` of its coordinates. That is
+    none, its `straight` ones, or those and some bends: for a numeric column zero, a line or a curve.
 
     Attributes
     ----------
@@ -59,9 +62,10 @@ class Problem:
         Term j owns the columns from `starts[j]` up to `starts[j + 1]`.
     roughness
         The diagonal of D, for each column.
-    kinds, states
-        Each term's `Kind`; and its `State` at every size, where term j at size m is entry `first_state[j] +
-        m`.
+    kinds, straight
+        Each term's `Kind`, and its `Term.straight`.
+    is_shrunk
+        The terms whose straight coordinates are many and alike, so that the refit shrinks them.
     n
         The number of rows in the data; `matrix` has fewer after `compressed`.
     floor
@@ -78,7 +82,8 @@ class Problem:
     starts: IntArray
     roughness: FloatArray
     kinds: IntArray
-    states: IntArray
+    straight: IntArray
+    is_shrunk: BoolArray
     forced: BoolArray
     n: int
     floor: float
@@ -89,8 +94,6 @@ class Problem:
         """The problem of explaining `data` by its ordinary terms and `terms`."""
         fixed = data.fixed @ fixed_transform(data.fixed)
         starts = np.cumsum([fixed.shape[1], *(term.basis.size for term in terms.members)])
-        deviations = (data.response - data.offset) - np.median(data.response - data.offset)
-        spread = robust_scale(np.abs(deviations) * np.sqrt(data.weights))
         rows = data.row_map
         matrix = np.asfortranarray(rows.apply(side_by_side([fixed, *terms.blocks])))
         return cls(
@@ -102,10 +105,11 @@ class Problem:
             starts,
             np.concatenate([np.zeros(starts[0]), *(term.basis.roughness for term in terms.members)]),
             np.array([term.kind for term in terms.members], dtype=np.int8),
-            np.array([state for term in terms.members for state in term.states], dtype=np.int8),
+            np.array([term.straight for term in terms.members], dtype=np.intp),
+            np.array([term.straight > 1 and term.kind >= Kind.FACTOR for term in terms.members], dtype=bool),
             _still_forced(fixed, terms),
             len(matrix),
-            1e-12 * spread**2,
+            1e-12 * family.spread(data.response, data.offset, data.weights) ** 2,
             rows,
         )
 
@@ -121,17 +125,17 @@ class Problem:
 
     @cached_property
     def first_state(self) -> IntArray:
-        """Where each term's entries in `states` begin."""
+        """Where each term begins in a list of every size of every term."""
         return self.starts[:-1] - self.starts[0] + np.arange(len(self.widths))
 
     @cached_property
     def is_factor(self) -> BoolArray:
-        """The terms that use all of their coordinates or none."""
+        """The categorical terms."""
         return self.kinds == Kind.FACTOR
 
     def is_curve(self, sizes: IntArray) -> BoolArray:
-        """The terms that a structure makes nonlinear."""
-        return self.states[self.first_state + sizes] == State.NONLINEAR
+        """The terms that a structure gives bends."""
+        return sizes > self.straight
 
     @cached_property
     def owner(self) -> IntArray:
@@ -141,7 +145,7 @@ class Problem:
     @cached_property
     def smallest(self) -> IntArray:
         """The structure that holds only what is forced."""
-        return np.where(self.is_factor, self.widths, 1) * self.forced
+        return self.straight * self.forced
 
     @cached_property
     def gram(self) -> Gram:
@@ -173,11 +177,15 @@ class Problem:
 
     def whole(self, sizes: IntArray) -> IntArray:
         """The structure with every curve given its whole basis."""
-        return np.where(sizes > 1, self.widths, sizes)
+        return np.where(sizes > self.straight, self.widths, sizes)
 
     def least_df(self, sizes: IntArray) -> int:
-        """The degrees of freedom of a structure's terms at their smoothest, when a curve has two."""
-        return int(np.where(self.is_factor, sizes, np.minimum(sizes, 2)).sum())
+        """The degrees of freedom of a structure's terms at their smoothest, with one for all of a term's bends."""
+        return int(np.minimum(sizes, self.straight + 1).sum())
+
+    def nearest(self, sizes: IntArray) -> IntArray:
+        """A structure from other bases of these terms, in sizes that they can take."""
+        return np.where(sizes > 0, np.clip(sizes, self.straight, self.widths), self.smallest)
 
     def per_term(self, values: FloatArray) -> FloatArray:
         """Sum a value for each column over each term."""
@@ -197,8 +205,8 @@ class Problem:
 
     def information(self, eta: FloatArray, columns: IntArray) -> FloatArray:
         """The expected information about those columns' coefficients, short of the dispersion."""
-        chosen = self.matrix[:, columns]
-        return (chosen.T * self.family.information(eta, self.weights)) @ chosen
+        whitened = self.family.whitened(self.response, eta, self.weights).root(self.matrix[:, columns])
+        return whitened.T @ whitened
 
     def neg2_profile_loglik(self, eta: FloatArray) -> float:
         """See `Family.neg2_profile_loglik`."""
@@ -208,44 +216,79 @@ class Problem:
         """See `Family.dispersion`."""
         return self.family.dispersion(self.response, eta, self.weights, self.n, df)
 
+    @property
+    def is_tall(self) -> bool:
+        """Whether rows so outnumber columns that it pays to work on their cross-products."""
+        return len(self.matrix) >= 4 * self.matrix.shape[1] + 500
+
+    @property
+    def is_nearly_quadratic(self) -> bool:
+        """Whether this is a generalised linear model on so many rows that a quadratic can stand for it."""
+        return (
+            self.family.halves_steps
+            and self.is_tall
+            and self.family.informative_rows(self.response) >= _MANY_ROWS
+        )
+
     def compressed(self) -> Problem:
         """A tall least-squares problem as a square one with the same coefficients and sums of squares."""
-        width = self.matrix.shape[1]
-        if not self.family.is_least_squares or len(self.matrix) < 4 * width + 500:
+        if not (self.family.is_least_squares and self.is_tall):
             return self
         # Centred, the response loses no digits to its mean when it is squared.
         centre = self.family.start(self.response, self.weights, self.offset)
-        products = np.zeros((width + 1, width + 1))
-        for start in range(0, len(self.matrix), 4096):
-            rows = slice(start, start + 4096)
-            scaled = side_by_side(
-                [
-                    self.matrix[rows],
-                    (self.response[rows] - self.offset[rows] - centre * self.matrix[rows, 0])[:, None],
-                ]
-            )
-            scaled *= np.sqrt(self.weights[rows])[:, None]
-            products += scaled.T @ scaled
-        products[np.diag_indices(width + 1)] *= 1 + 1e-13
-        root, failed = lapack.dpotrf(products, clean=True)
-        if failed:
+        residual = self.response - self.offset - centre * self.matrix[:, 0]
+        if (root := _triangle(self.matrix, residual, np.sqrt(self.weights))) is None:
             return self
-        response = root[:, -1] + centre * root[:, 0]
+        return self._square(root, root[:, -1] + centre * root[:, 0])
+
+    def approximated(self, eta: FloatArray) -> Problem:
+        """`compressed`, and for a generalised linear model on many rows its quadratic approximation at η.
+
+        That prices large changes wrongly. They are seldom in doubt, and small ones it prices well.
+        """
+        family, y = self.family, self.response
+        if not self.is_nearly_quadratic:
+            return self.compressed()
+        weights = family.dispersed_weights(y, eta, self.weights)
+        whiten, residual = family.whitened(y, eta, weights)
+        response = whiten((eta - self.offset)[:, None])[:, 0] + residual
+        if family.has_independent_rows:
+            scales = whiten(np.ones((len(y), 1)))[:, 0]
+            root = _triangle(self.matrix, response / scales, scales)
+        else:
+            root = _triangle(whiten(self.matrix), response, np.ones(len(y)))
+        if root is None:
+            return self
+        # The residual sum of squares is set to what gives the family's own dispersion.
+        df = self.n - self.matrix.shape[1]
+        root[-1, -1] = np.sqrt(df * family.smoothing_scale(root[-1, -1] ** 2 / df, y, self.weights))
+        return replace(self._square(root, root[:, -1]), family=FAMILIES["gaussian"], floor=0.0)
+
+    def _square(self, root: FloatArray, response: FloatArray) -> Problem:
+        rows = len(root)
         return replace(
-            self,
-            response=response,
-            weights=np.ones(width + 1),
-            offset=np.zeros(width + 1),
-            matrix=root[:, :-1],
+            self, response=response, weights=np.ones(rows), offset=np.zeros(rows), matrix=root[:, :-1]
         )
+
+
+def _triangle(matrix: FloatArray, response: FloatArray, scales: FloatArray) -> FloatArray | None:
+    """The Cholesky factor of the cross-products of the scaled rows, with the response last."""
+    products = np.zeros((matrix.shape[1] + 1,) * 2)
+    for start in range(0, len(matrix), 4096):
+        rows = slice(start, start + 4096)
+        scaled = side_by_side([matrix[rows], response[rows, None]])
+        scaled *= scales[rows, None]
+        products += scaled.T @ scaled
+    products[np.diag_indices(len(products))] *= 1 + 1e-13
+    root, failed = lapack.dpotrf(products, clean=True)
+    return None if failed else root
 
 
 def _still_forced(fixed: FloatArray, terms: Terms) -> BoolArray:
     """The forced terms that add something to the orthonormal `fixed`. The others are in the model already."""
     forced = np.array([term.forced for term in terms.members], dtype=bool)
     for term in np.flatnonzero(forced):
-        block = terms.blocks[term]
-        least = block if terms.members[term].kind == Kind.FACTOR else block[:, :1]
+        least = terms.blocks[term][:, : terms.members[term].straight]
         rest = least - fixed @ (fixed.T @ least) / len(fixed)
         forced[term] = np.sum(rest**2) > DEPENDENT * np.sum(least**2)
     return forced

@@ -55,7 +55,7 @@ class Search:
 
     def start(self, sizes: IntArray) -> ScoredStructure:
         """`evaluate`, for a structure that may hold sizes which this search does not allow."""
-        states = self.complexity.states
+        states, sizes = self.complexity.states, self.problem.nearest(sizes)
         return self.evaluate(np.where(states.allowed[states.first + sizes], sizes, self.problem.widths))
 
     def descend(self, current: ScoredStructure) -> ScoredStructure:

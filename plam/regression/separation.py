@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from plam.families.family import NEAR_BOUND
 from plam.regression.irls import Fit, fit_irls
 from plam.regression.problem import Problem
 from plam.runtime.linalg import inverse
+from plam.terms.factor import is_rare
 
 # Information this many times below the columns' sums of squares is that of fitted means within about 10⁻⁶ of
 # a bound. A rare event lowers the information too, and raises the limit in proportion.
@@ -80,3 +82,15 @@ def softened(family: Family, y: FloatArray, factors: Sequence[IntArray]) -> Floa
         for level, bound in pure_levels(family, y, codes).items():
             result[codes == level] = abs(bound - NEAR_BOUND)
     return result
+
+
+def with_pure_levels_softened(problem: Problem, sizes: IntArray) -> Problem:
+    """`softened` for a structure's terms. A factor is shrunk in place of that if all its pure levels are rare."""
+    factors, is_shrunk = [], problem.is_shrunk.copy()
+    for term in np.flatnonzero(sizes):
+        start = problem.starts[term]
+        if (codes := saturated_codes(problem.matrix[:, start : start + sizes[term]])) is not None:
+            pure = list(pure_levels(problem.family, problem.response, codes))
+            is_shrunk[term] &= is_rare(np.bincount(codes))[pure].all()
+            factors += [] if is_shrunk[term] else [codes]
+    return replace(problem, response=softened(problem.family, problem.response, factors), is_shrunk=is_shrunk)

@@ -30,15 +30,13 @@ def score_test(problem: Problem, sizes: IntArray, term: int, fewer: int, more: i
     sizes = sizes.copy()
     sizes[term] = fewer
     fit = fit_irls(problem, sizes, tolerance=1e-6)
-    weights, residual = family.working(problem.response, fit.eta, problem.weights)
-    root = np.sqrt(family.information(fit.eta, problem.weights))[:, None]
-    known = orth(_unit_length(root * problem.matrix[:, problem.columns(sizes)]), _NEGLIGIBLE)
-    added = _unit_length(root * problem.matrix[:, start + fewer : start + more])
+    root, pearson = family.whitened(problem.response, fit.eta, problem.weights)
+    known = orth(_unit_length(root(problem.matrix[:, problem.columns(sizes)])), _NEGLIGIBLE)
+    added = _unit_length(root(problem.matrix[:, start + fewer : start + more]))
     added = _span(added - known @ (known.T @ added))
     df, df_resid = added.shape[1], problem.n - known.shape[1] - added.shape[1]
     if df == 0 or df_resid < 1:
         return 1.0
-    pearson = weights * residual / root[:, 0]
     # The weak ridge that keeps separable fits finite leaves a little of the known columns in the residuals.
     pearson -= known @ (known.T @ pearson)
     return family.score_pvalue(pearson, added, np.sum(known**2, axis=1), df_resid, problem.floor)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Design
+from plam.design.numbering import members_of
 from plam.families import Family
 from plam.fitting.model import Model
 from plam.fitting.options import whole_number
@@ -19,7 +21,7 @@ from plam.regression import Problem
 from plam.resampling.runner import repeat
 from plam.resampling.score_tests import cautious_test
 from plam.resampling.training import Fitter, by_term, count_unconverged, train
-from plam.terms import State, expand_terms
+from plam.terms import CyclicBasis, SplineBasis, expand_terms
 
 # The lowest quantile of a term's p-values that may speak for it.
 _LOWEST_QUANTILE = 0.05
@@ -78,20 +80,33 @@ def _select_and_test(
     pvalues = np.ones((len(positions), 2))
     if len(positions) and np.ptp(design.response[~selects]) > 0:
         testing = design.subset(np.flatnonzero(~selects))
-        terms = expand_terms(testing.candidates, positions)
+        terms = expand_terms(replace(testing.candidates, grown=_grown(training, model)), positions)
         testing = with_selection_weights(testing, family)
         independent = decorrelate(testing, family, np.hstack([block[:, :1] for block in terms.blocks]))
         problem = Problem.of(independent.design, terms, independent.family)
-        adjusted = np.where(is_whole, problem.widths, np.minimum(problem.widths, 1))
+        adjusted = np.where(is_whole, problem.widths, problem.straight)
         originals = [term.copy_of for term in terms.members]
         # Of columns that are copies of one another in these rows, none can claim the effect.
         for term in np.flatnonzero((problem.widths > 0) & ~np.isin(positions, originals)).tolist():
-            width = int(problem.widths[term])
-            pvalues[term, 0] = cautious_test(problem, adjusted, term, 0, 1 if is_line[term] else width)
-            if width > 1 and not problem.is_factor[term]:
-                pvalues[term, 1] = cautious_test(problem, adjusted, term, 1, width)
+            straight, width = int(problem.straight[term]), int(problem.widths[term])
+            pvalues[term, 0] = cautious_test(problem, adjusted, term, 0, straight if is_line[term] else width)
+            if terms.members[term].is_curve(straight):
+                pvalues[term, 1] = pvalues[term, 0]
+            elif width > straight:
+                pvalues[term, 1] = cautious_test(problem, adjusted, term, straight, width)
     # A curve is claimed only with its effect, so one error rate covers both questions.
     return positions, np.maximum.accumulate(pvalues, axis=1), model.estimate.converged
+
+
+def _grown(training: Design, model: Model) -> dict[int, int]:
+    """The `k` of each variable whose basis the selecting half enlarged."""
+    sizes = {
+        variable: len(basis.coefficients) if isinstance(basis, SplineBasis) else basis.size + 1
+        for term in (model.terms[place] for place in model.active)
+        for variable, basis in zip(members_of(term.position), term.margins, strict=True)
+        if isinstance(basis, SplineBasis | CyclicBasis)
+    }
+    return {variable: k for variable, k in sizes.items() if k > training.candidates.offer(variable)[1]}
 
 
 def _shortlist(training: Design, model: Model, family: Family) -> tuple[IntArray, BoolArray, BoolArray]:
@@ -112,11 +127,11 @@ def _shortlist(training: Design, model: Model, family: Family) -> tuple[IntArray
         min(rows, training.units) if model.grouping and np.isnan(model.grouping.variance) else rows
     ) - training.fixed.shape[1]
     kept: list[int] = []
-    for term in np.lexsort((-spread, ~training.candidates.forced[positions])).tolist():
+    for term in np.lexsort((-spread, ~np.isin(positions, training.candidates.where("forced")))).tolist():
         if not kept or sizes[[*kept, term]].sum() <= room / 2:
             kept.append(term)
     positions, sizes, widths = positions[kept], sizes[kept], widths[kept]
-    is_line = model.states[model.active][kept] == State.LINEAR
+    is_line = sizes <= np.array([model.terms[term].straight for term in model.active[kept]], np.intp)
     # A bend too slight to be selected would be credited to a correlated column, so where there is room
     # to spare the lines too are adjusted for as curves.
     has_room = sizes.sum() + np.cumsum(widths - sizes) <= room / 3

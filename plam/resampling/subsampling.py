@@ -28,7 +28,8 @@ def stability(
     """The share of half-samples in which each term is `selected`, `linear` and `nonlinear`.
 
     There is a row for each candidate ever selected and for those at the positions `listed`, the most often
-    selected first. A factor is neither linear nor nonlinear. `attrs["unconverged"]` counts failed fits.
+    selected first. A factor is neither linear nor nonlinear, and a pair is linear as a plain product.
+    `attrs["unconverged"]` counts failed fits.
     """
     subsamples = whole_number("subsamples", subsamples, 1)
     generator = np.random.default_rng(whole_number("random_state", random_state, 0))
@@ -51,5 +52,7 @@ def _select(fit: Fitter, design: Design, half: BoolArray) -> tuple[IntArray, Boo
     """The candidates selected, (selected, linear, nonlinear) for each, and whether the fit converged."""
     model = train(fit, design, np.flatnonzero(half))[1]
     positions, states = model.positions[model.active], model.states[model.active]
-    kinds = np.column_stack((states != State.ZERO, states == State.LINEAR, states == State.NONLINEAR))
+    curves = np.array([model.terms[term].is_curve(model.estimate.sizes[term]) for term in model.active], bool)
+    kinds = np.column_stack((states != State.ZERO, ~curves, curves))
+    kinds[states == State.FACTOR, 1:] = False
     return positions, kinds, model.estimate.converged

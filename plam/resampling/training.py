@@ -47,4 +47,4 @@ def count_unconverged(converged: Sequence[bool], parts: str) -> int:
 
 def by_term(design: Design, positions: IntArray, values: FloatArray, columns: list[str]) -> pd.DataFrame:
     """A table with a row for each of these candidates."""
-    return pd.DataFrame(values, index=design.candidates.labels[positions].rename("term"), columns=columns)
+    return pd.DataFrame(values, index=design.candidates.labels_at(positions).rename("term"), columns=columns)

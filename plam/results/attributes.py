@@ -54,9 +54,10 @@ class FitAttributes:
     def terms(self) -> pd.DataFrame:
         """Every term that was written out or survived screening.
 
-        The columns are `kind` ("linear", "nonlinear", "factor" or "zero"), `coef` (a line's slope), `edf`,
-        `effect` (the standard deviation of its contribution), `pvalue` (which ignores the selection),
-        `rank` in the screen, and `forced`. Where gaps are filled, `imputed` is the share of such rows.
+        The columns are `kind` ("linear", "nonlinear", "factor", "interaction" or "zero"), `coef` (a line's
+        slope), `edf`, `effect` (the standard deviation of its contribution), `pvalue` (which ignores the
+        selection), `rank` in the screen, and `forced`. Where gaps are filled, `imputed` is the share of such
+        rows.
         """
         return self._table.copy()
 
@@ -76,11 +77,25 @@ class FitAttributes:
         return [term.label for term in self._terms if term.kind == "nonlinear"]
 
     @property
+    def interaction_terms(self) -> list[tuple[Any, ...]]:
+        """The selected pairs, each as the labels of its two members.
+
+        Examples
+        --------
+        >>> import plam
+        >>> data = plam.simulate.example4(n=200, p=20, sigma=0.2).data
+        >>> results = plam.fit("y ~ s(.)", data.eval("y = y + 8 * X3 * X9"), interactions=True)
+        >>> results.interaction_terms
+        [('X3', 'X9')]
+        """
+        return [term.members for term in self._terms if term.kind == "interaction"]
+
+    @property
     def probabilities(self) -> pd.DataFrame:
         """The posterior probability that each column acts, likeliest first.
 
-        `included` is the sum of `linear` and `nonlinear`; a factor's is all under `linear`. A column that is
-        not listed has about none.
+        `included` is the sum of `linear` and `nonlinear`; a factor, a trend and a plain product are
+        `linear`. A column that is not listed has about none.
 
         Examples
         --------
@@ -92,7 +107,7 @@ class FitAttributes:
         found = self._record.posterior("probabilities").inclusion
         included = np.minimum(found.linear + found.nonlinear, 1.0)
         columns = {"included": included, "linear": found.linear, "nonlinear": found.nonlinear}
-        return pd.DataFrame(columns, self._record.study.labels[found.positions].rename("term"), copy=True)
+        return pd.DataFrame(columns, self._record.study.labels_at(found.positions).rename("term"), copy=True)
 
     @property
     def signals(self) -> pd.DataFrame:
@@ -110,18 +125,18 @@ class FitAttributes:
         >>> results.signals.loc["X1"].to_dict()
         {'members': ['X1', 'twin'], 'probability': 1.0, 'nonlinear': 1.0}
         """
-        found, labels = self._record.posterior("signals").signals, self._record.study.labels
+        found, labels = self._record.posterior("signals").signals, self._record.study.labels_at
         columns = {
-            "members": pd.Series([labels[signal.members].tolist() for signal in found], dtype=object),
+            "members": pd.Series([labels(signal.members).tolist() for signal in found], dtype=object),
             "probability": np.array([signal.probability for signal in found], float),
             "nonlinear": np.array([signal.nonlinear for signal in found], float),
         }
         leaders = np.array([signal.members[0] for signal in found], np.intp)
-        return pd.DataFrame(columns).set_axis(labels[leaders].rename("term"))
+        return pd.DataFrame(columns).set_axis(labels(leaders).rename("term"))
 
     @property
     def components(self) -> Mapping[Any, Component]:
-        """The fitted function of each selected term of one variable, centred over the training rows."""
+        """The fitted function of each selected term, centred over the training rows."""
         return self._components
 
     @property
@@ -230,10 +245,11 @@ class FitAttributes:
 
     @property
     def ebic(self) -> float:
-        """`bic` + 2 log C(p, s), for s selected among p candidates."""
-        chosen = int(np.count_nonzero(self._record.model.estimate.sizes))
-        p = len(self._record.study.labels)
-        return self.bic + 2 * (math.lgamma(p + 1) - math.lgamma(chosen + 1) - math.lgamma(p - chosen + 1))
+        """`bic` + 2 log C(p, s), for s selected among p candidates; and 2 log C(p, 2) for each pair."""
+        pairs, p = len(self.interaction_terms), len(self._record.study.labels)
+        chosen = len(self._record.model.active) - pairs
+        ways = math.lgamma(p + 1) - math.lgamma(chosen + 1) - math.lgamma(p - chosen + 1)
+        return self.bic + 2 * (ways + pairs * math.log(max(math.comb(p, 2), 1)))
 
     @property
     def lambdas(self) -> tuple[float, float]:
@@ -259,7 +275,7 @@ class FitAttributes:
             return [f"{ordinary}, no candidates"]
         kinds = Counter(term.kind for term in self._terms if term.position is not None)
         parts = [f"{kinds[kind]} {kind}" for kind in ("linear", "nonlinear") if kinds[kind]]
-        parts += [count(kinds["factor"], "factor")] if kinds["factor"] else []
+        parts += [count(kinds[kind], kind) for kind in ("factor", "interaction") if kinds[kind]]
         selected = f"{kinds.total():,} selected" + (f" ({', '.join(parts)})" if parts else "")
         return [
             count(len(record.study.labels), "column"),

@@ -18,32 +18,45 @@ from plam.results.wald import critical_value, row_variances
 from plam.runtime.wording import listing, quote
 from plam.tables.containers import read_vector
 from plam.tables.values import read_numbers, refuse_infinities
-from plam.terms import FactorBasis, LineBasis, SplineBasis
+from plam.terms import Basis, CyclicBasis, FactorBasis, PairBasis
+from plam.terms.term import range_of
 
 EXTRAPOLATIONS = ("linear", "constant", "raise")
 
 
-def within_range(x: FloatArray, basis: SplineBasis | LineBasis, label: Any, extrapolate: str) -> FloatArray:
-    """The values at which to evaluate a numeric term. NaN passes through."""
-    if extrapolate == "raise" and (beyond := x[(x < basis.lower) | (x > basis.upper)]).size:
+def within_range(x: FloatArray, basis: Basis, label: Any, extrapolate: str) -> FloatArray:
+    """The values at which to evaluate a basis. NaN passes through."""
+    lower, upper = range_of(basis)
+    if (
+        one_of("extrapolate", extrapolate, EXTRAPOLATIONS) == "raise"
+        and (beyond := x[(x < lower) | (x > upper)]).size
+    ):
         raise PlamError(
             f"Column {quote(label)} holds {listing(beyond, 3)}, outside its training range of "
-            f'{basis.lower!r} to {basis.upper!r}. Drop those rows, or use extrapolate="linear" or "constant".'
+            f'{lower!r} to {upper!r}. Drop those rows, or use extrapolate="linear" or "constant".'
         )
-    return np.clip(x, basis.lower, basis.upper) if extrapolate == "constant" else x
+    return np.clip(x, lower, upper) if extrapolate == "constant" else x
+
+
+def grid_of(basis: Basis, points: int) -> FloatArray:
+    """Even steps over the training range or over one period, or a factor's codes."""
+    if isinstance(basis, FactorBasis):
+        return np.arange(len(basis.contrasts), dtype=float)
+    return np.linspace(*((0.0, basis.period) if isinstance(basis, CyclicBasis) else range_of(basis)), points)
 
 
 class Component:
     """A term's contribution to the linear predictor, as a function, centred over the training rows.
 
     Call it on a number, an array or a Series; for a factor, on levels. The argument of a term such as
-    ``s(np.log(x))`` is the value of the expression.
+    ``s(np.log(x))`` is the value of the expression. A pair takes two arguments, and gives what it adds to its
+    members' own effects.
 
     Attributes
     ----------
     label
         The term's label.
-    kind : {"linear", "nonlinear", "factor"}
+    kind : {"linear", "nonlinear", "factor", "interaction"}
 
     Examples
     --------
@@ -61,49 +74,66 @@ class Component:
         self._term, self._x = term, term.x
         self._basis: Any = term.basis
         self.label, self.kind = term.label, term.kind
+        # Each variable's label, basis and levels.
+        self._margins = [(term.label, term.basis, term.levels)]
+        if isinstance(term.basis, PairBasis):
+            levels = (variable.levels for variable in term.variables)
+            self._margins = list(zip(term.members, term.basis.margins, levels, strict=True))
 
-    def __call__(self, x: Any, *, extrapolate: str = "linear") -> Any:
-        """The effect at `x`, in the shape of `x`, and NaN where `x` is missing.
+    def __call__(self, x: Any, second: Any = None, *, extrapolate: str = "linear") -> Any:
+        """The effect at `x`, in the shape of `x`, and NaN where `x` is missing. A pair takes a `second`.
 
         `extrapolate` is as in `PLAMResults.predict`.
         """
-        values = self._read(x)
-        one_of("extrapolate", extrapolate, EXTRAPOLATIONS)
-        if not isinstance(self._basis, FactorBasis):
-            values = within_range(values, self._basis, self.label, extrapolate)
-        return self._shaped(self._effect(np.nan_to_num(values)), values, x)
+        if (second is None) == (len(self._margins) == 2):
+            wanted = ", ".join(str(label) for label, _, _ in self._margins)
+            raise PlamError(f"{quote(self.label)} is a function of {wanted}: call it as f({wanted}).")
+        columns = [
+            within_range(self._read(given, place), basis, label, extrapolate)
+            for place, (given, (label, basis, _)) in enumerate(zip((x, second), self._margins, strict=False))
+        ]
+        if len({len(column) for column in columns} - {1}) > 1:
+            raise PlamError(
+                f"{quote(self.label)} needs as many values of each member, or a single one of either."
+            )
+        values = np.column_stack(np.broadcast_arrays(*columns))
+        effect = self._effect(np.nan_to_num(values if second is not None else values[:, 0]))
+        return self._shaped(effect, values.sum(axis=1), x if len(columns[0]) == len(values) else second)
 
     def derivative(self, x: Any, *, extrapolate: str = "linear") -> Any:
-        """The slope at `x`, per unit of `x`. A factor has none."""
-        if isinstance(self._basis, FactorBasis):
-            raise PlamError(
-                f"{quote(self.label)} is a factor, so it has no slope. See frame() for its levels."
-            )
-        values, coef = self._read(x), self._term.coef
-        one_of("extrapolate", extrapolate, EXTRAPOLATIONS)
+        """The slope at `x`, per unit of `x`. A factor and a pair have none."""
+        if self.kind in ("factor", "interaction"):
+            what = "a factor" if self.kind == "factor" else "a pair"
+            raise PlamError(f"{quote(self.label)} is {what}, so it has no slope. See frame() for its levels.")
+        values, coef = self._read(x, 0), self._term.coef
         inside = within_range(values, self._basis, self.label, extrapolate)
         slopes = self._basis.derivative(np.nan_to_num(inside))[:, : len(coef)] @ coef
         return self._shaped(np.where(inside == values, slopes, 0.0), values, x)
 
-    def frame(self, points: int = 200, alpha: float = 0.05) -> pd.DataFrame:
+    def frame(self, points: int | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """The function and its pointwise 1 − `alpha` band, which ignores the selection.
 
         Returns
         -------
         DataFrame
-            `grid` has `points` even steps over the training range, or a factor's levels. Beside it are
-            `effect`, `se`, `lower` and `upper`.
+            `grid` has `points` even steps over the training range, by default 200, or a factor's levels.
+            Beside it are `effect`, `se`, `lower` and `upper`. A pair has a row for each combination of `grid`
+            and `grid2`, by default of 40 steps each.
         """
-        term, points = self._term, whole_number("points", points, 2)
-        if isinstance(self._basis, FactorBasis):
-            x = np.arange(len(self._basis.contrasts), dtype=float)
-        else:
-            x = np.linspace(self._basis.lower, self._basis.upper, points)
-        effect, se = self._effect(x), np.sqrt(row_variances(self._matrix(x), term.covariance) + term.bias)
+        term, is_pair = self._term, len(self._margins) == 2
+        points = (40 if is_pair else 200) if points is None else whole_number("points", points, 2)
+        steps = (grid_of(basis, points) for _, basis, _ in self._margins)
+        columns = [each.ravel() for each in np.meshgrid(*steps, indexing="ij")]
+        x = np.column_stack(columns) if is_pair else columns[0]
+        effect, variance = self._effect(x), row_variances(self._matrix(x), term.covariance)
+        se = np.sqrt(variance + term.unresolved_variance(x))
         half = critical_value(alpha, term.record.df_test) * se
-        grid = x if term.levels is None else label_index(term.levels)
+        grids = {
+            name: values if levels is None else label_index(levels)[values.astype(np.intp)]
+            for name, values, (_, _, levels) in zip(("grid", "grid2"), columns, self._margins, strict=False)
+        }
         return pd.DataFrame(
-            {"grid": grid, "effect": effect, "se": se, "lower": effect - half, "upper": effect + half}
+            grids | {"effect": effect, "se": se, "lower": effect - half, "upper": effect + half}
         )
 
     def __repr__(self) -> str:
@@ -115,17 +145,18 @@ class Component:
     def _effect(self, x: FloatArray) -> FloatArray:
         return self._matrix(x) @ self._term.coef
 
-    def _read(self, x: Any) -> FloatArray:
-        """Numbers or a factor's codes, flat, with NaN for what is missing."""
+    def _read(self, x: Any, place: int) -> FloatArray:
+        """One variable's numbers or codes, flat, with NaN for what is missing."""
+        label, _, levels = self._margins[place]
         if pd.api.types.is_scalar(x):
             x = [x]
-        vector = read_vector(x.ravel() if isinstance(x, np.ndarray) else x, str(self.label))
-        if self.kind != "factor":
-            values = read_numbers(vector, self.label)
-            refuse_infinities(values, self.label)
+        vector = read_vector(x.ravel() if isinstance(x, np.ndarray) else x, str(label))
+        if levels is None:
+            values = read_numbers(vector, label)
+            refuse_infinities(values, label)
             return values
         codes, known = np.full(len(vector), np.nan), ~np.asarray(pd.isna(vector))
-        codes[known] = self._term.record.encoder.encode_term(self.label, vector[known])
+        codes[known] = self._term.record.encoder.encode_term(label, vector[known])
         return codes
 
     def _shaped(self, result: FloatArray, values: FloatArray, x: Any) -> Any:
@@ -138,19 +169,21 @@ class Component:
 
 
 class Components(Mapping[Any, Component]):
-    """The fitted functions by label. A label that has none raises a KeyError that says why."""
+    """The fitted functions by label, and a pair also by its two members. A label that has none raises a KeyError that says why."""
 
     def __init__(self, terms: tuple[FittedTerm, ...], candidates: pd.Index) -> None:
         self._functions = {term.label: Component(term) for term in terms if term.basis is not None}
+        pairs = [term for term in terms if term.kind == "interaction"]
+        self._pairs = {term.members[::step]: term.label for term in pairs for step in (1, -1)}
         self._selected, self._candidates = [term.label for term in terms], candidates
 
     def __getitem__(self, label: Any) -> Component:
-        if label not in self._functions:
+        if label not in self:
             raise KeyError(self._absence(label))
-        return self._functions[label]
+        return self._functions[label if label in self._functions else self._pairs[label]]
 
     def __contains__(self, label: object) -> bool:
-        return label in self._functions
+        return label in self._functions or label in self._pairs
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._functions)

@@ -140,7 +140,7 @@ class PLAMResults(ResamplingMethods):
         if switch("average", average):
             moments = prediction.averaged_moments(record, *asked, self._n_jobs)
         else:
-            moments = prediction.short_moments(record, prediction.encode(record, *asked))
+            moments = prediction.short_moments(record, self._terms, prediction.encode(record, *asked))
         return prediction.Prediction(record.family, moments, record.df_test)
 
     def summary(self, alpha: float = 0.05, max_rows: int | None = 30) -> Summary:
@@ -174,7 +174,8 @@ class PLAMResults(ResamplingMethods):
         Parameters
         ----------
         terms : label or list of labels, optional
-            By default all of `components`, with the factors last.
+            By default all of `components`, with the factors last. A pair is drawn with its members' own
+            effects added: as a curve for each level, or as a surface that is blank where there are no rows.
         residuals : bool
             Whether to show partial residuals. Those far off the scale appear as triangles at its edge.
         alpha : float
@@ -268,7 +269,7 @@ class PLAMResults(ResamplingMethods):
         write_model(path, self._record, self._loocv)
 
     def __repr__(self) -> str:
-        kinds = ("linear", "nonlinear", "factor")
+        kinds = ("linear", "nonlinear", "factor", "interaction")
         groups = {kind: [term.label for term in self._terms if term.kind == kind] for kind in kinds}
         funnel = f"{self.nobs:,} rows; {' -> '.join(self._funnel())}"
         return headline("PLAMResults", self._record.study.formula, funnel, groups)

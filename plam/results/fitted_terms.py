@@ -12,9 +12,14 @@ import pandas as pd
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Encoded
+from plam.design.numbering import is_pair, members_of, places_of_values
+from plam.formula.variables import Variable
 from plam.results.record import Record, label_index
 from plam.results.wald import term_pvalue
-from plam.terms import Basis, FactorBasis, LineBasis, SplineBasis
+from plam.terms import Basis, FactorBasis, LineBasis, PairBasis, SplineBasis
+
+# Up to so many curves in one panel are easier to read than a surface.
+_FEW_VALUES = 5
 
 
 @dataclass(frozen=True)
@@ -26,12 +31,14 @@ class FittedTerm:
     position
         Its number among the candidates, or None for an ordinary term.
     place
-        Its column in `Encoded.values`, or for an ordinary term its columns in `Encoded.fixed`.
+        Its column in `Encoded.values` or a pair's two, or for an ordinary term its columns in
+        `Encoded.fixed`.
     selector
         Turns the model's coefficients into the term's own.
     basis, x, levels
         Its centred coordinates as a function of one variable, and that variable's training values or
-        codes. None for an ordinary term that is no such function, such as an interaction.
+        codes. None for an ordinary term that is no such function, such as an interaction. A pair has two
+        columns of `x`, and its `levels` are with its `variables`.
     """
 
     record: Record
@@ -45,6 +52,7 @@ class FittedTerm:
     basis: Basis | None
     x: FloatArray | None
     levels: tuple[Any, ...] | None
+    gap_variance: float = 0.0
 
     @cached_property
     def coef(self) -> FloatArray:
@@ -60,18 +68,52 @@ class FittedTerm:
             return rows.fixed[:, self.place]
         return self.basis.matrix(rows.values[:, self.place])[:, : len(self.coef)]
 
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """How a candidate's one variable, or a pair's two, are computed from the data."""
+        found = self.record.encoder.candidates[self.place]
+        return found if isinstance(found, tuple) else (found,)
+
+    @property
+    def members(self) -> tuple[Any, ...]:
+        """The labels of those variables."""
+        return () if self.position is None else tuple(self.record.study.labels_at(members_of(self.position)))
+
+    @property
+    def discrete_member(self) -> int | None:
+        """Which member of a pair, if either, has levels or so few values that each can have its own curve."""
+        assert self.x is not None
+        counts = [len(np.unique(column)) for column in self.x.T]
+        discrete = [m for m, each in enumerate(self.variables) if each.levels or counts[m] <= _FEW_VALUES]
+        return min(reversed(discrete), key=counts.__getitem__, default=None)
+
+    @property
+    def has_bends(self) -> bool:
+        return self.basis is not None and bool(self.basis.roughness[: len(self.coef)].any())
+
+    def unresolved_variance(self, x: FloatArray) -> FloatArray | float:
+        """The variance of what a curve's basis cannot show: detail in its data, and anything where it has none."""
+        if not self.gap_variance or not isinstance(self.basis, SplineBasis) or self.x is None:
+            return self.bias
+        return self.bias + self.gap_variance * self.basis.unseen_variance(x, self.x)
+
     @cached_property
     def effect(self) -> float:
         return float(np.std(self.columns(self.record.rows) @ self.coef))
 
     @property
     def unit_slope(self) -> float:
-        """The slope, in the data's units, that a coefficient of 1 gives a line; NaN for any other term."""
-        if self.kind != "linear" or len(self.coef) != 1:
+        """The slope, in the data's units, that a coefficient of 1 gives a line or a product of two; else NaN."""
+        if self.kind == "factor" or len(self.coef) != 1:
             return math.nan
-        if isinstance(self.basis, LineBasis | SplineBasis):
-            return float(self.basis.derivative(np.array([self.basis.lower]))[0, 0])
-        return 1.0
+        if self.basis is None:
+            return 1.0
+        return math.prod(
+            float(basis.derivative(np.array([basis.lower]))[0, 0])
+            if isinstance(basis, LineBasis | SplineBasis)
+            else math.nan
+            for basis in (self.basis.margins if isinstance(self.basis, PairBasis) else (self.basis,))
+        )
 
     @property
     def slope(self) -> float:
@@ -79,7 +121,7 @@ class FittedTerm:
 
     @cached_property
     def pvalue(self) -> float:
-        rank = max(math.ceil(self.edf - 0.05), 1) if self.kind == "nonlinear" else len(self.coef)
+        rank = max(math.ceil(self.edf - 0.05), 1) if self.has_bends else len(self.coef)
         columns = self.columns(self.record.rows)
         return term_pvalue(columns, self.coef, self.covariance, rank, self.record.df_test)
 
@@ -98,7 +140,7 @@ def _ordinary_terms(record: Record) -> list[FittedTerm]:
         basis: FactorBasis | LineBasis | None = None
         x: FloatArray | None = None
         if fixed.coding is not None:
-            basis = FactorBasis(fixed.coding - columns.mean(axis=0))
+            basis = FactorBasis(fixed.coding - columns.mean(axis=0), np.zeros(len(fixed.names)))
             x = fixed.level_codes(columns).astype(float)
         elif len(coded.members) == 1 and len(fixed.names) == 1:
             x = columns[:, 0]
@@ -118,21 +160,23 @@ def _ordinary_terms(record: Record) -> list[FittedTerm]:
 def _candidate_terms(record: Record) -> list[FittedTerm]:
     model, terms = record.model, []
     start, positions = len(model.fixed_transform), model.positions[model.active]
-    for place, (term, label) in enumerate(zip(model.active, record.study.labels[positions], strict=True)):
-        size, levels = int(model.estimate.sizes[term]), record.encoder.candidates[place].levels
+    labels = record.study.labels_at(positions)
+    for term, label, place in zip(model.active, labels, places_of_values(positions), strict=True):
+        size = int(model.estimate.sizes[term])
         terms.append(
             FittedTerm(
                 record,
                 label,
-                kind=model.terms[term].states[size].name.lower(),
-                position=int(positions[place]),
+                kind=model.terms[term].state(size).name.lower(),
+                position=model.terms[term].position,
                 place=place,
                 selector=np.eye(size, len(record.edf), start),
                 edf=float(record.edf[start : start + size].sum()),
                 bias=float(model.bias[term]),
                 basis=model.terms[term].basis,
                 x=record.rows.values[:, place],
-                levels=levels,
+                levels=None if isinstance(place, slice) else record.encoder.candidates[place].levels,
+                gap_variance=float(model.gap_variances[term]),
             )
         )
         start += size
@@ -143,10 +187,10 @@ def term_table(record: Record, terms: tuple[FittedTerm, ...]) -> pd.DataFrame:
     """One row for each selected term, and for each zero one that was written out or survived the screen."""
     model = record.model
     zeros = np.setdiff1d(np.union1d(model.positions, record.written), model.positions[model.active])
-    ranks = np.full(len(record.study.labels) + 1, np.nan)  # the last stands for an ordinary term
+    ranks = np.full(len(record.study.labels) + 1, np.nan)  # the last stands for an ordinary term or a pair
     if model.screening is not None:
         ranks[model.screening.order] = np.arange(1, len(ranks))
-        zeros = zeros[np.argsort(ranks[zeros])]
+        zeros = zeros[np.argsort(ranks.take(zeros, mode="clip"))]
     positions = np.array([*(-1 if term.position is None else term.position for term in terms), *zeros], int)
 
     def column(name: str, zero: Any) -> list[Any]:
@@ -159,7 +203,7 @@ def term_table(record: Record, terms: tuple[FittedTerm, ...]) -> pd.DataFrame:
             "edf": np.array(column("edf", 0.0)),
             "effect": np.array(column("effect", 0.0)),
             "pvalue": np.array(column("pvalue", np.nan)),
-            "rank": pd.array(ranks[positions], dtype="Int64"),
+            "rank": pd.array(ranks[np.where(is_pair(positions), -1, positions)], dtype="Int64"),
             "forced": (positions < 0) | np.isin(positions, record.forced),
         }
     )
@@ -170,7 +214,9 @@ def term_table(record: Record, terms: tuple[FittedTerm, ...]) -> pd.DataFrame:
         table["imputed"] = np.array(
             [*own, *(shares.get(each, np.nan) for each in positions[len(own) :].tolist())], float
         )
-    return table.set_axis(label_index([*(term.label for term in terms), *record.study.labels[zeros]], "term"))
+    return table.set_axis(
+        label_index([*(term.label for term in terms), *record.study.labels_at(zeros)], "term")
+    )
 
 
 class Parameters(NamedTuple):
@@ -193,8 +239,9 @@ def parametric_part(record: Record, terms: tuple[FittedTerm, ...]) -> Parameters
             rows.append(term.selector)
         elif isinstance(term.basis, FactorBasis) and term.levels is not None:
             names += [f"{term.label}[T.{level}]" for level in term.levels[1:]]
-            rows.append((term.basis.contrasts[1:] - term.basis.contrasts[0]) @ term.selector)
-        elif term.kind == "linear":
+            contrasts = term.basis.contrasts[:, : len(term.coef)]
+            rows.append((contrasts[1:] - contrasts[0]) @ term.selector)
+        elif not math.isnan(term.unit_slope):
             # A column called "Intercept" must not hide the intercept.
             names.append(f"s({term.label})" if term.label in names else term.label)
             rows.append(term.unit_slope * term.selector)

@@ -12,6 +12,7 @@ import pandas as pd
 from plam._typing import FloatArray, IntArray
 from plam.columns import Columns
 from plam.design import Encoded
+from plam.design.numbering import variables_of
 from plam.exceptions import ExtrapolationWarning, PlamError, warn
 from plam.families import Family
 from plam.fitting.options import one_of
@@ -22,9 +23,8 @@ from plam.results.record import Record, label_index
 from plam.results.wald import critical_value, row_variances
 from plam.runtime.threads import blas_limit
 from plam.runtime.wording import count, listing
-from plam.terms import LineBasis, SplineBasis, Term
-from plam.terms.expansion import training_ranges
-from plam.terms.term import positions_of_terms
+from plam.terms import LineBasis, Term
+from plam.terms.term import positions_of_terms, training_ranges
 
 
 def encode(record: Record, data: Any, extrapolate: str, offset: Any, environment: Environment) -> Encoded:
@@ -33,28 +33,34 @@ def encode(record: Record, data: Any, extrapolate: str, offset: Any, environment
     if _is_training(data, offset):
         return record.rows
     rows, model = record.encoder.encode(data, environment, offset), record.model
-    values = rows.values.copy(order="F")
+    terms = [model.terms[term] for term in model.active]
     if extrapolate == "linear":
-        _warn_of_far_rows(record, [model.terms[term] for term in model.active], rows)
-    for place, term in enumerate(model.active):
-        if isinstance(basis := model.terms[term].basis, LineBasis | SplineBasis):
-            label = record.study.labels[model.positions[term]]
-            values[rows.complete, place] = within_range(
-                values[rows.complete, place], basis, label, extrapolate
-            )
-    return replace(rows, values=values)
+        _warn_of_far_rows(record, terms, rows)
+    return replace(rows, values=_within_ranges(record, terms, rows, extrapolate))
+
+
+def _within_ranges(record: Record, terms: Sequence[Term], rows: Encoded, extrapolate: str) -> FloatArray:
+    values, labels = (
+        rows.values.copy(order="F"),
+        record.study.labels_at(variables_of(positions_of_terms(terms))),
+    )
+    for place, basis in enumerate(margin for term in terms for margin in term.margins):
+        values[rows.complete, place] = within_range(
+            values[rows.complete, place], basis, labels[place], extrapolate
+        )
+    return values
 
 
 def _warn_of_far_rows(
     record: Record, terms: Sequence[Term], rows: Encoded, among: IntArray | None = None
 ) -> None:
     """Those over a whole training range beyond it. `among` limits the terms to some candidates."""
-    (lower, upper), positions = training_ranges(terms).T, positions_of_terms(terms)
+    (lower, upper), positions = training_ranges(terms).T, variables_of(positions_of_terms(terms))
     beyond = rows.complete[:, None] & (
         np.abs(rows.values - np.clip(rows.values, lower, upper)) > upper - lower
     )
-    beyond &= among is None or np.isin(positions, among)
-    far, labels = beyond.any(axis=1), record.study.labels[positions[beyond.any(axis=0)]]
+    beyond &= among is None or np.isin(positions, variables_of(among))
+    far, labels = beyond.any(axis=1), record.study.labels_at(np.unique(positions[beyond.any(axis=0)]))
     if far.any():
         warn(
             f"{count(int(far.sum()), 'row')} ({listing(rows.index[far], 3)}) far beyond the training range "
@@ -93,11 +99,12 @@ class Moments(NamedTuple):
         return self.to_link(self.mean, self.variance)
 
 
-def short_moments(record: Record, rows: Encoded) -> Moments:
-    """Of the short model, given its terms. The variance allows for the bias of the curves' bases."""
+def short_moments(record: Record, terms: Sequence[FittedTerm], rows: Encoded) -> Moments:
+    """Of the short model, given its terms. The variance allows for what the curves' bases cannot show."""
     model = record.model
     variance = row_variances(model.matrix(rows.fixed, rows.values), model.estimate.covariance)
-    variance = np.where(rows.complete, variance + model.bias[model.active].sum(), np.nan)
+    variance += sum(t.unresolved_variance(rows.values[:, t.place]) for t in terms if t.position is not None)
+    variance[~rows.complete] = np.nan
     noise = model.estimate.scale / (record.weights if rows is record.rows else 1.0)
     if model.grouping is not None:  # a new row comes from a new group
         noise = noise + np.nan_to_num(model.grouping.variance)
@@ -132,9 +139,7 @@ def averaged_moments(
 
 def _refuse_beyond(record: Record, rows: Encoded, plain: Columns) -> None:
     average, labels = record.posterior("average=True").average, record.study.labels
-    for term, x in zip(average.terms, rows.values[rows.complete].T, strict=True):
-        if isinstance(term.basis, LineBasis | SplineBasis):
-            within_range(x, term.basis, labels[term.position], "raise")
+    _within_ranges(record, average.terms, rows, "raise")
     if all(plain.shape):
         ends, (lower, upper) = plain.map(_ends), average.slopes.facts[:, 2:4].T
         for j in np.flatnonzero((ends[:, 0] < lower) | (ends[:, 1] > upper))[:1]:

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import BoolArray, FloatArray, IntArray
-from plam.design import Design, Encoded, Encoder, Kind
+from plam.design import Design, Encoded, Encoder
+from plam.design.numbering import is_pair, term_labels
 from plam.design.wide_encoder import WideEncoder
 from plam.exceptions import PlamError
 from plam.families import FAMILIES, Family
@@ -21,18 +22,29 @@ from plam.posterior.summaries import Posterior
 
 @dataclass(frozen=True)
 class Study:
-    """What was asked, and of how many rows. `labels` are those of all candidates."""
+    """What was asked, and of how many rows. `labels` are those of all candidates, beside the `ordinary` variables'."""
 
     formula: str
     response_name: str
     nobs: int
     labels: pd.Index
     notes: tuple[str, ...]
+    ordinary: tuple[Any, ...]
+
+    def labels_at(self, positions: Any) -> pd.Index:
+        """The labels of any terms, pairs included."""
+        return term_labels(self.labels, self.ordinary, positions)
 
     @classmethod
     def of(cls, design: Design) -> Study:
+        n, candidates = len(design.response), design.candidates
         return cls(
-            design.formula, design.response_name, len(design.response), design.candidates.labels, design.notes
+            design.formula,
+            design.response_name,
+            n,
+            candidates.labels,
+            design.notes,
+            candidates.ordinary_labels,
         )
 
 
@@ -43,7 +55,7 @@ class Record:
     Attributes
     ----------
     rows
-        The training rows, with the values of the selected candidates.
+        The training rows, with the variables of the selected terms.
     written, forced
         The numbers of the candidates that the formula names, and of those that it forces in.
     is_factor
@@ -85,9 +97,11 @@ class Record:
             Encoded(design.fixed, values, design.offset.copy(), design.index, complete),
             design.response.copy(),
             design.weights.copy(),
-            np.flatnonzero(candidates.written),
-            np.flatnonzero(candidates.forced),
-            candidates.kinds[model.positions] == Kind.FACTOR,
+            candidates.where("written"),
+            candidates.where("forced"),
+            np.array(
+                [not is_pair(j) and candidates.levels(j) is not None for j in model.positions.tolist()], bool
+            ),
             findings,
             None if model.posterior is None else design.wide_encoder(model.posterior.average.positions),
             None if imputed is None else np.concatenate((design.ordinary_imputed_shares(), imputed)),

@@ -9,18 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from plam.design.numbering import is_pair
 from plam.fitting.options import whole_number
 from plam.posterior.signals import LIKELY
 from plam.resampling import CrossValidation
 from plam.results.attributes import FitAttributes
+from plam.results.fitted_terms import FittedTerm
 from plam.results.record import Study
 from plam.results.report import Report, ReportTable
 from plam.results.text import WIDTH, number, probability, pvalue, shorten, some_of
 from plam.runtime.wording import count, quote
 from plam.screening import Screening
+from plam.terms import CyclicBasis
 
 _TITLE = "Partially Linear Additive Model"
 _EVIDENCE = ("P(signal)", "P(curve)", "stand-ins")
+_TABLES = {"nonlinear": "Nonlinear terms", "factor": "Factors", "interaction": "Interactions"}
 # Of the signals that are not in the short model.
 _MOST_OTHERS = 5
 
@@ -75,7 +79,7 @@ def _add_tested_terms(listing: _Listing, results: FitAttributes, alpha: float) -
     headers = _coefficient_headers(results, alpha)
     rows, is_level = _parameter_rows(results, alpha), results._parametric.is_level
     listing.add(["Linear terms", *headers], [rows[j] for j in np.flatnonzero(~is_level)], "params")
-    for kind, title in (("nonlinear", "Nonlinear terms"), ("factor", "Factors")):
+    for kind, title in _TABLES.items():
         listing.add([title, "edf", "effect (sd)", "rank", "p-value"], _term_rows(results, kind), "terms")
     listing.add(["Factor levels", *headers], [rows[j] for j in np.flatnonzero(is_level)], "params")
 
@@ -83,13 +87,13 @@ def _add_tested_terms(listing: _Listing, results: FitAttributes, alpha: float) -
 def _add_weighed_terms(listing: _Listing, results: FitAttributes, alpha: float) -> None:
     """The selected terms with their signals. Only a term that nothing selected keeps its p-value."""
     record, parametric = results._record, results._parametric
-    signals, labels = record.posterior("summary()").signals, record.study.labels
+    signals, labels = record.posterior("summary()").signals, record.study.labels_at
     chosen = {term.position: term for term in results._terms if term.position is not None}
     by_member = {member: signal for signal in signals for member in signal.members.tolist()}
 
     def evidence(position: int) -> list[str]:
         signal = by_member[position]
-        others = labels[signal.members[signal.members != position]]
+        others = labels(signal.members[signal.members != position])
         return [probability(signal.probability), probability(signal.nonlinear), some_of(others, WIDTH - 15)]
 
     headers, rows = _coefficient_headers(results, alpha), _parameter_rows(results, alpha)
@@ -99,7 +103,7 @@ def _add_weighed_terms(listing: _Listing, results: FitAttributes, alpha: float) 
         for row, position, is_level in zip(
             rows, parametric.positions.tolist(), parametric.is_level, strict=True
         )
-        if position >= 0 and not is_level
+        if position >= 0 and not is_level and not is_pair(position)
     ]
     if is_bare := len(ordinary) == 1 and bool(lines):
         lines.insert(0, [*ordinary[0][:3], *ordinary[0][5:], "", "", ""])
@@ -111,13 +115,13 @@ def _add_weighed_terms(listing: _Listing, results: FitAttributes, alpha: float) 
     ]
     listing.add(["Ordinary factors", "edf", "effect (sd)", "p-value"], factors, "terms")
     listing.add(["Linear terms", *headers[:2], *headers[4:], *_EVIDENCE], lines, "params")
-    for kind, title in (("nonlinear", "Nonlinear terms"), ("factor", "Factors")):
+    for kind, title in _TABLES.items():
         sizes = [
-            [term.label, f"{term.edf:.2f}", number(term.effect), *evidence(position)]
+            [_described(term), f"{term.edf:.2f}", number(term.effect), *evidence(position)]
             for position, term in chosen.items()
             if term.kind == kind
         ]
-        shown = [0, 1, 2, 3, 4, 5] if kind == "nonlinear" else [0, 1, 2, 3, 5]
+        shown = [0, 1, 2, 3, 4, 5] if kind != "factor" else [0, 1, 2, 3, 5]
         titles, *sizes = (
             [row[j] for j in shown] for row in ([title, "edf", "effect (sd)", *_EVIDENCE], *sizes)
         )
@@ -132,8 +136,29 @@ def _add_weighed_terms(listing: _Listing, results: FitAttributes, alpha: float) 
         int(signal.members[0]) for signal in signals if chosen.keys().isdisjoint(signal.members.tolist())
     ]
     listing.add(
-        ["Not selected", *_EVIDENCE], [[labels[j], *evidence(j)] for j in others[:_MOST_OTHERS]], "signals"
+        ["Not selected", *_EVIDENCE],
+        [[labels([j])[0], *evidence(j)] for j in others[:_MOST_OTHERS]],
+        "signals",
     )
+
+
+def _described(term: FittedTerm) -> Any:
+    """The label, with the term's form where its table does not say it."""
+    if term.kind == "interaction":
+        form = (
+            "product"
+            if len(term.coef) == 1
+            else "by level"
+            if term.discrete_member is not None
+            else "surface"
+        )
+    elif isinstance(term.basis, CyclicBasis):
+        form = f"period {term.basis.period:g}"
+    elif term.levels is not None and len(term.coef) == 1 < len(term.levels) - 1:
+        form = "trend"
+    else:
+        return term.label
+    return f"{term.label} ({form})"
 
 
 def fit_overview(results: FitAttributes) -> Report:

@@ -1,5 +1,7 @@
 """The sizes past which input is refused, before any memory is taken for it."""
 
+from plam.exceptions import PlamError
+
 MAX_FORMULA_LENGTH = 1_000_000  # characters
 MAX_EXPRESSION_LENGTH = 10_000  # characters in one Python expression
 MAX_NESTING = 50  # brackets inside one another
@@ -8,3 +10,14 @@ MAX_ORDINARY_COLUMNS = 5_000  # and so ordinary terms, once products and powers 
 MIN_K = 4  # a cubic has four coefficients
 MAX_K = 50
 MAX_LEVELS = 1_000
+MAX_COORDINATES = 10_000  # of the terms in one fit, whose cross-products then take 800 MB
+MAX_ENTRIES = 500_000_000  # rows times columns of a model matrix: 4 GB, of which a fit holds a few
+
+
+def check_entries(rows: int, columns: int, subject: str, advice: str) -> None:
+    """Refuse a model matrix of that shape if it is too large."""
+    if rows * columns > MAX_ENTRIES:
+        raise PlamError(
+            f"{subject} would take {columns:,} columns of {rows:,} rows, and the limit is {MAX_ENTRIES:,} "
+            f"values. {advice}"
+        )

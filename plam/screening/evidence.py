@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
+from plam.design import Kind
 from plam.regression import Fit, Problem
 from plam.runtime.linalg import DEPENDENT
 from plam.screening.kernels.marginal import line_products, marginal_products
@@ -77,7 +78,7 @@ def gather_evidence(
 ) -> Evidence:
     """Score all candidates against the residuals of the structure `sizes`."""
     weights, model, residual, n = projection.weights, projection.model, projection.residual, problem.n
-    numeric = np.flatnonzero((sizes > 0) & ~problem.is_factor)
+    numeric = np.flatnonzero((sizes > 0) & (problem.kinds <= Kind.SPLINE))
     lines = problem.matrix[:, problem.starts[numeric]].T
     lines = lines - (lines @ weights)[:, None]
     lines *= weights / np.sqrt(lines**2 @ weights)[:, None]
@@ -117,5 +118,10 @@ def strength(explained: FloatArray, df: IntArray | int, left: int) -> FloatArray
     It puts lines, curves and factors on one scale, and unlike the p-value it never underflows.
     """
     statistic = -np.maximum(left - df / 2 - 1, 1) * np.log1p(-np.clip(explained, 1e-12, 1 - 1e-12))
+    return chi_squared_strength(statistic, df)
+
+
+def chi_squared_strength(statistic: FloatArray, df: FloatArray | IntArray | int) -> FloatArray:
+    """`strength`, of a positive χ² statistic."""
     excess = statistic - df
     return np.sign(excess) * (excess - df * np.log(statistic / df)) / (2 * np.log(10))

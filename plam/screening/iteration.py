@@ -17,7 +17,7 @@ from plam.regression import Fit, Problem, fit_irls
 from plam.regression.complexity import ComplexityPenalty, TermStates
 from plam.regression.search import Search
 from plam.screening.evidence import Evidence, Projection, gather_evidence
-from plam.screening.pairs import masked_pair
+from plam.screening.masking import masked_pair
 from plam.screening.scan import Scanner
 from plam.screening.target import Target
 from plam.terms.expansion import Expander
@@ -33,6 +33,8 @@ _BATCH = 16
 _ANCHORS = 128
 # The noise columns that a search may be expected to let in, and the level of its tests among few columns.
 _EXPECTED_FALSE, _LARGEST_LEVEL = 0.5, 0.02
+# A factor with more levels is ranked by its own strength, and not fitted: the search would take minutes.
+_MOST_LEVELS = 100
 # Residuals only steer the next pass, so the robust fit need not be precise.
 _TOLERANCE = 1e-2
 
@@ -80,10 +82,11 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
         found = pool[sizes > 0]
         batch = max(_BATCH, len(found))
         promising = [best_of(evidence.best, batch, found), best_of(evidence.stand_in, batch // 2, found, 0.0)]
-        pool = np.concatenate((pool, np.setdiff1d(np.concatenate([*promising, pair]), pool)))
+        new = np.setdiff1d(np.concatenate([*promising, pair]), pool)
+        pool = np.concatenate((pool, new[candidates.k[new] <= _MOST_LEVELS]))
         problem = Problem.of(design, expander.terms(pool), robust)
         start = np.maximum(np.pad(sizes, (0, len(pool) - len(sizes))), np.isin(pool, pair))
-        sizes = _search(problem, np.minimum(start, problem.widths), fit.eta, p)
+        sizes = _search(problem, problem.nearest(start), fit.eta, p)
         fit = fit_irls(problem, sizes, tolerance=_TOLERANCE)
         new = np.setdiff1d(pool[sizes > 0], found)
         patience -= not len(pair) and evidence.best[new].max(initial=0.0) < np.log10(p) + 1
@@ -120,7 +123,7 @@ def _pair(
 def _search(problem: Problem, sizes: IntArray, eta: FloatArray, p: int) -> IntArray:
     """Add and drop terms leniently: a term stays if it does about as well as the best of p noise columns."""
     family, response = problem.family.for_searching(problem.response, eta, problem.weights)
-    problem = replace(problem, family=family, response=response).compressed()
+    problem = replace(problem, family=family, response=response).approximated(eta)
     states = TermStates.of(problem, detect_linear=True)
     level = min(_EXPECTED_FALSE / p, _LARGEST_LEVEL)
     tries = np.where(states.is_curve, problem.widths[states.term] - 1, 1)

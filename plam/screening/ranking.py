@@ -61,6 +61,11 @@ class Screening:
         rest = np.setdiff1d(self.forced, top)
         return np.concatenate((top, rest[np.argsort(-self.utility[rest], kind="stable")]))
 
+    @property
+    def found(self) -> dict[int, int]:
+        """The size of each survivor in the iterative screen's last model."""
+        return dict(zip(self.leaders[: self.count].tolist(), self.found_sizes.tolist(), strict=False))
+
     def keeping(self, count: int) -> Screening:
         """The same ranking, cut elsewhere."""
         return replace(self, count=min(count, len(self.utility)))

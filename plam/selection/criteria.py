@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from plam._typing import FloatArray
 from plam.regression import Problem
 from plam.regression.complexity import ComplexityPenalty, TermStates
 
@@ -19,14 +20,16 @@ _BEND = 4.0
 _FURTHER = 3.0
 
 
-def refit_complexity(problem: Problem, criterion: str, detect_linear: bool, p: int) -> ComplexityPenalty:
-    """The penalty on a structure that is refitted, whose terms were screened from `p` candidates."""
+def refit_complexity(
+    problem: Problem, criterion: str, detect_linear: bool, p: FloatArray | int
+) -> ComplexityPenalty:
+    """The penalty on a structure that is refitted, whose terms were each chosen among `p` candidates."""
     # An unpenalised fit with more coefficients than residual degrees of freedom starts to interpolate.
     plain = _per_coordinate(problem, criterion, detect_linear, (problem.n - problem.fixed_count) // 2)
     if criterion != "ebic":
         return plain
     states, log_n = plain.states, np.log(problem.n)
-    first = log_n + 2 * np.log(max(p, 1)) * ~problem.forced[states.term]
+    first = log_n + 2 * (np.log(np.maximum(p, 1)) * ~problem.forced)[states.term]
     costs = first + _FURTHER * (states.size - 1) + (log_n + _BEND - _FURTHER) * states.is_curve
     return replace(plain, costs=costs * (states.size > 0), counts_curves=True)
 

@@ -19,6 +19,7 @@ class Fold:
     """A problem screened and built on training rows, and the other rows in the same columns."""
 
     problem: Problem
+    positions: IntArray
     hint: IntArray | None
     rows: IntArray
     matrix: FloatArray

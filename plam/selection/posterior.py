@@ -8,6 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
+from plam.design import Kind
+from plam.design.numbering import is_pair
 from plam.inference.estimate import Estimate
 from plam.posterior import priors
 from plam.posterior.averaging import draw_count
@@ -23,7 +25,7 @@ from plam.screening.iteration import best_of
 from plam.screening.scan import Scanner
 from plam.selection import stepwise
 from plam.selection.settings import Task
-from plam.selection.shortlist import expand_survivors, run_screen
+from plam.selection.shortlist import first_stage
 from plam.selection.stage import Selected, Stage
 from plam.terms.expansion import Expander
 from plam.terms.far_values import without_far_values
@@ -40,19 +42,21 @@ _MOST_OFFERED = 30
 # The shortlist is renewed from this many structures of a trial run, until it holds the rivals of most.
 _TRIAL_STRUCTURES, _KNOWN_SHARE = 4, 0.6
 _TRIAL_SWEEPS = (12, 24, 64, 128)
+# With so many, the first fit is close to any that the posterior favours, background and all.
+_ROWS_A_CANDIDATE = 20
 # Sweeps in which ρ, σ² and the outliers adapt to the starting structure, before that may change.
 _SETTLING_SWEEPS = 4
 
 
 def select(task: Task) -> Selected:
     """Start from the stepwise route's structure, sample, and refit one term for each likely signal."""
-    design, expander = task.design, Expander(task.design.candidates)
-    stage = Stage(task, expand_survivors(expander, run_screen(task)))
-    found = stepwise.search_structure(stage, "ebic")
+    stage = Stage(*first_stage(task))
+    design, found = stage.task.design, stepwise.search_structure(stage, "ebic")
     start = found.refitted(stage, found.sizes)
 
     generator, problem = np.random.default_rng(task.options.random_state), stage.problem
-    response = Response.of(found.reweighted(problem), start.eta)
+    is_narrow = problem.n >= _ROWS_A_CANDIDATE * len(design.candidates)
+    response = Response.of(found.reweighted(problem), start.eta, is_narrow)
     running = task.n_jobs, task.progress
     background = learn_background(design.candidates.plain, response, generator, *running)
     model = LatentModel(response, background, priors.log_odds(max(len(design.candidates), 1)))
@@ -60,7 +64,7 @@ def select(task: Task) -> Selected:
     chain = run_chain(sampler, draw_count(len(design.candidates)), task.progress)
     effects = bagged_effects(sampler, chain, stage.problem)
     posterior = Posterior.of(design, task.family, sampler, chain, effects, *running)
-    return replace(_short_model(stage, expander, found, start, posterior), posterior=posterior)
+    return replace(_short_model(stage, found, start, posterior), posterior=posterior)
 
 
 def _first_draw(stage: Stage, start: Estimate, response: Response) -> Draw:
@@ -83,19 +87,22 @@ def _warmed_up(stage: Stage, model: LatentModel, draw: Draw, generator: np.rando
         positions: IntArray, draw: Draw, sweeps: int, odds: FloatArray | None = None
     ) -> tuple[Sampler, list[Draw]]:
         terms = expander.terms(np.unique(positions))
-        shortlist = priors.TermPriors.of(terms, model.response, forced, task.tuning.detect_linear)
+        shares = priors.relative_odds(candidates.rivals(terms.positions), terms.positions, model.log_odds)
+        shortlist = priors.TermPriors.of(terms, model.response, forced, task.tuning.detect_linear, shares)
         sampler = Sampler(model, shortlist, draw, generator)
         if odds is None:
             sampler.run(_SETTLING_SWEEPS, hold_terms=True)
         else:
-            ranks = np.argsort(np.argsort(-odds[terms.positions], kind="stable"))
+            own = np.where(is_pair(terms.positions), 0.0, odds.take(terms.positions, mode="clip"))
+            ranks = np.argsort(np.argsort(-own, kind="stable"))
             sampler.attention = np.minimum(min(_MOST_OFFERED, len(ranks) / 4) / (ranks + 1), 1.0)
         return sampler, sampler.draws(sweeps)[sweeps // 3 :]
 
+    pairs = np.array(list(candidates.pairs), np.intp)
     if len(candidates) <= _FEWEST_SHOWN:
-        return trial(np.arange(len(candidates)), draw, _TRIAL_SWEEPS[1])[0]
+        return trial(np.append(np.arange(len(candidates)), pairs), draw, _TRIAL_SWEEPS[1])[0]
     most = int(np.clip(_MOST_VALUES // stage.problem.n, _FEWEST_SHOWN, _MOST_SHOWN))
-    held = np.array([*draw.terms, *np.flatnonzero(candidates.written)[:most]], np.intp)
+    held = np.array([*draw.terms, *pairs, *np.flatnonzero(candidates.written)[:most]], np.intp)
     sampler, draws = trial(held, draw, _TRIAL_SWEEPS[0])
     odds, scored = np.full(len(candidates), -np.inf), set[frozenset[int]]()
     scanner = Scanner(task.design.scanned, task.n_jobs, task.progress)
@@ -122,18 +129,17 @@ def _warmed_up(stage: Stage, model: LatentModel, draw: Draw, generator: np.rando
     return sampler
 
 
-def _short_model(
-    stage: Stage, expander: Expander, found: stepwise.Found, start: Estimate, posterior: Posterior
-) -> Selected:
+def _short_model(stage: Stage, found: stepwise.Found, start: Estimate, posterior: Posterior) -> Selected:
     """The refit of one term for each likely signal. A leader that the screen passed over joins the stage."""
     task, survivors = stage.task, stage.shortlist.terms.positions
     leaders = _leaders(task, posterior, survivors)
     # The posterior has not seen far values where they are, so the search says whether they need a curve.
-    bent = np.intersect1d(survivors[stage.problem.is_curve(start.sizes)], list(leaders)).astype(np.intp)
+    is_bent = stage.problem.is_curve(start.sizes) & (stage.problem.kinds == Kind.SPLINE)
+    bent = np.intersect1d(survivors[is_bent], list(leaders)).astype(np.intp)
     for position, x in zip(bent.tolist(), task.design.candidates.take(bent).T, strict=True):
         leaders[position] |= not np.array_equal(x, without_far_values(x))
     if len(outsiders := np.setdiff1d(np.array(list(leaders), np.intp), survivors)):
-        terms = expander.terms(np.concatenate((survivors, outsiders)))
+        terms = stage.shortlist.expander.terms(np.concatenate((survivors, outsiders)))
         stage = Stage(task, replace(stage.shortlist, terms=terms, hint=None))
         if (path := found.path) is not None:
             added = (0, 0), (0, 0), (0, len(outsiders))
@@ -149,7 +155,7 @@ def _leaders(task: Task, posterior: Posterior, survivors: IntArray) -> dict[int,
 
     Where the user has chosen the screen or its cut, it is the signal's first member among the survivors.
     """
-    is_confined, leaders = task.options.has_own_cut or task.options.screen != "iterative", {}
+    is_confined, leaders = task.options.is_confined, {}
     for signal in posterior.signals:
         members = signal.members[np.isin(signal.members, survivors)] if is_confined else signal.members
         if signal.probability >= LIKELY and len(members):
@@ -164,8 +170,7 @@ def _structure(stage: Stage, leaders: dict[int, bool]) -> IntArray:
     sizes = problem.unpenalised(detect_linear).copy()
     for position, is_curve in leaders.items():
         place = places[position]
-        is_whole = is_curve or problem.is_factor[place] or not detect_linear
-        size = problem.widths[place] if is_whole else min(problem.widths[place], 1)
+        size = (problem.widths if is_curve or not detect_linear else problem.straight)[place]
         if 2 * problem.least_df(sizes) < df and sizes.sum() + size < df:
             sizes[place] = size
     return sizes

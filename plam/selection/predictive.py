@@ -20,13 +20,16 @@ from plam.regression import Problem, fixed_transform
 from plam.regression.problem import side_by_side
 from plam.regression.search import Search
 from plam.runtime.progress import track
+from plam.screening import Screening
+from plam.selection.adaptation import adapt
 from plam.selection.criteria import refit_complexity
 from plam.selection.held_out import Fold, HeldOut
 from plam.selection.settings import Task
-from plam.selection.shortlist import Shortlist, expand_survivors, most_splines, run_screen
+from plam.selection.shortlist import expand_survivors, most_splines, run_screen
 from plam.selection.stage import Selected, Stage
 from plam.terms import Terms
-from plam.terms.expansion import Expander, training_ranges
+from plam.terms.expansion import Expander
+from plam.terms.term import coordinates, training_ranges
 
 # Prediction gains from many weak columns, but the data could not tell their curves from lines.
 _KEEP = 1000
@@ -48,7 +51,10 @@ _PATIENCE, _GAIN = 4, 0.002
 
 def select(task: Task) -> Selected:
     """Screen leniently, and choose the penalties by the error on held-out rows."""
-    return Stage(task, _shortlist(task)).run(_estimate)
+    screening, expander = _screen(task), Expander(task.design.candidates)
+    task, hint = adapt(task, expander, screening)
+    shortlist = expand_survivors(expander.using(task.design.candidates), screening, hint, _allowance(task)[1])
+    return Stage(task, shortlist).run(_estimate)
 
 
 def _estimate(stage: Stage) -> Estimate:
@@ -62,11 +68,15 @@ def _estimate(stage: Stage) -> Estimate:
     path, eta = _validate(stage.objective, penalty, held_out, tuning.detect_linear, task.progress)
     share = 0.0
     if tuning.refit:
-        coefs = [refit(fold.problem, _short(task, fold.problem, fold.hint))[0].coef for fold in folds]
+        coefs = [
+            refit(fold.problem, _short(task, fold.problem, fold.positions, fold.hint))[0].coef
+            for fold in folds
+        ]
         share = held_out.best_share(eta, held_out.eta(coefs))
     if share == 0:
         return stage.at_best(penalty, path, problem.n - 1)
-    short = stage.refitted(_short(task, stage.compact, stage.shortlist.hint), path.lambdas(path.best), path)
+    sizes = _short(task, stage.compact, stage.shortlist.terms.positions, stage.shortlist.hint)
+    short = stage.refitted(sizes, path.lambdas(path.best), path)
     if share == 1:
         return short
     return average(problem, stage.at_best(penalty, path, problem.n - 1), short, share)
@@ -80,11 +90,9 @@ def _allowance(task: Task) -> tuple[int | None, int | None]:
     return (_KEEP, curves) if task.tuning.detect_linear else (curves, None)
 
 
-def _shortlist(task: Task) -> Shortlist:
-    keep, curves = _allowance(task)
+def _screen(task: Task) -> Screening | None:
     # Columns picked for fitting the screen's last residuals would take too much weight in a shrunken model.
-    screening = run_screen(task, keep, marginal_fill=True)
-    return expand_survivors(Expander(task.design.candidates), screening, curves)
+    return run_screen(task, _allowance(task)[0], marginal_fill=True)
 
 
 def _folds(task: Task) -> list[Fold]:
@@ -97,11 +105,14 @@ def _folds(task: Task) -> list[Fold]:
     folds = []
     for label in track(range(count), total=count, description="Screening the folds", show=task.progress):
         training, rows = design.subset(np.flatnonzero(labels != label)), np.flatnonzero(labels == label)
-        first = _shortlist(Task(training, task.family, options, task.n_jobs))
+        screening = _screen(Task(training, task.family, options, task.n_jobs))
+        hint = dict.fromkeys(training.candidates.grown, 0) | ({} if screening is None else screening.found)
+        first = expand_survivors(Expander(training.candidates), screening, hint, curves)
         problem = Problem.of(training, first.terms, task.family).compressed()
         folds.append(
             Fold(
                 problem,
+                first.terms.positions,
                 first.hint,
                 design.row_map.places(rows),
                 _held_out_matrix(training, design, rows, first.terms),
@@ -115,19 +126,21 @@ def _held_out_matrix(training: Design, design: Design, rows: IntArray, terms: Te
 
     The error of extrapolating to one such value would outweigh all other rows, and choose the empty model.
     """
-    held, bases = training.encode_rows(design, rows, terms.positions), [term.basis for term in terms.members]
+    held = training.encode_rows(design, rows, terms.positions)
     lower, upper = training_ranges(terms.members).T
     inside = np.clip(held.values, lower, upper)
     values = np.where(np.abs(held.values - inside) > _STRAY * (upper - lower), inside, held.values)
-    blocks = [basis.matrix(x) for basis, x in zip(bases, values.T, strict=True) if basis.size]
+    blocks = coordinates(terms.members, values)
     return design.row_map.subset(rows).apply(
         side_by_side([held.fixed @ fixed_transform(training.fixed), *blocks])
     )
 
 
-def _short(task: Task, problem: Problem, hint: IntArray | None) -> IntArray:
+def _short(task: Task, problem: Problem, positions: IntArray, hint: IntArray | None) -> IntArray:
     """The eBIC's structure, by a search quick enough to repeat in every fold."""
-    complexity = refit_complexity(problem, "ebic", task.tuning.detect_linear, len(task.design.candidates))
+    complexity = refit_complexity(
+        problem, "ebic", task.tuning.detect_linear, task.design.candidates.rivals(positions)
+    )
     search = Search(problem, complexity)
     return search.descend(search.start(problem.smallest if hint is None else hint)).sizes
 

@@ -7,15 +7,13 @@ from plam.inference.estimate import Estimate
 from plam.regression import Fit
 from plam.selection.criteria import penalised_complexity
 from plam.selection.settings import Task
-from plam.selection.shortlist import expand_survivors, run_screen
+from plam.selection.shortlist import first_stage
 from plam.selection.stage import Selected, Stage
-from plam.terms.expansion import Expander
 
 
 def select(task: Task) -> Selected:
     """Screen, and tune the double penalty."""
-    shortlist = expand_survivors(Expander(task.design.candidates, plain=True), run_screen(task))
-    return Stage(task, shortlist).run(_estimate)
+    return Stage(*first_stage(task, plain=True)).run(_estimate)
 
 
 def _estimate(stage: Stage) -> Estimate:

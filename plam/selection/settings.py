@@ -32,11 +32,17 @@ class Options:
     threshold: float | None
     tuning: Tuning
     random_state: int
+    interactions: bool = False
 
     @property
     def has_own_cut(self) -> bool:
         """Whether the user has said which columns go on from the screen."""
         return self.screen is None or self.keep is not None or self.threshold is not None
+
+    @property
+    def is_confined(self) -> bool:
+        """Whether the user has chosen the screen or its cut, so that only its survivors may be selected."""
+        return self.has_own_cut or self.screen != "iterative"
 
 
 @dataclass(frozen=True)

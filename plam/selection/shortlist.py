@@ -6,26 +6,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plam._typing import BoolArray, IntArray
-from plam.design import Candidates, Design
-from plam.exceptions import PlamError
+from plam._typing import IntArray
+from plam.design import Design
+from plam.design.numbering import variables_of
 from plam.screening import Screening, default_keep, screen_design
+from plam.selection.adaptation import adapt
 from plam.selection.settings import Task
 from plam.terms import Terms
 from plam.terms.expansion import Expander
 
-# The second stage holds the square of its width in memory: at most 800 MB, and 200 MB by default.
-MAX_COORDINATES = 10_000
+# The second stage holds the square of its width in memory: by default at most 200 MB.
 _DEFAULT_COORDINATES = 5_000
 
 
 @dataclass(frozen=True)
 class Shortlist:
-    """The survivors of the screen, expanded, and as a `hint` the iterative screen's last structure."""
+    """The terms of the second stage, the `expander` that made them, and as a `hint` a good structure."""
 
     screening: Screening | None
+    expander: Expander
     terms: Terms
     hint: IntArray | None
+
+
+def first_stage(task: Task, plain: bool = False) -> tuple[Task, Shortlist]:
+    """Screen, adapt the candidates to the data, and expand the survivors."""
+    screening, expander = run_screen(task), Expander(task.design.candidates, plain)
+    task, hint = adapt(task, expander, screening)
+    return task, expand_survivors(expander.using(task.design.candidates), screening, hint)
 
 
 def most_splines(design: Design) -> int:
@@ -59,30 +67,22 @@ def run_screen(task: Task, usual_keep: int | None = None, marginal_fill: bool = 
     )
 
 
-def expand_survivors(expander: Expander, screening: Screening | None, curves: int | None = None) -> Shortlist:
-    """The survivors in their bases. After the first `curves` of them, only written terms may curve."""
+def expand_survivors(
+    expander: Expander, screening: Screening | None, hint: dict[int, int], curves: int | None = None
+) -> Shortlist:
+    """The survivors in their bases, then the `hint`'s other terms, the pairs' members and the pairs.
+
+    After the first `curves` survivors, only those that are written or have grown may curve.
+    """
     candidates = expander.candidates
-    positions = np.arange(len(candidates)) if screening is None else screening.kept
+    kept = np.arange(len(candidates)) if screening is None else screening.kept
+    pairs = np.array(list(candidates.pairs), np.intp)
+    others = np.setdiff1d(np.append(np.array(list(hint), np.intp), variables_of(pairs)), kept)
+    positions = np.concatenate((kept, others[others < len(candidates)], pairs))
     straight = np.zeros(len(positions), bool)
     if curves is not None:
-        straight[curves:] = ~candidates.written[positions[curves:]]
-    _check_width(candidates, positions, straight)
+        rest = kept[curves:]
+        straight[curves : len(kept)] = ~candidates.written[rest] & ~np.isin(rest, list(candidates.grown))
     terms = expander.terms(positions, straight)
-    return Shortlist(screening, terms, _hint(screening, terms))
-
-
-def _check_width(candidates: Candidates, positions: IntArray, straight: BoolArray) -> None:
-    is_line = straight & (positions < candidates.numeric.shape[1])
-    width = int(np.where(is_line, 1, candidates.k[positions] - 1).sum())
-    if width > MAX_COORDINATES:
-        raise PlamError(
-            f"The second stage would hold {len(positions):,} terms with {width:,} coefficients, and its "
-            f"limit is {MAX_COORDINATES:,}. Screen first with a smaller keep=, or use a smaller k."
-        )
-
-
-def _hint(screening: Screening | None, terms: Terms) -> IntArray | None:
-    if screening is None or not len(screening.found_sizes):
-        return None
-    found = dict(zip(screening.leaders.tolist(), screening.found_sizes.tolist(), strict=False))
-    return np.array([min(found.get(t.position, 0), t.basis.size) for t in terms.members], dtype=np.intp)
+    sizes = np.array([min(hint.get(term.position, 0), term.basis.size) for term in terms.members], np.intp)
+    return Shortlist(screening, expander, terms, sizes if hint else None)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,8 +17,8 @@ from plam.penalised.objective import PenalisedObjective, curvature, structure
 from plam.penalised.path import EXACT, Path, approach, initial_estimate, lambda_grid, walk
 from plam.penalised.penalties import PENALTIES, Penalty, adaptive_weights, standard_weights, term_norms
 from plam.posterior.summaries import Posterior
-from plam.regression import Fit, Problem
-from plam.regression.separation import saturated_codes, softened
+from plam.regression import Fit, Problem, fit_irls
+from plam.regression.separation import with_pure_levels_softened
 from plam.selection.settings import Task
 from plam.selection.shortlist import Shortlist
 
@@ -25,6 +27,7 @@ from plam.selection.shortlist import Shortlist
 class Selected:
     """What a route ends with. `problem` holds the shortlist's terms."""
 
+    task: Task
     shortlist: Shortlist
     problem: Problem
     estimate: Estimate
@@ -39,13 +42,31 @@ class Stage:
         self.problem = Problem.of(task.design, shortlist.terms, task.family)
         _check_room(self.problem, task.tuning.detect_linear)
         self.compact = self.problem.compressed()
-        self.objective = PenalisedObjective(self.compact)
+
+    @cached_property
+    def objective(self) -> PenalisedObjective:
+        return PenalisedObjective(self.compact)
+
+    def for_searching(self) -> Stage:
+        """The stage on which structures are compared: rare levels pooled, and `compact` maybe approximate."""
+        stage, shortlist = copy.copy(self), self.shortlist
+        if self.problem.is_factor.any():
+            terms = shortlist.expander.terms(shortlist.terms.positions, pool=True)
+            if [term.basis.size for term in terms.members] != self.problem.widths.tolist():
+                stage = Stage(self.task, replace(shortlist, terms=terms))
+        problem = stage.problem
+        if problem.is_tall and not problem.family.is_least_squares:
+            sizes = problem.smallest if shortlist.hint is None else problem.nearest(shortlist.hint)
+            stage.compact = problem.approximated(fit_irls(problem, sizes).eta)
+        return stage
 
     def run(self, route: Callable[[Stage], Estimate]) -> Selected:
         """The estimate that `route` gives, if there is anything to choose."""
         problem, lambdas = self.problem, self.task.tuning.lambdas
         if not problem.widths.any():
-            return Selected(self.shortlist, problem, self.refitted(problem.smallest, lambdas or (0.0, 0.0)))
+            return Selected(
+                self.task, self.shortlist, problem, self.refitted(problem.smallest, lambdas or (0.0, 0.0))
+            )
         estimate = route(self)
         if estimate.edf.sum() > problem.n - 0.5:
             advice = (
@@ -57,7 +78,7 @@ class Stage:
                 f"The fit at lambdas={estimate.lambdas} leaves no residual degrees of freedom among the "
                 f"{problem.n} rows. {advice}"
             )
-        return Selected(self.shortlist, problem, estimate)
+        return Selected(self.task, self.shortlist, problem, estimate)
 
     def weighted_penalty(self) -> tuple[Penalty, float]:
         """The paper's penalty, and the smallest λ worth trying over the largest."""
@@ -127,12 +148,7 @@ class Stage:
         """The structure with its lines unpenalised, and each curve as smooth as its data suggest."""
         problem, compact, sizes = self.problem, self.compact, self.problem.whole(sizes)
         if problem.family.bounds():
-            blocks = (
-                problem.matrix[:, problem.starts[j] : problem.starts[j] + sizes[j]]
-                for j in np.flatnonzero(sizes)
-            )
-            factors = [codes for block in blocks if (codes := saturated_codes(block)) is not None]
-            problem = compact = replace(problem, response=softened(problem.family, problem.response, factors))
+            problem = compact = with_pure_levels_softened(problem, sizes)
         fit, ridge, separated = refit(compact, sizes)
         hessian = np.diag(ridge[problem.columns(sizes)])
         return conditional_inference(problem, sizes, fit, hessian, lambdas, path, separated, variances)

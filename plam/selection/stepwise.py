@@ -16,9 +16,8 @@ from plam.regression.search import ScoredStructure, Search
 from plam.runtime.linalg import inverse
 from plam.selection.criteria import refit_complexity
 from plam.selection.settings import Task
-from plam.selection.shortlist import expand_survivors, run_screen
+from plam.selection.shortlist import first_stage
 from plam.selection.stage import Selected, Stage
-from plam.terms.expansion import Expander
 
 # A term must earn this share of its cost again on the ranks. They lose a little of even a sound effect.
 _CONFIRMING_SHARE = 0.85
@@ -28,8 +27,7 @@ _VARIANCE_INDICES = 10
 
 def select(task: Task) -> Selected:
     """Screen, search for the structure with the lowest criterion, and refit it."""
-    shortlist = expand_survivors(Expander(task.design.candidates), run_screen(task))
-    return Stage(task, shortlist).run(_estimate)
+    return Stage(*first_stage(task)).run(_estimate)
 
 
 @dataclass(frozen=True)
@@ -52,12 +50,14 @@ class Found:
         return stage.refitted(sizes, lambdas, self.path, self.variances)
 
 
-def search_structure(stage: Stage, criterion: str) -> Found:
-    """The best structure found from two starts: the best on the path, and the iterative screen's."""
+def search_structure(whole: Stage, criterion: str) -> Found:
+    """The best structure found from two starts: the best on the path, and the first stage's."""
+    stage = whole.for_searching()
     problem, compact, task = stage.problem, stage.compact, stage.task
     if not problem.widths.any():
-        return Found(problem.smallest)
-    complexity = refit_complexity(compact, criterion, task.tuning.detect_linear, len(task.design.candidates))
+        return Found(whole.problem.smallest)
+    rivals = task.design.candidates.rivals(stage.shortlist.terms.positions)
+    complexity = refit_complexity(compact, criterion, task.tuning.detect_linear, rivals)
     search = Search(compact, complexity)
 
     def score(fit: Fit, sizes: IntArray) -> float:
@@ -67,13 +67,16 @@ def search_structure(stage: Stage, criterion: str) -> Found:
     starts = [path.sizes[path.best].astype(np.intp), stage.shortlist.hint]
     ends = [search.descend(search.start(sizes)) for sizes in starts if sizes is not None]
     best = search.explore(min(ends, key=lambda end: end.score))
+    if compact.family is not problem.family:  # so far it was an approximation
+        search = Search(problem, complexity)
+        best = search.descend(search.evaluate(best.sizes, best))
 
     found = Found(best.sizes, path, _relative_variances(problem, best))
     if found.variances is not None:
         problem = found.reweighted(problem)
         search = Search(problem.compressed(), complexity)
         best = search.descend(search.evaluate(best.sizes))
-    return replace(found, sizes=_confirmed(problem, search, best).sizes)
+    return replace(found, sizes=whole.problem.nearest(_confirmed(problem, search, best).sizes))
 
 
 def _estimate(stage: Stage) -> Estimate:
@@ -103,7 +106,9 @@ def _confirmed(problem: Problem, search: Search, found: ScoredStructure) -> Scor
     states = search.complexity.states
     while problem.family.has_free_shape:
         margins = []
-        for entry in np.flatnonzero(states.allowed & (states.size < np.minimum(found.sizes, 2)[states.term])):
+        for entry in np.flatnonzero(
+            states.allowed & (states.size < np.minimum(found.sizes, problem.straight + 1)[states.term])
+        ):
             sizes = found.sizes.copy()
             sizes[states.term[entry]] = states.size[entry]
             simpler = search.evaluate(sizes, found)

@@ -2,75 +2,142 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import TypeAlias
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Candidates, Kind
+from plam.design.candidate_spec import Pair
+from plam.design.numbering import members_of
+from plam.exceptions import PlamError
+from plam.runtime import limits
 from plam.runtime.linalg import CONSTANT_SPREAD
+from plam.runtime.wording import count
+from plam.terms.cyclic import cyclic_basis
 from plam.terms.factor import NO_BASIS, factor_basis
 from plam.terms.far_values import without_far_values
-from plam.terms.line import LineBasis, line_bases
-from plam.terms.spline import SplineBasis, resistant_spline_basis, spline_basis
+from plam.terms.line import line_bases
+from plam.terms.pair import MOST_PRODUCTS, pair_basis
+from plam.terms.spline import resistant_spline_basis, spline_basis
 from plam.terms.term import Basis, Term, Terms
 
 _Expansion: TypeAlias = tuple[Basis, FloatArray]
 
 
+class _Offer(NamedTuple):
+    """A variable, and all that decides its basis."""
+
+    position: int
+    kind: Kind
+    k: int
+    pool: bool
+
+
 class Expander:
     """Expands candidates again and again, and builds no basis twice.
 
-    `plain` is as in `spline_basis`. With `winsorise`, columns are taken `without_far_values`,
-    and splines are resistant.
+    `plain` is as in `spline_basis`, and ignores the order of levels. With `winsorise`, columns are taken
+    `without_far_values`, splines are resistant, and rare levels are pooled.
     """
 
     def __init__(self, candidates: Candidates, plain: bool = False, winsorise: bool = False) -> None:
         self.candidates, self._plain, self._winsorise = candidates, plain, winsorise
-        self._known: dict[tuple[int, int], _Expansion] = {}
+        self._known: dict[tuple[_Offer, ...], _Expansion] = {}
 
-    def terms(self, positions: IntArray, straight: BoolArray | None = None) -> Terms:
-        """The candidates at `positions`. Those marked `straight` are offered a line in place of a spline."""
-        candidates = self.candidates
-        kinds, forced = candidates.kinds[positions], candidates.forced[positions]
-        if straight is not None:
-            kinds[straight & (kinds == Kind.SPLINE)] = Kind.LINE
-        keys = list(zip(positions.tolist(), kinds.tolist(), strict=True))
-        new = [key for key in keys if key not in self._known]
-        self._known.update(zip(new, self._expand(new), strict=True))
-        precedence = np.lexsort((positions, ~candidates.written[positions], ~forced))
-        originals = _find_copies([self._known[key][1] for key in keys], precedence)
+    def using(self, candidates: Candidates) -> Expander:
+        """The same for those candidates with other pairs or other `k`. The two share what they have built."""
+        other = copy.copy(self)
+        other.candidates = candidates
+        return other
+
+    def terms(self, positions: IntArray, straight: BoolArray | None = None, pool: bool = False) -> Terms:
+        """The terms at `positions`. Those marked `straight` are offered a line in place of a spline.
+
+        With `pool`, the rare levels of a factor that is not forced have no effects of their own.
+        """
+        forced, written = (np.isin(positions, self.candidates.where(flag)) for flag in ("forced", "written"))
+        lines = np.zeros(len(positions), bool) if straight is None else straight
+        pooled = (pool or self._winsorise) & ~forced
+        keys = list(map(self._offers, positions.tolist(), lines.tolist(), pooled.tolist()))
+        _check_size(keys, self.candidates.numeric.shape[0])
+        new = list(dict.fromkeys(offer for key in keys for offer in key if (offer,) not in self._known))
+        self._known.update(zip(((offer,) for offer in new), self._expand(new), strict=True))
+        for key in keys:
+            if key not in self._known:
+                self._known[key] = self._paired(key)
+        originals = _find_copies(
+            [self._known[key][1] for key in keys], np.lexsort((positions, ~written, ~forced))
+        )
         members, blocks = [], []
-        for key, is_forced, original in zip(keys, forced.tolist(), originals.tolist(), strict=True):
+        for position, key, is_forced, original in zip(
+            positions.tolist(), keys, forced.tolist(), originals.tolist(), strict=True
+        ):
             basis, block = self._known[key]
             if original < 0:
-                members.append(Term(key[0], basis, is_forced))
+                members.append(Term(position, basis, is_forced))
             else:
-                members.append(Term(key[0], NO_BASIS, is_forced, keys[original][0]))
+                members.append(Term(position, NO_BASIS, is_forced, int(positions[original])))
             blocks.append(block[:, : members[-1].basis.size])
         return Terms(tuple(members), tuple(blocks))
 
-    def _expand(self, keys: list[tuple[int, int]]) -> Iterator[_Expansion]:
-        positions, kinds = np.array(keys, dtype=np.intp).reshape(-1, 2).T
+    def _offers(self, position: int, is_line: bool, pool: bool) -> tuple[_Offer, ...]:
+        """One for each of a term's variables. A pair never gives a rare level a curve of its own."""
+        variables, pair, offers = members_of(position), self.candidates.pairs.get(position, Pair()), []
+        for place, variable in enumerate(variables):
+            kind, k = self.candidates.offer(variable)
+            if kind == Kind.SPLINE and (is_line or (place and pair.is_by)):
+                kind, k = Kind.LINE, 2
+            k = (pair.k or k) if kind in (Kind.SPLINE, Kind.CYCLIC) else k
+            offers.append(_Offer(variable, kind, k, kind >= Kind.FACTOR and (pool or len(variables) > 1)))
+        return tuple(offers)
+
+    def _paired(self, offers: tuple[_Offer, ...]) -> _Expansion:
+        first, second = (self._known[offer,] for offer in offers)
+        if first[0].size and second[0].size:
+            basis, block = pair_basis(first, second)
+            if np.ptp(block[:, basis.roughness == 0], axis=0).max() > 1e-9:
+                return basis, block
+        return NO_BASIS, first[1][:, :0]
+
+    def _expand(self, offers: list[_Offer]) -> Iterator[_Expansion]:
+        positions, kinds = np.array([offer[:2] for offer in offers], dtype=np.intp).reshape(-1, 2).T
         columns = self.candidates.take(positions)
-        for place in np.flatnonzero(kinds != Kind.FACTOR) if self._winsorise else ():
+        for place in np.flatnonzero(kinds <= Kind.SPLINE) if self._winsorise else ():
             columns[:, place] = without_far_values(columns[:, place])
         lower, upper = columns.min(axis=0), columns.max(axis=0)
         varies = upper - lower > CONSTANT_SPREAD * np.maximum(np.abs(lower), np.abs(upper))
         lines = iter(line_bases(columns[:, varies & (kinds == Kind.LINE)]))
-        for x, (position, kind), is_varying in zip(columns.T, keys, varies.tolist(), strict=True):
+        for x, (position, kind, k, pool), is_varying in zip(columns.T, offers, varies.tolist(), strict=True):
             if not is_varying:
                 yield NO_BASIS, np.empty((len(x), 0))
             elif kind == Kind.LINE:
                 yield next(lines)
-            elif kind == Kind.SPLINE and self._winsorise:
-                yield resistant_spline_basis(x, int(self.candidates.k[position]))
             elif kind == Kind.SPLINE:
-                yield spline_basis(x, int(self.candidates.k[position]), self._plain)
+                yield resistant_spline_basis(x, k) if self._winsorise else spline_basis(x, k, self._plain)
+            elif kind == Kind.CYCLIC:
+                yield cyclic_basis(x, k, self.candidates.periods[position])
             else:
-                yield factor_basis(x)
+                yield factor_basis(x, kind == Kind.ORDERED and not self._plain, pool)
+
+
+def _check_size(keys: list[tuple[_Offer, ...]], n: int) -> None:
+    """Refuse terms that are too many, before their coordinates take any memory."""
+    width = 0
+    for key in keys:
+        straight = math.prod(offer.k - 1 for offer in key if offer.kind >= Kind.FACTOR)
+        width += key[0].k - 1 if len(key) == 1 else max(straight, MOST_PRODUCTS)
+    advice = "Keep or force fewer columns, use a smaller k, or merge the levels of large factors."
+    if width > limits.MAX_COORDINATES:
+        raise PlamError(
+            f"The model would hold {count(len(keys), 'term')} with {width:,} coefficients, and the limit is "
+            f"{limits.MAX_COORDINATES:,}. {advice}"
+        )
+    limits.check_entries(n, width, "The candidates' bases", advice)
 
 
 def expand_terms(candidates: Candidates, positions: IntArray) -> Terms:
@@ -98,16 +165,7 @@ def _find_copies(blocks: list[FloatArray], precedence: IntArray) -> IntArray:
     return originals
 
 
-def _spans(original: FloatArray, copy: FloatArray) -> bool:
-    """Whether `copy` adds nothing to `original`: factors can share a first contrast and differ after it."""
-    rest = copy - original @ np.linalg.lstsq(original, copy, rcond=None)[0]
-    return bool(np.linalg.norm(rest) <= 1e-5 * np.linalg.norm(copy))
-
-
-def training_ranges(terms: Sequence[Term]) -> FloatArray:
-    """Shape (terms, 2): the least and the greatest value on which each was learnt. A factor has no bounds."""
-    bases = (term.basis for term in terms)
-    ends = [
-        (b.lower, b.upper) if isinstance(b, LineBasis | SplineBasis) else (-np.inf, np.inf) for b in bases
-    ]
-    return np.reshape(ends, (-1, 2))
+def _spans(original: FloatArray, other: FloatArray) -> bool:
+    """Whether `other` adds nothing to `original`: factors can share a first contrast and differ after it."""
+    rest = other - original @ np.linalg.lstsq(original, other, rcond=None)[0]
+    return bool(np.linalg.norm(rest) <= 1e-5 * np.linalg.norm(other))

@@ -9,7 +9,6 @@ import numpy as np
 
 from plam._typing import FloatArray
 from plam.design import Kind
-from plam.terms.term import State
 
 _STRAIGHT = np.zeros(1)
 
@@ -21,7 +20,6 @@ class LineBasis:
     kind: ClassVar[Kind] = Kind.LINE
     size: ClassVar[int] = 1
     roughness: ClassVar[FloatArray] = _STRAIGHT
-    states: ClassVar[tuple[State, ...]] = (State.ZERO, State.LINEAR)
 
     lower: float
     upper: float

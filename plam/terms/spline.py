@@ -13,7 +13,6 @@ from plam._typing import BoolArray, FloatArray
 from plam.design import Kind
 from plam.terms.far_values import BEYOND_SPLINES, inner_range, range_within_gaps
 from plam.terms.line import LineBasis, line_bases
-from plam.terms.term import State
 
 # Four Gauss-Legendre nodes a piece integrate a product of two cubics exactly.
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -71,11 +70,6 @@ class SplineBasis:
         """Number of coordinates."""
         return len(self.roughness)
 
-    @property
-    def states(self) -> tuple[State, ...]:
-        """Zero, a line, and then curves of ever more detail."""
-        return (State.ZERO, State.LINEAR) + (State.NONLINEAR,) * (self.size - 1)
-
     def matrix(self, x: FloatArray) -> FloatArray:
         """The coordinates at `x`, shape (rows, size), continued as straight lines beyond the range."""
         inside = np.clip(x, self.lower, self.upper)
@@ -89,6 +83,18 @@ class SplineBasis:
         """The coordinates' slopes at `x`, in the column's own units."""
         unit, stretch = self._unit(np.clip(x, self.lower, self.upper))
         return (self._spline(unit, 1) * stretch[:, None] + self.slopes) * ~self._is_level(x)[:, None]
+
+    def unseen_variance(self, x: FloatArray, seen: FloatArray) -> FloatArray:
+        """How far at `x` a curve with ∫f″² of one a coordinate may stray from what it does at the values `seen`.
+
+        The smoothing prior makes a curve an integrated Wiener process (Wahba 1978). This is its variance
+        given its value and slope at the nearest data, which a basis without knots there cannot show.
+        """
+        inside = np.clip(x, self.lower, self.upper)
+        (unit, stretch), data = self._unit(inside), np.unique(self._unit(seen)[0])
+        above = np.clip(data.searchsorted(unit), 1, len(data) - 1)
+        before, after = np.abs(unit - data[above - 1]), np.abs(data[above] - unit)
+        return ((before * after / (before + after)) ** 3 + (np.abs(x - inside) * stretch) ** 3) / 3
 
     def _is_level(self, x: FloatArray) -> BoolArray:
         return (self.level[0] & (x < self.lower)) | (self.level[1] & (x > self.upper))

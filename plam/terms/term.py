@@ -5,25 +5,31 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import ClassVar, Protocol
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.design import Kind
+from plam.design.numbering import members_of, values_by_term
 
 
 class State(IntEnum):
-    """What a term is when it uses some of its coordinates. In lower case, the results' `kind`."""
+    """What a term is in a model. In lower case, the results' `kind`."""
 
-    IMPOSSIBLE = -1
-    ZERO, LINEAR, NONLINEAR, FACTOR = range(4)
+    ZERO, LINEAR, NONLINEAR, FACTOR, INTERACTION = range(5)
+
+
+_STATES = {Kind.CYCLIC: State.NONLINEAR, Kind.FACTOR: State.FACTOR, Kind.PAIR: State.INTERACTION}
 
 
 class Basis(Protocol):
     """A term's coordinates, centred over the training rows and ordered from smooth to rough."""
 
-    kind: ClassVar[Kind]
+    @property
+    def kind(self) -> Kind:
+        """`FACTOR` for an ordered factor too, and `LINE` for a column with two values."""
 
     @property
     def size(self) -> int:
@@ -31,11 +37,7 @@ class Basis(Protocol):
 
     @property
     def roughness(self) -> FloatArray:
-        """The diagonal of the curvature penalty D."""
-
-    @property
-    def states(self) -> tuple[State, ...]:
-        """The term's state when it uses its first 0, 1, …, `size` coordinates."""
+        """The diagonal of the curvature penalty D. Its zeros come first."""
 
     def matrix(self, x: FloatArray) -> FloatArray:
         """The coordinates at `x`, shape (rows, size)."""
@@ -48,7 +50,7 @@ class Term:
     Attributes
     ----------
     position
-        Its column: its number among the candidates.
+        Its number among the candidates, or as a pair.
     basis
         A constant column, and a copy of another, has no coordinates and so can only be zero.
     forced
@@ -64,13 +66,29 @@ class Term:
 
     @property
     def kind(self) -> Kind:
-        """The kind of its basis, which is a line where the column has two values only."""
+        """That of its basis."""
         return self.basis.kind
 
+    @cached_property
+    def straight(self) -> int:
+        """The number of first coordinates that have no curvature, and enter together.
+
+        They are a line, a trend, a product, a factor's contrasts or a sinusoid. The others are its *bends*.
+        """
+        return self.basis.size - int(np.count_nonzero(self.basis.roughness))
+
     @property
-    def states(self) -> tuple[State, ...]:
-        """See `Basis.states`."""
-        return self.basis.states
+    def margins(self) -> tuple[Basis, ...]:
+        """The basis in each of its variables."""
+        return getattr(self.basis, "margins", (self.basis,) * len(members_of(self.position)))
+
+    def is_curve(self, size: int) -> bool:
+        """Whether it counts as nonlinear when it uses that many coordinates."""
+        return size > self.straight or (size > 0 and self.kind == Kind.CYCLIC)
+
+    def state(self, size: int) -> State:
+        """What it is when it uses that many coordinates."""
+        return _STATES.get(self.kind, State(1 + (size > 1))) if size else State.ZERO
 
 
 @dataclass(frozen=True)
@@ -95,3 +113,22 @@ def places_of_terms(terms: Sequence[Term]) -> dict[int, int]:
     """Each candidate's place among the terms; for a copy, that of its original."""
     own = {term.position: place for place, term in enumerate(terms)}
     return {term.position: own.get(term.copy_of, place) for place, term in enumerate(terms)}
+
+
+def coordinates(terms: Sequence[Term], values: FloatArray) -> list[FloatArray]:
+    """Each term's whole basis at `values`, which has a column for each of their variables in turn."""
+    columns = values_by_term(positions_of_terms(terms), values)
+    return [
+        term.basis.matrix(x) if term.basis.size else np.empty((len(x), 0))
+        for term, x in zip(terms, columns, strict=True)
+    ]
+
+
+def range_of(basis: Basis) -> tuple[float, float]:
+    """The least and the greatest value on which it was learnt. A factor and a cycle have no bounds."""
+    return getattr(basis, "lower", -np.inf), getattr(basis, "upper", np.inf)
+
+
+def training_ranges(terms: Sequence[Term]) -> FloatArray:
+    """`range_of` each of the terms' variables in turn, shape (variables, 2)."""
+    return np.reshape([range_of(margin) for term in terms for margin in term.margins], (-1, 2))

@@ -19,7 +19,8 @@ from plam.exceptions import PlamError
 from plam.results.text import shorten
 
 # From Okabe and Ito's palette, which stays distinct under every common colour blindness.
-COLOURS = {"linear": "#0072B2", "nonlinear": "#D55E00", "factor": "#009E73"}
+COLOURS = {"linear": "#0072B2", "nonlinear": "#D55E00", "factor": "#009E73", "interaction": "#CC79A7"}
+LEVEL_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 _SKY_BLUE = "#56B4E9"
 # Text properties under which a label's dollar signs and underscores are drawn as they are.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}

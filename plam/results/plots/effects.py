@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +18,11 @@ from plam.fitting.options import whole_number
 from plam.results.attributes import FitAttributes
 from plam.results.components import Component
 from plam.results.plots import canvas
+from plam.results.plots.joint import JointEffect, draw_levels, draw_surface
 from plam.results.record import Record
 from plam.results.text import number, shorten
 from plam.runtime.wording import count
+from plam.terms import CyclicBasis
 
 PER_PAGE = 30
 _PANEL = (2.5, 2.1)
@@ -29,11 +32,55 @@ _LEVELS_A_COLUMN = 15
 _LEVEL_LETTERS = 18
 
 
+# The scale has room for this share of a factor's rows, so that one extreme level cannot flatten the rest.
+_LEVELS_SHOWN = 0.99
+# Bands and residuals may widen the scale by this share of the effects' range each way. Where the effects are
+# small beside the noise, it takes in the middle half of the residuals, up to this many times that range.
+_ROOM, _MOST_ROOM = 0.3, 2.0
+
+
 @dataclass(frozen=True)
 class _Panel:
+    """`frame` has the effect and its band: on a grid, or for a pair at its rows."""
+
     component: Component
     frame: pd.DataFrame
     partial: FloatArray | None
+    joint: JointEffect | None = None
+
+    @classmethod
+    def of(
+        cls, f: Component, components: Mapping[Any, Component], alpha: float, residuals: FloatArray | None
+    ) -> _Panel:
+        if f.kind != "interaction":
+            return cls(f, f.frame(alpha=alpha), None if residuals is None else f._effect(f._x) + residuals)
+        joint = JointEffect(f, [components.get(label) for label in f._term.members], alpha)
+        effect, half = joint.at(f._x[:: len(f._x) // 2000 + 1])
+        return cls(
+            f, pd.DataFrame({"effect": effect, "lower": effect - half, "upper": effect + half}), None, joint
+        )
+
+    @property
+    def is_surface(self) -> bool:
+        return self.joint is not None and self.joint.by is None
+
+    @property
+    def axis(self) -> int:
+        """Which of the term's variables runs along the horizontal axis."""
+        return int(self.joint is not None and self.joint.by == 0)
+
+    @property
+    def levels(self) -> tuple[Any, ...] | None:
+        return self.component._margins[self.axis][2]
+
+    @property
+    def effects(self) -> FloatArray:
+        """Those that the scale must hold."""
+        effects = self.frame["effect"].to_numpy()
+        if self.component.kind != "factor":
+            return effects
+        tail = (1 - _LEVELS_SHOWN) / 2
+        return np.quantile(effects[self.component._x.astype(np.intp)], [tail, 1 - tail], method="nearest")
 
 
 def plot_components(
@@ -48,20 +95,18 @@ def plot_components(
     if not chosen:
         blank = canvas.new_figure(4, 1.5).subplots() if ax is None else canvas.given_axes(ax, 1)[0]
         return canvas.say(blank, "No term was selected." if not results.selected else "No term to draw.")
-    working = record.family.working(record.response, record.model.estimate.eta, record.weights)[1]
-    everything = [
-        _Panel(f, f.frame(alpha=alpha), f._effect(f._x) + working if residuals else None) for f in chosen
-    ]
+    working = record.family.partial_residuals(record.response, record.model.estimate.eta, record.weights)
+    everything = [_Panel.of(f, results.components, alpha, working if residuals else None) for f in chosen]
     first = (page - 1) * PER_PAGE
     panels = everything[first : first + PER_PAGE]
     axes = _grid(panels, sharey) if ax is None else canvas.given_axes(ax, len(panels))
-    shared = _limits(everything)
+    shared = _limits([panel for panel in everything if not panel.is_surface] or everything)
     for axis, panel in zip(axes, panels, strict=True):
         _draw(axis, panel, shared if sharey else _limits([panel]))
     figure = canvas.finished(axes[0])
     if ax is None and len(panels) > 1:
         figure.supylabel(_scale_name(record), fontsize="medium", **canvas.LITERAL)
-    else:
+    elif not panels[0].is_surface:
         axes[0].set_ylabel(_scale_name(record), **canvas.LITERAL)
     if ax is None and pages > 1:
         title = f"Terms {first + 1} to {first + len(panels)} of {len(chosen)} (page={page} of {pages})"
@@ -73,7 +118,10 @@ def _choose(results: FitAttributes, terms: Any) -> list[Component]:
     components = results.components
     if terms is None:
         # Factors go last, since the rows that hold their level names are taller.
-        return sorted(components.values(), key=lambda component: component.kind == "factor")
+        return sorted(
+            components.values(),
+            key=lambda component: (component.kind == "factor", component.kind == "interaction"),
+        )
     single = not pd.api.types.is_list_like(terms) or (isinstance(terms, tuple) and terms in components)
     try:
         return [components[label] for label in ([terms] if single else terms)]
@@ -101,71 +149,105 @@ def _grid(panels: list[_Panel], sharey: bool) -> list[Axes]:
             upright.add(row)
     figure = canvas.new_figure(0.7 + width * columns, 0.3 + height * (row + 1) + 0.8 * len(upright))
     cells, axes = figure.add_gridspec(row + 1, columns), list[Axes]()
-    for place in places:
-        axes.append(figure.add_subplot(cells[place], sharey=axes[0] if sharey and axes else None))
-        if sharey and place[1].start:
+    first, follows_one = None, False
+    for panel, place in zip(panels, places, strict=True):
+        is_shared = sharey and not panel.is_surface
+        axes.append(figure.add_subplot(cells[place], sharey=first if is_shared else None))
+        if is_shared and follows_one and place[1].start:
             axes[-1].tick_params(labelleft=False)
             axes[-1].yaxis.get_offset_text().set_visible(False)
+        first, follows_one = first or (axes[-1] if is_shared else None), is_shared
     return axes
 
 
 def _limits(panels: list[_Panel]) -> tuple[float, float]:
-    """Room for every effect, and for bands and residuals as far as they do not dwarf the effects."""
-    effects = np.concatenate([panel.frame["effect"] for panel in panels])
+    """Room for the effects, and for bands and residuals as far as they do not dwarf them."""
+    effects = np.concatenate([panel.effects for panel in panels])
     bands = np.concatenate([panel.frame[end] for panel in panels for end in ("lower", "upper")])
-    core, rest = [effects, np.quantile(bands, [0.25, 0.75])], [bands]
-    for panel in panels:
-        if panel.partial is not None:
-            core.append(np.quantile(panel.partial, [0.05, 0.95]))
-            rest.append(panel.partial)
-    low, high = np.concatenate(core).min(), np.concatenate(core).max()
+    partials = [panel.partial for panel in panels if panel.partial is not None]
+    middles = np.ravel([np.quantile(values, [0.25, 0.75]) for values in (bands, *partials)])
+    low, high = effects.min(), effects.max()
+    room = _MOST_ROOM * (high - low or np.ptp(middles) or 1.0)
+    low, high = np.clip([min(low, middles.min()), max(high, middles.max())], low - room, high + room)
     span = high - low or 1.0
-    shown = np.concatenate(core + rest).clip(low - span / 2, high + span / 2)
+    shown = np.concatenate((effects, bands, *partials)).clip(low - _ROOM * span, high + _ROOM * span)
     # More below, for the rug.
     return shown.min() - 0.12 * span, shown.max() + 0.06 * span
 
 
 def _draw(ax: Axes, panel: _Panel, limits: tuple[float, float]) -> None:
-    component, frame = panel.component, panel.frame
-    term, colour, x = component._term, canvas.colour(component.kind), component._x
+    component = panel.component
     ax.tick_params(labelsize="small")
-    ax.axhline(0, color=canvas.ink(), linewidth=0.5, alpha=0.3, zorder=1)
-    if term.levels is not None:
-        places = np.arange(len(frame))
-        size = 5 if len(frame) <= 12 else 3
-        ax.vlines(places, frame["lower"], frame["upper"], color=colour, zorder=3)
-        ax.plot(places, frame["effect"], "o", color=colour, markersize=size, zorder=4)
-        x = x + np.random.default_rng(0).uniform(-0.25, 0.25, len(x))
-        _name_levels(ax, panel)
-        note = f"factor, {len(frame)} levels"
+    if panel.joint is not None:
+        (draw_surface if panel.is_surface else draw_levels)(ax, panel.joint)
+        note = panel.joint.title
     else:
-        ax.fill_between(
-            frame["grid"], frame["lower"], frame["upper"], color=colour, alpha=0.25, linewidth=0, zorder=3
-        )
-        ax.plot(frame["grid"], frame["effect"], color=colour, zorder=4)
-        marks = np.unique(np.quantile(x, np.linspace(0, 1, min(len(x), _RUG_MARKS)), method="nearest"))
-        rug = {"color": canvas.ink(), "linewidth": 0.5, "alpha": 0.5}
-        ax.vlines(marks, 0, 0.03, transform=ax.get_xaxis_transform(), **rug)
-        canvas.tidy_numbers(ax.xaxis)
-        linear = component.kind == "linear"
-        note = f"linear, slope {number(term.slope, 3)}" if linear else f"nonlinear, edf {term.edf:.1f}"
-    if panel.partial is not None:
-        _scatter(ax, x, panel.partial, limits)
-    ax.set_ylim(limits)
+        note = (_draw_curve if panel.levels is None else _draw_factor)(ax, panel, limits)
+    if not panel.is_surface:
+        ax.axhline(0, color=canvas.ink(), linewidth=0.5, alpha=0.3, zorder=1)
+        ax.set_ylim(limits)
     canvas.tidy_numbers(ax.yaxis, 6)
+    if panel.levels is None:
+        canvas.tidy_numbers(ax.xaxis)
+    else:
+        _name_levels(ax, panel)
     # A power of ten, if the ticks need one, stands at the end of the label's line.
     ax.xaxis.get_majorticklabels()
     power = ax.xaxis.get_major_formatter().get_offset()
     letters = int(_width_in_points(ax) / (0.55 * canvas.font_points("medium"))) - 2 * len(power)
-    ax.set_xlabel(shorten(component.label, max(letters, 10)), **canvas.LITERAL)
-    ax.set_title(note, loc="right", fontsize="small", color=colour, pad=3)
+    ax.set_xlabel(shorten(_axis_label(panel), max(letters, 10)), **canvas.LITERAL)
+    ax.set_title(note, loc="right", fontsize="small", color=canvas.colour(component.kind), pad=3)
+
+
+def _axis_label(panel: _Panel) -> Any:
+    """A column that the dot passed through a function keeps its label, but is drawn on that function's scale."""
+    term, (label, basis, _) = panel.component._term, panel.component._margins[panel.axis]
+    if (
+        term.position is None
+        or isinstance(basis, CyclicBasis)
+        or term.variables[panel.axis].expression.is_column
+    ):
+        return label
+    return term.variables[panel.axis].expression.text
+
+
+def _draw_factor(ax: Axes, panel: _Panel, limits: tuple[float, float]) -> str:
+    """A level beyond the scale is a triangle at its edge."""
+    frame, colour, x = panel.frame, canvas.colour("factor"), panel.component._x
+    places, effects, size = np.arange(len(frame)), frame["effect"].to_numpy(), 5 if len(frame) <= 12 else 3
+    inside = np.clip(effects, *(np.array(limits) + np.array([0.03, -0.03]) * np.ptp(limits)))
+    ax.vlines(places, frame["lower"], frame["upper"], color=colour, zorder=3)
+    for marker, chosen in (("o", inside == effects), ("^", inside < effects), ("v", inside > effects)):
+        if chosen.any():
+            ax.plot(places[chosen], inside[chosen], marker, color=colour, markersize=size, zorder=4)
+    if panel.partial is not None:
+        _scatter(ax, x + np.random.default_rng(0).uniform(-0.25, 0.25, len(x)), panel.partial, limits)
+    return f"{'trend' if len(panel.component._term.coef) == 1 < len(frame) - 1 else 'factor'}, {len(frame)} levels"
+
+
+def _draw_curve(ax: Axes, panel: _Panel, limits: tuple[float, float]) -> str:
+    term, frame, x = panel.component._term, panel.frame, panel.component._x
+    colour = canvas.colour(term.kind)
+    ax.fill_between(
+        frame["grid"], frame["lower"], frame["upper"], color=colour, alpha=0.25, linewidth=0, zorder=3
+    )
+    ax.plot(frame["grid"], frame["effect"], color=colour, zorder=4)
+    marks = np.unique(np.quantile(x, np.linspace(0, 1, min(len(x), _RUG_MARKS)), method="nearest"))
+    ax.vlines(
+        marks, 0, 0.03, transform=ax.get_xaxis_transform(), color=canvas.ink(), linewidth=0.5, alpha=0.5
+    )
+    if panel.partial is not None:
+        _scatter(ax, x, panel.partial, limits)
+    if term.kind == "linear":
+        return f"linear, slope {number(term.slope, 3)}"
+    return f"{'cyclic' if isinstance(term.basis, CyclicBasis) else 'nonlinear'}, edf {term.edf:.1f}"
 
 
 def _scatter(ax: Axes, x: FloatArray, partial: FloatArray, limits: tuple[float, float]) -> None:
     style, margin = canvas.dots(len(x)), 0.02 * (limits[1] - limits[0])
     below, above = partial < limits[0], partial > limits[1]
     ax.scatter(x[~below & ~above], partial[~below & ~above], zorder=2, **style)
-    style.update(s=14, alpha=0.8)
+    style.update(canvas.dots(30 * int(np.count_nonzero(below | above))), s=14)
     for beyond, edge, marker in ((below, limits[0] + 2.5 * margin, "v"), (above, limits[1] - margin, "^")):
         if beyond.any():
             ax.scatter(x[beyond], np.full(beyond.sum(), edge), marker=marker, **style)
@@ -176,7 +258,7 @@ def _width_in_points(ax: Axes) -> float:
 
 
 def _level_names(panel: _Panel) -> list[str]:
-    return [shorten(level, _LEVEL_LETTERS) for level in panel.component._term.levels or ()]
+    return [shorten(level, _LEVEL_LETTERS) for level in panel.levels or ()]
 
 
 def _upright(panel: _Panel, inches: float) -> bool:

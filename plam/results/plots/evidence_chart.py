@@ -57,7 +57,7 @@ def plot_signals(results: FitAttributes, top: int, ax: Axes | None) -> Figure:
 
 def _bars(results: FitAttributes, top: int) -> list[_Bar]:
     """For each signal a bar, and under it one for each of its likeliest members if it has several."""
-    posterior, labels = results._record.posterior("plot_signals()"), results._record.study.labels
+    posterior, labels = results._record.posterior("plot_signals()"), results._record.study.labels_at
     found, bars = posterior.inclusion, []
     own = dict(
         zip(
@@ -71,11 +71,13 @@ def _bars(results: FitAttributes, top: int) -> list[_Bar]:
     }
     for signal in posterior.signals[:top]:
         leader, *others = members = signal.members.tolist()
-        name = shorten(labels[leader], 24) + (f" or {len(others):,} more" if others else "")
+        name = shorten(labels([leader])[0], 24) + (f" or {len(others):,} more" if others else "")
         bars.append(_Bar(name, signal.probability, signal.nonlinear, kinds[leader], False))
         for member in members[:_MOST_MEMBERS] if others else ():
             total, nonlinear = own.get(member, (0.0, 0.0))
             bars.append(
-                _Bar(shorten(labels[member], 24), total, nonlinear, kinds.get(member, kinds[leader]), True)
+                _Bar(
+                    shorten(labels([member])[0], 24), total, nonlinear, kinds.get(member, kinds[leader]), True
+                )
             )
     return bars

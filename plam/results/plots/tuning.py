@@ -11,14 +11,16 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from plam._typing import BoolArray, FloatArray, IntArray
+from plam._typing import FloatArray, IntArray
+from plam.design.numbering import is_pair
 from plam.exceptions import PlamError
 from plam.penalised.path import Path
 from plam.results.attributes import FitAttributes
 from plam.results.plots import canvas
+from plam.results.record import Record
 from plam.results.text import number
 
-_KINDS = ("zero", "linear", "nonlinear", "factor")
+_KINDS = ("zero", "linear", "nonlinear", "factor", "interaction")
 _CRITERIA = {"ebic": "eBIC", "bic": "BIC", "gcv": "GCV criterion", "cv": "Held-out deviance"}
 _MOST_TERMS = 25
 
@@ -36,7 +38,7 @@ def plot_path(results: FitAttributes) -> Figure:
             "is not constant and survives the screen."
         )
     row, column = path.best
-    kinds, final = _kinds(path.sizes, record.is_factor), _kinds(model.estimate.sizes, record.is_factor)
+    kinds, final = _kinds(path.sizes, record), _kinds(model.estimate.sizes, record)
     kinds = np.where(np.isnan(path.scores)[..., None], np.nan, kinds)
     kinds = kinds[:, : np.flatnonzero(np.isfinite(path.scores).any(axis=0))[-1] + 1]
     terms = _by_interest(results, np.nansum(kinds[row] > 0, axis=0) + np.nansum(kinds[:, column] > 0, axis=0))
@@ -60,7 +62,7 @@ def plot_path(results: FitAttributes) -> Figure:
     _draw_states(axes[-1], final[None, shown], "Final")
     axes[-1].set_xticks([])
     if len(shown):
-        canvas.label_rows(axes[0], record.study.labels[model.positions[shown]])
+        canvas.label_rows(axes[0], record.study.labels_at(model.positions[shown]))
     else:
         axes[0].set_yticks([])
 
@@ -73,19 +75,24 @@ def plot_path(results: FitAttributes) -> Figure:
     handles: list[Any] = [Patch(color=_colours()[k], label=_KINDS[k]) for k in present]
     handles.append(Line2D([], [], color=canvas.ink(), linestyle="--", linewidth=1, label="chosen"))
     style: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
-    figure.legend(handles=handles, loc="outside lower center", ncols=5, title=" ".join(notes), **style)
+    figure.legend(handles=handles, loc="outside lower center", ncols=6, title=" ".join(notes), **style)
     return canvas.finished(axes[0])
 
 
-def _kinds(sizes: IntArray, is_factor: BoolArray) -> IntArray:
+def _kinds(sizes: IntArray, record: Record) -> IntArray:
     """Places in `_KINDS`."""
-    return np.where(is_factor & (sizes > 0), 3, np.minimum(sizes, 2))
+    return np.where(
+        is_pair(record.model.positions), 4, np.where(record.is_factor, 3, np.minimum(sizes, 2))
+    ) * (sizes > 0)
 
 
 def _by_interest(results: FitAttributes, presence: IntArray) -> IntArray:
     """The selected terms by falling effect, then the others that ever enter, by how long they stay."""
     model = results._record.model
-    selected = model.active[[term.place for term in results._terms if isinstance(term.place, int)]]
+    places = {position: place for place, position in enumerate(model.positions.tolist())}
+    selected = np.array(
+        [places[term.position] for term in results._terms if term.position is not None], np.intp
+    )
     others = np.setdiff1d(np.flatnonzero(presence), selected)
     return np.concatenate((selected, others[np.argsort(-presence[others], kind="stable")]))
 
@@ -129,7 +136,7 @@ def _draw_states(ax: Axes, states: Any, title: str) -> None:
     points, terms = states.shape
     if terms:
         edges = np.arange(points + 1) - 0.5, np.arange(terms + 1) - 0.5
-        ax.pcolormesh(*edges, states.T, cmap=ListedColormap(_colours()), vmin=-0.5, vmax=3.5)
+        ax.pcolormesh(*edges, states.T, cmap=ListedColormap(_colours()), vmin=-0.5, vmax=len(_KINDS) - 0.5)
         ax.hlines(edges[1][1:-1], -0.5, points - 0.5, color=ax.get_facecolor(), linewidth=1.5)
     ax.set_xlim(-0.5, points - 0.5)
     ax.set_title(title, fontsize="medium")

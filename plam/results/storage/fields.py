@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import BoolArray, FloatArray, IntArray
+from plam.design.numbering import is_pair, variables_of
 from plam.tables.plain import labels_from_plain
 
 
@@ -33,6 +34,9 @@ class Fields:
 
     def part(self, key: str) -> Fields:
         return Fields(self.value(key, dict), f"{self._name}{key}.")
+
+    def parts(self, key: str) -> list[Fields]:
+        return [Fields(node, f"{self._name}{key}.") for node in self.items(key, dict)]
 
     def items(self, key: str, kind: type) -> tuple[Any, ...]:
         self.require(key, all(type(item) is kind for item in self.value(key, list)))
@@ -66,10 +70,16 @@ class Fields:
         self.require(key, ((array >= least) & (array < below)).all())
         return array
 
-    def positions(self, key: str, count: int) -> IntArray:
+    def positions(self, key: str, count: float) -> IntArray:
         """Different numbers below `count`."""
         array = self.integers(key, None, below=count).astype(np.intp)
         self.require(key, len(np.unique(array)) == len(array))
+        return array
+
+    def terms(self, key: str, p: int, ordinary: int) -> IntArray:
+        """Different numbers of terms: of the p candidates, or of pairs among those and the `ordinary` variables."""
+        array = self.positions(key, np.inf)
+        self.require(key, (array[~is_pair(array)] < p).all() and (variables_of(array) < p + ordinary).all())
         return array
 
     def flags(self, key: str, *shape: int | None) -> BoolArray:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from plam._typing import IntArray
 from plam.design import Encoded, Encoder
+from plam.design.numbering import is_pair
+from plam.design.serialisation import from_record
 from plam.design.wide_encoder import WideEncoder
 from plam.families import FAMILIES
 from plam.fitting.model import Model
+from plam.formula.expressions import Expression
 from plam.inference.estimate import Estimate
 from plam.inference.mixed_model import Grouping
 from plam.penalised.path import Path
@@ -22,41 +26,63 @@ from plam.posterior.signals import Inclusion, Signal
 from plam.posterior.summaries import Posterior
 from plam.resampling import CrossValidation
 from plam.results.record import Record, Study
+from plam.results.storage.bases import read_basis
 from plam.results.storage.fields import Fields
 from plam.screening import METHODS, Screening
 from plam.selection.settings import CRITERIA, Options, Tuning
-from plam.terms import NO_BASIS, Basis, FactorBasis, LineBasis, SplineBasis, Term
+from plam.terms import NO_BASIS, Basis, FactorBasis, Term
+
+
+class _Shape(NamedTuple):
+    """What the parts must agree on: the rows, the candidates, and the ordinary columns and variables."""
+
+    n: int
+    labels: pd.Index
+    q: int
+    ordinary: int
+    forced: IntArray
+
+    def terms(self, fields: Fields, key: str) -> IntArray:
+        return fields.terms(key, len(self.labels), self.ordinary)
 
 
 def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidation]]:
     top = Fields(document)
     candidates, rows = top.part("candidates"), top.part("rows")
+    response = rows.reals("response", None)
     labels, index = candidates.labels("labels"), rows.labels("index")
     encoder = Encoder.from_plain(top.value("encoder", dict))
-    n, p = len(index), len(labels)
-    q = 1 + sum(len(term.names) for term in encoder.ordinary.describe())
-    forced = candidates.positions("forced", p)
-    model, wide_encoder = _model(top, n, p, q, forced), None
+    n, q = len(response), 1 + sum(len(term.names) for term in encoder.ordinary.terms)
+    rows.require("index", len(index) == n)
+    ordinary = tuple(variable.expression.label for variable in encoder.ordinary.variables)
+    shape = _Shape(n, labels, q, len(ordinary), candidates.terms("forced", len(labels), len(ordinary)))
+    model, wide_encoder = _model(top, shape), None
     top.require("posterior", top.has("posterior") == (model.options.tuning.criterion == "posterior"))
     if top.has("posterior"):
-        posterior, wide_encoder = _posterior(top.part("posterior"), n, q, labels, forced)
+        posterior, wide_encoder = _posterior(top.part("posterior"), shape)
         model = replace(model, posterior=posterior)
-    bases = [model.terms[term].basis for term in model.active]
-    counts = _level_counts(top, encoder, bases)
-    values, weights = rows.reals("values", n, len(bases)), rows.reals("weights", n)
+    counts = _level_counts(top, encoder, [model.terms[term] for term in model.active])
+    values, weights = rows.reals("values", n, len(counts)), rows.reals("weights", n)
     rows.require("weights", (weights > 0).all())
     for codes, count in zip(values.T, counts, strict=True):
         rows.require("values", count is None or np.isin(codes, np.arange(count)).all())
     record = Record(
-        Study(top.value("formula", str), top.value("response_name", str), n, labels, top.items("notes", str)),
+        Study(
+            top.value("formula", str),
+            top.value("response_name", str),
+            n,
+            labels,
+            top.items("notes", str),
+            ordinary,
+        ),
         top.value("event", str) if top.has("event") else None,
         model,
         encoder,
         Encoded(rows.reals("fixed", n, q), values, rows.reals("offset", n), index, np.ones(n, bool)),
-        rows.reals("response", n),
+        response,
         weights,
-        candidates.positions("written", p),
-        forced,
+        shape.terms(candidates, "written"),
+        shape.forced,
         top.part("terms").flags("is_factor", len(model.positions)),
         top.items("findings", str),
         wide_encoder,
@@ -66,39 +92,41 @@ def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidatio
     return record, [_loocv(top.part(key), index) for key in ("loocv", "averaged_loocv") if top.has(key)]
 
 
-def _level_counts(fields: Fields, encoder: Encoder, bases: list[Basis]) -> list[int | None]:
-    """Each term's number of levels or None, on which its encoder and its basis must agree."""
+def _level_counts(fields: Fields, encoder: Encoder, terms: Sequence[Term]) -> list[int | None]:
+    """Each variable's number of levels or None, on which its encoder and its basis must agree."""
     counts = [None if variable.levels is None else len(variable.levels) for variable in encoder.candidates]
+    bases = (margin for term in terms for margin in term.margins)
     fields.require(
         "encoder", counts == [len(b.contrasts) if isinstance(b, FactorBasis) else None for b in bases]
     )
     return counts
 
 
-def _model(top: Fields, n: int, p: int, q: int, forced: IntArray) -> Model:
-    terms, estimate = top.part("terms"), top.part("estimate")
-    positions = terms.positions("positions", p)
-    d = len(positions)
-    terms.require("positions", top.has("screening") or d == p)
+def _model(top: Fields, shape: _Shape) -> Model:
+    terms, estimate, (n, labels, q, _, forced) = top.part("terms"), top.part("estimate"), shape
+    positions = shape.terms(terms, "positions")
+    d, p = len(positions), len(labels)
+    terms.require("positions", top.has("screening") or d >= p)
     sizes = terms.integers("sizes", d).astype(np.intp)
     # A zero term is never evaluated, so its basis is not stored.
     bases: list[Basis] = [NO_BASIS] * d
-    stored = terms.items("bases", dict)
-    terms.require("bases", len(stored) == np.count_nonzero(sizes))
+    terms.require("bases", len(stored := terms.parts("bases")) == np.count_nonzero(sizes))
     for term, basis in zip(np.flatnonzero(sizes), stored, strict=True):
-        bases[term] = _basis(Fields(basis, "terms.terms."), int(sizes[term]))
-    copy_of = terms.integers("copy_of", d, least=-1, below=p)
+        bases[term] = read_basis(basis, bool(is_pair(positions[term])), int(sizes[term]))
+    copy_of = terms.integers("copy_of", d, least=-1)
+    terms.require("copy_of", np.isin(copy_of[copy_of >= 0], positions).all())
     return Model(
         options=_options(top.part("options")),
-        screening=_screening(top.part("screening"), p, forced) if top.has("screening") else None,
+        screening=_screening(top.part("screening"), p, forced[forced < p]) if top.has("screening") else None,
         terms=tuple(
             map(Term, positions.tolist(), bases, np.isin(positions, forced).tolist(), copy_of.tolist())
         ),
         fixed_transform=estimate.reals("fixed_transform", q, q),
         estimate=_estimate(estimate, sizes, n, q, _path(top.part("path"), d) if top.has("path") else None),
         bias=terms.reals("bias", d),
-        grouping=_grouping(top.part("grouping")) if top.has("grouping") else None,
         lack_of_fit_pvalues=terms.reals("stiffness", d, finite=False),
+        gap_variances=terms.reals("gap_variances", d),
+        grouping=_grouping(top.part("grouping")) if top.has("grouping") else None,
     )
 
 
@@ -125,6 +153,7 @@ def _options(fields: Fields) -> Options:
             lambdas=_lambdas(fields) if fields.has("lambdas") else None,
         ),
         random_state=fields.value("random_state", int),
+        interactions=fields.value("interactions", bool),
     )
 
 
@@ -137,38 +166,6 @@ def _screening(fields: Fields, p: int, forced: IntArray) -> Screening:
         count=fields.value("count", int),
         forced=forced,
         found_sizes=fields.integers("found_sizes", None),
-    )
-
-
-def _basis(fields: Fields, size: int | None) -> Basis:
-    """The basis of a term that uses `size` of its coordinates, or else all."""
-    if fields.choice("kind", ("factor", "spline")) == "factor":
-        return FactorBasis(fields.reals("contrasts", None, size))
-    knots, coefficients = fields.reals("knots", None), fields.reals("coefficients", None, None)
-    count, width = coefficients.shape
-    degree = len(knots) - count - 1
-    # scipy evaluates the spline without checking it.
-    fields.require("knots", 1 <= degree <= min(3, count - 1) and (np.diff(knots) >= 0).all())
-    fields.require("knots", (knots[degree], knots[count]) == (0, 1))
-    fields.require("coefficients", (size or 1) <= width)
-    lower, upper, centre, scale = map(fields.real, ("lower", "upper", "tail_centre", "tail_scale"))
-    fields.require("lower", np.isfinite([lower, upper, centre, scale]).all() and lower < upper)
-    slopes, roughness = fields.reals("slopes", width), fields.reals("roughness", width)
-    if width == 1:
-        return LineBasis(lower, upper, float(coefficients[0, 0]), float(slopes[0]))
-    inner = tuple(fields.reals("inner", 2).tolist()) if fields.has("inner") else None
-    fields.require("inner", inner is None or lower <= inner[0] < inner[1] <= upper)
-    return SplineBasis(
-        lower,
-        upper,
-        knots,
-        coefficients,
-        slopes,
-        roughness,
-        centre,
-        scale,
-        inner,
-        tuple(fields.flags("level", 2).tolist()),
     )
 
 
@@ -208,15 +205,12 @@ def _path(fields: Fields, d: int) -> Path:
     )
 
 
-def _posterior(
-    fields: Fields, n: int, q: int, labels: pd.Index, forced: IntArray
-) -> tuple[Posterior, WideEncoder]:
-    p, positions = len(labels), fields.positions("positions", len(labels))
-    signals = []
-    for signal in (Fields(node, "posterior.signals.") for node in fields.items("signals", dict)):
-        signal.require("members", len(members := signal.positions("members", p)))
+def _posterior(fields: Fields, shape: _Shape) -> tuple[Posterior, WideEncoder]:
+    n, positions, signals = shape.n, shape.terms(fields, "positions"), []
+    for signal in fields.parts("signals"):
+        signal.require("members", len(members := shape.terms(signal, "members")))
         signals.append(Signal(members, signal.real("probability"), signal.real("nonlinear")))
-    average, encoder = _average(fields.part("average"), q, labels, forced)
+    average, encoder = _average(fields.part("average"), shape)
     posterior = Posterior(
         inclusion=Inclusion(
             positions, *(fields.reals(key, len(positions)) for key in ("linear", "nonlinear"))
@@ -233,20 +227,25 @@ def _posterior(
     return posterior, encoder
 
 
-def _average(fields: Fields, q: int, labels: pd.Index, forced: IntArray) -> tuple[Average, WideEncoder]:
-    fixed, positions = fields.reals("fixed", q, None), fields.positions("positions", len(labels))
-    bases = [_basis(Fields(node, "posterior.average.bases."), None) for node in fields.items("bases", dict)]
-    fields.require("bases", len(bases) == len(positions))
+def _average(fields: Fields, shape: _Shape) -> tuple[Average, WideEncoder]:
+    fixed, positions, labels = (
+        fields.reals("fixed", shape.q, None),
+        shape.terms(fields, "positions"),
+        shape.labels,
+    )
+    fields.require("bases", len(stored := fields.parts("bases")) == len(positions))
+    bases = list(map(read_basis, stored, is_pair(positions).tolist()))
+    terms = tuple(map(Term, positions.tolist(), bases, np.isin(positions, shape.forced).tolist()))
     encoder, facts = Encoder.from_plain(fields.value("encoder", dict)), fields.reals("columns", None, 5)
-    _level_counts(fields, encoder, bases)
+    _level_counts(fields, encoder, terms)
     width, draws = len(facts), fixed.shape[1] - 1
     fields.require("columns", width <= len(labels))
     fields.require("places", fields.has("places") == (encoder.layout is not None))
     average = Average(
         fixed=fixed,
-        terms=tuple(map(Term, positions.tolist(), bases, np.isin(positions, forced).tolist())),
+        terms=terms,
         coef=fields.reals("coef", sum(basis.size for basis in bases), 1 + draws),
-        tails=fields.reals("tails", len(bases), 1 + draws),
+        tails=fields.reals("tails", len(encoder.candidates), 1 + draws),
         slopes=Slopes(
             facts,
             fields.reals("slopes", width),
@@ -259,7 +258,11 @@ def _average(fields: Fields, q: int, labels: pd.Index, forced: IntArray) -> tupl
     )
     places = None if encoder.layout is None else fields.integers("places", width, below=encoder.layout.width)
     fills = fields.reals("fills", width, finite=False) if fields.has("fills") else None
-    return average, WideEncoder(encoder, labels[:width], places, fills)
+    through = from_record(fields.value("through", dict)) if fields.has("through") else None
+    fields.require("through", isinstance(through, Expression | None))
+    return average, WideEncoder(
+        encoder, labels[:width], places, fills, through, fields.flags("covered", width)
+    )
 
 
 def _loocv(fields: Fields, index: pd.Index) -> CrossValidation:

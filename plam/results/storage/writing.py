@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from plam.design.serialisation import to_record
 from plam.fitting.model import Model
 from plam.inference.estimate import Estimate
 from plam.inference.mixed_model import Grouping
@@ -15,10 +16,10 @@ from plam.penalised.path import Path
 from plam.posterior.summaries import Posterior
 from plam.resampling import CrossValidation
 from plam.results.record import Record
+from plam.results.storage.bases import basis_document
 from plam.screening import Screening
 from plam.selection.settings import Options
 from plam.tables.plain import labels_to_plain
-from plam.terms import Basis, FactorBasis, LineBasis, SplineBasis
 
 Document = dict[str, Any]
 
@@ -76,6 +77,7 @@ def _options(options: Options) -> Document:
         "refit": tuning.refit,
         "lambdas": None if tuning.lambdas is None else np.array(tuning.lambdas, float),
         "random_state": options.random_state,
+        "interactions": options.interactions,
     }
 
 
@@ -96,31 +98,8 @@ def _terms(model: Model) -> Document:
         "copy_of": np.array([term.copy_of for term in model.terms], dtype=np.intp),
         "bias": model.bias,
         "stiffness": model.lack_of_fit_pvalues,
-        "bases": [_basis(model.terms[term].basis) for term in model.active],
-    }
-
-
-def _basis(basis: Basis) -> Document:
-    if isinstance(basis, FactorBasis):
-        return {"kind": "factor", "contrasts": basis.contrasts}
-    if isinstance(basis, LineBasis):  # stored as a spline of degree 1
-        knots, constant = np.array([0.0, 0.0, 1.0, 1.0]), np.full((2, 1), basis.at_lower)
-        basis = SplineBasis(
-            basis.lower, basis.upper, knots, constant, np.array([basis.slope]), basis.roughness
-        )
-    assert isinstance(basis, SplineBasis)
-    return {
-        "kind": "spline",
-        "lower": _real(basis.lower),
-        "upper": _real(basis.upper),
-        "knots": basis.knots,
-        "coefficients": basis.coefficients,
-        "slopes": basis.slopes,
-        "roughness": basis.roughness,
-        "tail_centre": _real(basis.tail_centre),
-        "tail_scale": _real(basis.tail_scale),
-        "level": np.array(basis.level),
-        "inner": None if basis.inner is None else np.array(basis.inner),
+        "gap_variances": model.gap_variances,
+        "bases": [basis_document(model.terms[term].basis) for term in model.active],
     }
 
 
@@ -176,7 +155,7 @@ def _posterior(posterior: Posterior, record: Record) -> Document:
         "average": {
             "fixed": average.fixed,
             "positions": average.positions,
-            "bases": [_basis(term.basis) for term in average.terms],
+            "bases": [basis_document(term.basis) for term in average.terms],
             "coef": average.coef,
             "tails": average.tails,
             "columns": average.slopes.facts,
@@ -189,6 +168,8 @@ def _posterior(posterior: Posterior, record: Record) -> Document:
             "encoder": encoder.terms.to_plain(),
             "places": encoder.places,
             "fills": encoder.fills,
+            "through": to_record(encoder.through),
+            "covered": encoder.covered,
         },
     }
 

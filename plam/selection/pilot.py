@@ -1,0 +1,80 @@
+"""A quick fit among a few terms, from whose residuals the bases and the pairs are chosen."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from plam._typing import FloatArray, IntArray
+from plam.design import Candidates
+from plam.inference.lack_of_fit import AddedColumns
+from plam.regression import Fit, Problem, fit_irls
+from plam.regression.search import Search
+from plam.screening.target import Target
+from plam.selection.criteria import refit_complexity
+from plam.selection.settings import Task
+from plam.terms import Terms
+from plam.terms.expansion import Expander
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """A structure among `terms`, and its fit."""
+
+    task: Task
+    expander: Expander
+    terms: Terms
+    problem: Problem
+    sizes: IntArray
+    fit: Fit
+
+    @classmethod
+    def search(cls, task: Task, expander: Expander, start: Mapping[int, int]) -> Pilot:
+        """The eBIC's local optimum among the terms of `start`, from the sizes that it gives them."""
+        candidates = task.design.candidates
+        terms = expander.using(candidates).terms(np.array(list(start), np.intp), pool=True)
+        problem = Problem.of(task.design, terms, task.family)
+        complexity = refit_complexity(problem, "ebic", True, candidates.rivals(terms.positions))
+        sizes = problem.nearest(np.array(list(start.values()), np.intp))
+        if sizes.sum() > complexity.max_df:
+            sizes = problem.nearest(np.minimum(sizes, 1) * (np.cumsum(problem.straight) <= complexity.max_df))
+        fit = fit_irls(problem, sizes)
+        if problem.widths.any():
+            search = Search(problem.approximated(fit.eta), complexity)
+            sizes = search.descend(search.start(sizes)).sizes
+        return cls(task, expander, terms, problem, sizes, fit_irls(problem, sizes, start=fit))
+
+    def again(self, candidates: Candidates, changes: Mapping[int, int]) -> Pilot:
+        """`search` with other candidates, from this structure with these terms added or resized."""
+        task = replace(self.task, design=replace(self.task.design, candidates=candidates))
+        return self.search(task, self.expander, {**self.structure, **changes})
+
+    @property
+    def candidates(self) -> Candidates:
+        return self.task.design.candidates
+
+    @cached_property
+    def structure(self) -> dict[int, int]:
+        """Each term's size, by its position."""
+        return dict(zip(self.terms.positions.tolist(), self.sizes.tolist(), strict=True))
+
+    @cached_property
+    def added_columns(self) -> AddedColumns:
+        """Tests beyond this structure, with each of its curves whole."""
+        return AddedColumns(self.problem, self.problem.whole(self.sizes), self.fit.eta, resistant=True)
+
+    @cached_property
+    def target(self) -> Target:
+        """The residuals, as the screen would take them."""
+        family, at = self.problem.family, (self.problem.response, self.fit.eta)
+        return Target.of(
+            *family.screening_residuals(*at, family.dispersed_weights(*at, self.problem.weights))
+        )
+
+    def block(self, position: int, grown: Mapping[int, int] | None = None) -> FloatArray:
+        """A term's coordinates, if these variables had those `k`."""
+        candidates = replace(self.candidates, grown={**self.candidates.grown, **(grown or {})})
+        return self.expander.using(candidates).terms(np.array([position]), pool=True).blocks[0]

@@ -1,0 +1,55 @@
+"""A curve that repeats: sines and cosines, under the harmonic acceleration penalty (Ramsay and Silverman 2005)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from plam._typing import FloatArray
+from plam.design import Kind
+
+
+@dataclass(frozen=True)
+class CyclicBasis:
+    """The cosine and sine of each harmonic in turn, less their training `means`."""
+
+    kind: ClassVar[Kind] = Kind.CYCLIC
+
+    period: float
+    means: FloatArray
+
+    @property
+    def size(self) -> int:
+        """Number of coordinates."""
+        return len(self.means)
+
+    @property
+    def roughness(self) -> FloatArray:
+        """A plain sinusoid is as smooth as a cycle can be."""
+        return (2 * np.pi) ** 4 * (self._harmonics**2 - 1.0) ** 2
+
+    def matrix(self, x: FloatArray) -> FloatArray:
+        """The coordinates at any `x`, shape (rows, size)."""
+        return np.sqrt(2) * np.cos(self._angles(x)) - self.means
+
+    def derivative(self, x: FloatArray) -> FloatArray:
+        """The coordinates' slopes at `x`, in the column's own units."""
+        return -np.sqrt(2) * np.sin(self._angles(x)) * (2 * np.pi / self.period * self._harmonics)
+
+    @property
+    def _harmonics(self) -> FloatArray:
+        return np.arange(self.size) // 2 + 1.0
+
+    def _angles(self, x: FloatArray) -> FloatArray:
+        turns = np.outer(x % self.period / self.period, self._harmonics)
+        return 2 * np.pi * (turns - np.arange(self.size) % 2 / 4)
+
+
+def cyclic_basis(x: FloatArray, k: int, period: float) -> tuple[CyclicBasis, FloatArray]:
+    """As many whole harmonics as fit in k − 1 coordinates, and as the distinct phases can tell apart."""
+    phases = len(np.unique(np.round(x / period, 9) % 1))
+    size = 2 * max((min(k, phases) - 1) // 2, 1)
+    values = CyclicBasis(period, np.zeros(size)).matrix(x)
+    return CyclicBasis(period, values.mean(axis=0)), values - values.mean(axis=0)
