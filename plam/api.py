@@ -7,7 +7,7 @@ from typing import Any
 from plam.design import build_design
 from plam.design.candidate_spec import USUAL_K
 from plam.exceptions import DataWarning, PlamError, warn
-from plam.families import FAMILIES
+from plam.families import FAMILIES, for_response
 from plam.fitting import findings
 from plam.fitting.model import select_and_estimate
 from plam.fitting.options import (
@@ -19,13 +19,12 @@ from plam.fitting.options import (
     switch,
     whole_number,
 )
-from plam.fitting.preparation import with_selection_weights
+from plam.fitting.preparation import prepared_screening
 from plam.fitting.row_checks import repeated_rows
 from plam.formula.environment import capture_environment
-from plam.inference.mixed_model import decorrelate
 from plam.results import PLAMResults, ScreeningResults
 from plam.runtime.threads import blas_limit
-from plam.screening import METHODS, screen_design
+from plam.screening import METHODS
 from plam.selection.settings import Options
 
 
@@ -65,8 +64,9 @@ def screen(
     k : int
         Cubic B-splines for each column, constant included, in the methods that fit splines: "ncrs", "nis"
         and "iterative". At least 4.
-    family : {"gaussian", "huber", "binomial", "poisson"} or statsmodels family
-        The model by which the response is adjusted.
+    family : str or statsmodels family
+        The model by which the response is adjusted, as in `fit`. With "multinomial" the response has several
+        classes: each is screened against the rest, and they take turns to fill the ranking.
     weights : label, Series or array_like, optional
         Row weights, as in `fit`.
     offset, groups : label, Series or array_like, optional
@@ -120,8 +120,8 @@ def screen(
             "whatever the screen keeps."
         )
     with blas_limit(1):
-        prepared = decorrelate(with_selection_weights(design, FAMILIES[family]), FAMILIES[family])
-        screening = screen_design(prepared.design, prepared.family, method, keep, threshold, n_jobs, progress)
+        own = for_response(FAMILIES[family], design.survival is not None)
+        screening = prepared_screening(design, own, method, keep, threshold, n_jobs, progress)
     for message in filter(None, [*findings.leaks(design, screening.kept), repeated_rows(design)]):
         warn(message, DataWarning)
     return ScreeningResults(design, screening, threshold)
@@ -184,8 +184,9 @@ def fit(
         estimator. If True, judge structures by their refit, and smooth each curve as its data suggest.
     lambdas : (float, float), optional
         A fixed (λ1, λ2) instead of a search.
-    family : {"gaussian", "huber", "binomial", "poisson"} or statsmodels family
-        The response's distribution. "huber" is for heavy-tailed noise.
+    family : {"gaussian", "huber", "binomial", "poisson", "gamma", "cox"} or statsmodels family
+        The response's distribution. "huber" is for heavy-tailed noise, and "gamma" for positive, skewed
+        amounts. "cox" is implied by a response such as ``Surv(time, event)``, or by scikit-survival's y.
     weights : label, Series or array_like, optional
         Row weights, inversely proportional to the variance. Only their ratios affect the selection, but that
         whole numbers in a binomial fit are numbers of trials.
@@ -217,6 +218,11 @@ def fit(
     (['X1', 'X2'], ['X3', 'X4', 'X5'])
     """
     family, keep = family_name(family), check_cut(keep, None)[0]
+    if FAMILIES[family].most_classes > 2:
+        raise PlamError(
+            f"family={family!r} is for screen alone. Fit one class against the rest, as in "
+            """fit("I(y == 'a') ~ s(.)", data, family="binomial"), once for each class."""
+        )
     tuning = check_tuning(penalty, detect_linear, criterion, refit, lambdas)
     random_state, interactions = (
         whole_number("random_state", random_state, 0),
@@ -242,7 +248,11 @@ def fit(
         n_jobs=n_jobs,
         groups=groups,
     )
-    screening = threshold = None
+    family, screening, threshold = (
+        for_response(FAMILIES[family], design.survival is not None).name,
+        None,
+        None,
+    )
     if isinstance(screen, ScreeningResults):
         screening, keep, threshold = screen._for_design(design, keep)
         screen = screening.method

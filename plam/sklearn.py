@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
+import contextlib
 import numbers
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import issparse
 
 from plam import api
 from plam._typing import BoolArray, FloatArray
+from plam.design.call import time_and_event
 from plam.exceptions import PlamError
+from plam.families import FAMILIES
+from plam.families.risk_sets import harrell_concordance, outcome_codes
 from plam.fitting.options import family_name, one_of, switch
 from plam.runtime.wording import quote
-from plam.tables.containers import as_frame
+from plam.tables.foreign import as_pandas
+from plam.tables.opening import as_frame, named_table
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.feature_selection import SelectorMixin
-    from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d
+    from sklearn.utils import (
+        ClassifierTags,
+        check_array,
+        check_consistent_length,
+        check_random_state,
+        column_or_1d,
+    )
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -27,14 +37,35 @@ except ImportError as error:
         "plam.sklearn needs scikit-learn 1.6 or later. Install it with: pip install 'scikit-learn>=1.6'"
     ) from error
 
-__all__ = ["PLAMClassifier", "PLAMRegressor", "Screener"]
+__all__ = ["PLAMClassifier", "PLAMRegressor", "PLAMSurvival", "Screener"]
 
 _FEWEST_ROWS = 3
 
 
 def _by_position(values: Any) -> Any:
     """scikit-learn matches rows by position, where plam would align a Series by its index."""
+    values = as_pandas(values)
     return values.to_numpy() if isinstance(values, pd.Series) else values
+
+
+def _labelled(X: Any) -> pd.DataFrame | None:
+    """X as a frame, if it has labels."""
+    frame = as_frame(X)
+    if frame is None and (table := named_table(X)) is not None and table.is_labelled:
+        columns = table.columns(list(range(table.width)))
+        return pd.DataFrame(np.transpose(columns), columns=table.labels[: table.width])
+    return frame
+
+
+def _family_for(family: Any, y: np.ndarray) -> str:
+    """scikit-learn's Poisson regression takes any numbers from zero up."""
+    named = FAMILIES[family_name(family)]
+    return named.for_any_numbers(y).name if y.dtype.kind == "f" else named.name
+
+
+def _is_survival(y: Any) -> bool:
+    """Whether y is scikit-survival's: an array with a field for the event and one for the time."""
+    return len(getattr(getattr(y, "dtype", None), "names", None) or ()) == 2
 
 
 class _Estimator(BaseEstimator):
@@ -45,6 +76,9 @@ class _Estimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
+        with contextlib.suppress(PlamError):  # a bad option is for `fit` to refuse
+            family = FAMILIES[family_name(getattr(self, "family", "gaussian"))]
+            tags.target_tags.positive_only = family.needs_positive_response
         tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self.missing in ("impute", "low")
         return tags
@@ -52,8 +86,12 @@ class _Estimator(BaseEstimator):
     def _read_training(self, X: Any, y: Any, weights: Any) -> tuple[Any, np.ndarray, Any]:
         # An estimator owes an answer for every row, so rows cannot be dropped.
         one_of("missing", self.missing, ("raise", "impute", "low"))
-        frame = None if issparse(X) else as_frame(X)
-        if frame is None:
+        frame = _labelled(X)
+        if _is_survival(y):
+            checks = self._array_checks() if frame is None else {"skip_check_array": True}
+            X = validate_data(self, X if frame is None else frame, "no_validation", **checks)
+            check_consistent_length(X, y)
+        elif frame is None:
             X, y = validate_data(self, X, y, ensure_min_samples=_FEWEST_ROWS, **self._array_checks())
         else:
             X, y = validate_data(self, frame, y, skip_check_array=True)
@@ -111,14 +149,16 @@ class _Model(_Estimator):
             results._record.posterior("average=True")
         self.results_ = results
 
-    def _predict(self, X: Any, which: str) -> FloatArray:
+    def _read_new(self, X: Any) -> Any:
         check_is_fitted(self, "results_")
-        frame = None if issparse(X) else as_frame(X)
+        frame = _labelled(X)
         if frame is None:
-            X = validate_data(self, X, reset=False, **self._array_checks())
-        else:
-            # Once the names have passed scikit-learn's check, columns go by position.
-            X = validate_data(self, frame, reset=False, skip_check_array=True).set_axis(self._labels, axis=1)
+            return validate_data(self, X, reset=False, **self._array_checks())
+        # Once the names have passed scikit-learn's check, columns go by position.
+        return validate_data(self, frame, reset=False, skip_check_array=True).set_axis(self._labels, axis=1)
+
+    def _predict(self, X: Any, which: str) -> FloatArray:
+        X = self._read_new(X)
         predicted = self.results_.predict(X, which, average=self.average)
         if predicted.isna().any():
             raise PlamError(
@@ -136,7 +176,7 @@ class PLAMRegressor(RegressorMixin, _Model):
 
     Parameters
     ----------
-    family : {"gaussian", "huber", "poisson"}
+    family : {"gaussian", "huber", "poisson", "gamma"}
         The response's distribution.
     screen, keep, k, interactions, penalty, detect_linear, criterion, refit, lambdas, random_state
         As for `plam.fit`.
@@ -199,7 +239,10 @@ class PLAMRegressor(RegressorMixin, _Model):
 
     def fit(self, X: Any, y: Any, weights: Any = None, groups: Any = None) -> PLAMRegressor:
         """Screen and fit. `weights` are inverse variances, not the repeat counts of `sample_weight`."""
-        self._fit(*self._read_training(X, y, weights), groups, family_name(self.family))
+        if _is_survival(y) or FAMILIES[family_name(self.family)].takes_times:
+            raise PlamError("PLAMRegressor predicts a mean. For a time to an event, use PLAMSurvival.")
+        X, y, weights = self._read_training(X, y, weights)
+        self._fit(X, y, weights, groups, _family_for(self.family, y))
         return self
 
     def predict(self, X: Any) -> FloatArray:
@@ -269,13 +312,77 @@ class PLAMClassifier(ClassifierMixin, _Model):
         return self.classes_[is_second.astype(np.intp)]
 
 
+class PLAMSurvival(_Model):
+    """Cox's model, for scikit-survival's y: a structured array with a boolean event and a time.
+
+    Its X and parameters are those of `PLAMRegressor`, without `family`. scikit-survival is not needed. A
+    plain y is times without censoring.
+
+    Attributes
+    ----------
+    results_ : PLAMResults
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> generator = np.random.default_rng(0)
+    >>> X = generator.normal(size=(200, 20))
+    >>> times = generator.exponential(np.exp(-X[:, 3]))
+    >>> y = np.rec.fromarrays([times < 2, np.minimum(times, 2)], names=["event", "time"])
+    >>> model = PLAMSurvival().fit(X, y)
+    >>> model.results_.selected, model.score(X, y) > 0.7
+    ([3], True)
+    """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def fit(self, X: Any, y: Any, weights: Any = None, groups: Any = None) -> PLAMSurvival:
+        """Screen and fit."""
+        X, y, weights = self._read_training(X, y, weights)
+        self._fit(X, self._checked(y), weights, groups, "cox")
+        return self
+
+    def predict(self, X: Any) -> FloatArray:
+        """Each row's risk score: its log hazard, less that of an average training row."""
+        return self._predict(X, "linear")
+
+    def predict_survival(self, X: Any, times: Any = None) -> FloatArray:
+        """The probability of being free of the event after each of `times`, shape (rows, times)."""
+        X = self._read_new(X)
+        return self.results_.predict_survival(X, times, average=self.average).to_numpy(copy=True)
+
+    def score(self, X: Any, y: Any) -> float:
+        """Harrell's concordance of the risk scores."""
+        times, events = time_and_event(self._checked(y), True)
+        check_consistent_length(risk := self.predict(X), times)
+        codes = outcome_codes(np.unique(times, return_inverse=True)[1], events)
+        return harrell_concordance(codes, risk, np.ones(len(risk)))
+
+    @staticmethod
+    def _checked(y: Any) -> Any:
+        if not _is_survival(y):
+            times = column_or_1d(check_array(y, ensure_2d=False, input_name="y"))
+            return np.rec.fromarrays([np.ones(len(times), bool), times], names="event,time")
+        if not any(y.dtype[name].kind == "b" for name in y.dtype.names):
+            raise PlamError(
+                "y must be a structured array with a boolean event and a time, as from "
+                'np.rec.fromarrays([event == 1, time], names=["event", "time"]).'
+            )
+        return y
+
+
 class Screener(SelectorMixin, _Estimator):
     """Keep the columns of X that a screen ranks highest, in their own order.
 
     Parameters
     ----------
     method, keep, threshold, k, family
-        As for `plam.screen`. Two classes with text labels need ``family="binomial"``.
+        As for `plam.screen`. Classes need ``family="binomial"`` or ``"multinomial"``, and scikit-survival's y
+        is taken as it is.
     missing, n_jobs
         As for `PLAMRegressor`. Imputing serves the ranking only: `transform` leaves the gaps.
 
@@ -315,14 +422,16 @@ class Screener(SelectorMixin, _Estimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        with contextlib.suppress(PlamError):
+            if FAMILIES[family_name(self.family)].most_classes == 2:
+                tags.classifier_tags = ClassifierTags(multi_class=False)
         return tags
 
     def fit(self, X: Any, y: Any, weights: Any = None, groups: Any = None) -> Screener:
         """Rank the columns. `weights` are as for `PLAMRegressor.fit`."""
         X, y, weights = self._read_training(X, y, weights)
-        self.results_ = api.screen(
-            y, X, weights=weights, groups=_by_position(groups), **self.get_params(deep=False)
-        )
+        options = self.get_params(deep=False) | {"family": _family_for(self.family, y)}
+        self.results_ = api.screen(y, X, weights=weights, groups=_by_position(groups), **options)
         return self
 
     def _get_support_mask(self) -> BoolArray:

@@ -7,6 +7,7 @@ import sys
 import threading
 from types import SimpleNamespace
 
+import joblib
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -20,7 +21,7 @@ from plam.runtime.threads import blas_limit, ordered_map, worker_count
     ("n_jobs", "count"), [(None, 8), (-1, 8), (-2, 7), (-20, 1), (3, 3), (np.int8(9), 9)]
 )
 def test_n_jobs_counts_as_in_joblib(n_jobs, count, monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(8)), raising=False)
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 8)
     assert worker_count(n_jobs) == count
 
 

@@ -12,9 +12,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
 import plam
-from plam.sklearn import PLAMClassifier, PLAMRegressor, Screener
+from plam.sklearn import PLAMClassifier, PLAMRegressor, PLAMSurvival, Screener
 
-ESTIMATORS = [PLAMRegressor(), PLAMClassifier(), Screener()]
+ESTIMATORS = [
+    *(PLAMRegressor(family=family) for family in ("gaussian", "huber", "poisson", "gamma")),
+    PLAMClassifier(),
+    PLAMSurvival(),
+    *(Screener(family=family) for family in ("gaussian", "binomial", "poisson", "gamma", "multinomial")),
+]
 
 
 @pytest.fixture

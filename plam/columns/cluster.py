@@ -3,6 +3,7 @@
 import functools
 import sys
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
 import dask
@@ -11,15 +12,37 @@ import numpy as np
 from dask.base import get_scheduler
 from dask.delayed import delayed
 
-from plam.columns.matrices import is_dask, is_sparse
+from plam.columns.matrices import accept, is_dask, is_sparse
+from plam.exceptions import PlamError
 from plam.runtime import progress as bars
 from plam.runtime.threads import worker_count
+
+# About what a fit's own working memory comes to.
+_SMALL_BYTES = 2**25
 
 
 def side_by_side(matrices: Sequence[Any]) -> Any:
     """One Dask array whose chunks hold whole columns, from matrices of which at least one is a Dask array."""
     parts = [_with_whole_columns(matrix) if is_dask(matrix) else _as_dask(matrix) for matrix in matrices]
     return da.concatenate(parts, axis=1)
+
+
+def with_known_chunks(array: Any) -> Any:
+    """The array or, if its chunks are of unknown size, one that has measured them. That takes a pass."""
+    return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
+
+
+def gathered(array: Any) -> Any:
+    """A small array in memory, since a fit would compute its chunks many times. A cluster's stays there."""
+    if not 0 < array.nbytes <= _SMALL_BYTES or _client_of([array]) is not None:
+        return array
+    return np.hstack(
+        [_dense(accept(chunk)) for chunk in dask.compute(*_with_whole_columns(array).to_delayed()[0])]
+    )
+
+
+def _dense(chunk: Any) -> Any:
+    return chunk.toarray() if is_sparse(chunk) else chunk
 
 
 def _with_whole_columns(array: Any) -> Any:
@@ -87,14 +110,20 @@ def _client_of(tasks: list[Any]) -> Any:
 
 
 def _gather(client: Any, tasks: list[Any], step: Callable[[], None]) -> Sequence[Any]:
-    from distributed import as_completed
+    from distributed import KilledWorker, as_completed
 
     futures = client.compute(tasks)
     results = {}
     try:
-        for future, result in as_completed(futures, with_results=True, loop=client.loop):
-            results[future.key] = result
+        # With with_results=True, a cancellation would be handed over as if it were the result.
+        for future in as_completed(futures, loop=client.loop):
+            results[future.key] = future.result()
             step()
+    except (CancelledError, KilledWorker) as error:
+        raise PlamError(
+            f"Dask could not compute a chunk of the array ({type(error).__name__}: {error}). A worker may have "
+            "died with data that cannot be made again. Build the array anew, and try again."
+        ) from error
     finally:  # after Ctrl-C the traceback keeps the futures alive, and the cluster would work on
         client.cancel(futures)
     return [results[future.key] for future in futures]

@@ -20,11 +20,22 @@ def is_dask(matrix: Any) -> bool:
     return "dask.array" in sys.modules and isinstance(matrix, sys.modules["dask.array"].Array)
 
 
+def is_sliced(matrix: Any) -> bool:
+    """Whether this is some other two-dimensional array of numbers, which is then read only by slices."""
+    return (
+        not (isinstance(matrix, np.ndarray) or is_sparse(matrix) or is_dask(matrix))
+        and isinstance(getattr(matrix, "dtype", None), np.dtype)
+        and matrix.dtype.kind in "biuf"
+        and len(getattr(matrix, "shape", ())) == 2
+        and hasattr(matrix, "__getitem__")
+    )
+
+
 def accept(matrix: Any) -> Any:
-    """The matrix as a plain ndarray, a Dask array or, since only that format cuts cheaply, sparse columns."""
-    if not (is_sparse(matrix) or is_dask(matrix)):
+    """The matrix as it can be cut: a plain ndarray, sparse columns, a Dask array or one that `is_sliced`."""
+    if not (is_sparse(matrix) or is_dask(matrix) or is_sliced(matrix)):
         matrix = _unmasked(matrix)
-    if matrix.ndim != 2:
+    if len(matrix.shape) != 2:
         raise PlamError(
             f"The matrix has shape {matrix.shape}. Give one with two dimensions: rows and columns."
         )
@@ -44,16 +55,16 @@ def _unmasked(matrix: Any) -> np.ndarray:
 def is_surely_finite(matrix: Any) -> bool:
     """Whether the type alone, or the stored entries of a sparse matrix, rule out NaN and infinity."""
     if matrix.dtype.kind != "f":
-        return True
+        return isinstance(matrix, np.ndarray) or is_sparse(matrix)  # the others' chunks may be masked
     with np.errstate(over="ignore", invalid="ignore"):
         return is_sparse(matrix) and bool(np.isfinite(matrix.data.sum()))
 
 
 def is_viewable(matrix: Any) -> bool:
-    """Whether a kernel can read slices of the matrix where they lie: native floats, with one unit stride."""
+    """Whether a kernel can read slices of the matrix where they lie: floats or bytes, with one unit stride."""
     return (
         isinstance(matrix, np.ndarray)
-        and matrix.dtype in (np.float64, np.float32)
+        and matrix.dtype in (np.float64, np.float32, np.int8)
         and matrix.flags.aligned
         and matrix.itemsize in matrix.strides
         and min(matrix.strides) > 0
@@ -61,7 +72,7 @@ def is_viewable(matrix: Any) -> bool:
 
 
 def cut(matrix: Any, rows: Selection, columns: Selection) -> FloatArray:
-    """Those rows and columns of a dense or sparse matrix, as float32 if it is that and else as float64."""
+    """Those rows and columns of a dense or sparse matrix, as float64 unless it is float32 or int8."""
     block = matrix[:, indexer(columns)]
     if is_sparse(block):
         block = block.toarray(order="F")
@@ -69,4 +80,11 @@ def cut(matrix: Any, rows: Selection, columns: Selection) -> FloatArray:
         block = block[indexer(rows)]
     else:  # gathering within each column is several times faster, and keeps the layout
         block = block.T.take(rows, axis=1).T
-    return block if is_viewable(block) else block.astype(np.float32 if block.dtype == "f4" else np.float64)
+    return block if is_viewable(block) else block.astype(_block_type(block))
+
+
+def _block_type(block: np.ndarray) -> type:
+    if block.dtype == "f4":
+        return np.float32
+    is_small = block.dtype.kind in "biu" and block.size and block.min() >= -128 and block.max() <= 127
+    return np.int8 if is_small else np.float64

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,16 @@ from plam._typing import BoolArray, FloatArray, IntArray
 from plam.columns import blocks
 from plam.columns.gaps import Gaps, find_gaps, merge_gaps
 from plam.columns.indexing import Selection, by_owner, compact, indexer, narrow, owners_of, positions_of
-from plam.columns.matrices import accept, cut, is_dask, is_surely_finite, is_viewable
+from plam.columns.matrices import accept, cut, is_dask, is_sliced, is_surely_finite, is_viewable
+from plam.columns.sliced import Sliced
 from plam.exceptions import PlamError
 from plam.runtime.progress import track
 from plam.runtime.threads import blas_limit, ordered_map, worker_count
 
 Kernel = Callable[[FloatArray], np.ndarray]
+
+# Values of a remote matrix that are kept once taken: 64 MB.
+_MOST_KEPT = 2**23
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,10 +43,12 @@ class Columns:
     _fill: FloatArray | None = None  # one value for each of _columns
     _function: tuple[Kernel, BoolArray] | None = None  # elementwise, after the fill, on the columns marked
     _row_map: tuple[Kernel, int] | None = None  # applied to each block as it is read, and its height then
+    # Of a remote matrix, whole columns that were taken before, by their number in it. All views share it.
+    _taken: dict[int, FloatArray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, *matrices: Any) -> "Columns":
-        """Arrays, memory maps, scipy sparse matrices or Dask arrays, side by side."""
+        """Arrays, memory maps, scipy sparse matrices, Dask arrays or arrays on disk, side by side."""
         parts = [accept(matrix) for matrix in matrices]
         heights = sorted({part.shape[0] for part in parts})
         if len(heights) != 1:
@@ -51,6 +57,8 @@ class Columns:
             from plam.columns.cluster import side_by_side
 
             parts = [side_by_side(parts)]
+        elif any(is_sliced(part) for part in parts):
+            parts = [Sliced(parts)]
         edges = np.cumsum([0, *(part.shape[1] for part in parts)])
         viewable = np.array([is_viewable(part) for part in parts])
         return cls(tuple(parts), edges, viewable, range(heights[0]), range(edges[-1]))
@@ -95,11 +103,25 @@ class Columns:
         """A copy of those columns, in that order, as float64 in Fortran order."""
         view = self.restrict(columns=positions)
         if view.is_remote:
-            return np.asfortranarray(view.map(np.transpose).T, np.float64)
+            view = view._in_memory()
         taken = np.empty(view.shape, order="F")
         for place in view._plan():
             taken[:, indexer(place)] = view._read(place)
         return taken
+
+    def _in_memory(self) -> "Columns":
+        """The same view of a few remote columns. A fit asks for them again and again, so they are kept."""
+        wanted, height = positions_of(self._columns).tolist(), self._matrices[0].shape[0]
+        found = {j: self._taken.get(j) for j in wanted}
+        if new := [j for j, column in found.items() if column is None]:
+            whole = Columns(
+                self._matrices, self._edges, self._viewable, range(height), compact(np.array(new))
+            )
+            found |= zip(new, whole.map(_transposed), strict=True)
+            if (len(self._taken) + len(new)) * height <= _MOST_KEPT:
+                self._taken.update({j: column for j in new if (column := found[j]) is not None})
+        held = Columns.of(np.reshape([found[j] for j in wanted], (-1, height)).T)
+        return replace(held, _rows=self._rows, _row_map=self._row_map, **self._share(slice(None)))
 
     def map(
         self,
@@ -111,8 +133,8 @@ class Columns:
     ) -> np.ndarray:
         """`kernel(block)` for every block, joined along the first axis, which has one entry a column.
 
-        A block is a read-only (n, b) array of float64 or float32 with one unit stride. The kernel runs on
-        threads, so it should release the GIL, or on Dask's workers, so it must be picklable.
+        A block is a read-only (n, b) array of float64, float32 or int8 with one unit stride. The kernel runs
+        on threads, so it should release the GIL, or on Dask's workers, so it must be picklable.
         """
         n, p = self.shape
         if p == 0:  # one constant column shows the shape and type of the result
@@ -120,7 +142,8 @@ class Columns:
         if self.is_remote:
             job = functools.partial(Columns.map, kernel=kernel, n_jobs=1)
             places, parts = self._on_workers(job, n_jobs=n_jobs, progress=progress, description=description)
-            return np.concatenate(parts)[np.argsort(np.concatenate([positions_of(x) for x in places]))]
+            joined, order = np.concatenate(list(parts)), np.concatenate([positions_of(x) for x in places])
+            return joined if (np.diff(order) > 0).all() else joined[np.argsort(order)]
         plan = self._plan()
         # Each result is copied, lest a view keep its block alive.
         with self._in_threads(lambda block: np.array(kernel(block)), plan, n_jobs) as scores:
@@ -162,7 +185,13 @@ class Columns:
             if len(places) < self.shape[1]:
                 return merge_gaps([(places, self.restrict(columns=places).gaps(n_jobs))], self.shape)
         if self.is_remote:
-            return merge_gaps(zip(*self._on_workers(Columns.gaps), strict=True), self.shape)
+            return merge_gaps(
+                zip(
+                    *self._on_workers(Columns.gaps, n_jobs=None if is_dask(self._matrices[0]) else n_jobs),
+                    strict=True,
+                ),
+                self.shape,
+            )
         plan = self._plan()
         with self._in_threads(find_gaps, plan, n_jobs) as parts:
             return merge_gaps(zip(plan, parts, strict=True), self.shape)
@@ -184,8 +213,8 @@ class Columns:
 
     @property
     def is_remote(self) -> bool:
-        """Whether the numbers live on Dask's workers."""
-        return is_dask(self._matrices[0])
+        """Whether the numbers are not at hand, but on Dask's workers or on disk."""
+        return is_dask(self._matrices[0]) or isinstance(self._matrices[0], Sliced)
 
     def _plan(self) -> list[range]:
         height = max(len(self._rows), self._matrices[0].shape[0])
@@ -201,7 +230,7 @@ class Columns:
             block = np.empty((len(self._rows), len(place)), order="F")
             for owner, within, columns in shares:
                 block[:, indexer(within)] = cut(self._matrices[owner], self._rows, columns)
-        if self._fill is not None and (missing := np.isnan(block)).any():
+        if self._fill is not None and block.dtype != np.int8 and (missing := np.isnan(block)).any():
             block = block.astype(np.float64)
             np.copyto(block, self._fill[indexer(place)], where=missing)
         if self._function is not None and (where := self._function[1][indexer(place)]).any():
@@ -216,11 +245,11 @@ class Columns:
     def _on_workers(
         self, job: Callable[..., Any], *per_column: np.ndarray, **options: Any
     ) -> tuple[list[Selection], Any]:
-        """`job` on this view's share of each Dask chunk: the places of the shares, and the results."""
-        from plam.columns.cluster import run_on_chunks
-
+        """`job` on this view's share of each chunk: the places of the shares, and the results."""
         (array,) = self._matrices
-        shares = by_owner(self._columns, np.cumsum([0, *array.chunks[1]]))
+        shares = by_owner(
+            self._columns, array.edges if isinstance(array, Sliced) else np.cumsum([0, *array.chunks[1]])
+        )
         arguments = {
             chunk: (
                 columns,
@@ -229,10 +258,15 @@ class Columns:
             )
             for chunk, place, columns in shares
         }
-        results = run_on_chunks(
-            array, functools.partial(_on_chunk, job, self._rows, self._row_map), arguments, **options
+        places, task = (
+            [place for _, place, _ in shares],
+            functools.partial(_on_chunk, job, self._rows, self._row_map),
         )
-        return [place for _, place, _ in shares], results
+        if isinstance(array, Sliced):
+            return places, array.run_on_chunks(task, arguments, **options)
+        from plam.columns.cluster import run_on_chunks
+
+        return places, run_on_chunks(array, task, arguments, **options)
 
 
 def _on_chunk(
@@ -245,6 +279,10 @@ def _on_chunk(
     *shares: Any,
 ) -> Any:
     return job(replace(Columns.of(chunk), _rows=rows, _columns=columns, _row_map=row_map, **fields), *shares)
+
+
+def _transposed(block: FloatArray) -> FloatArray:
+    return block.T.astype(np.float64)
 
 
 def _total_alone(kernel: Callable[..., np.ndarray], columns: Columns, *shares: np.ndarray) -> np.ndarray:

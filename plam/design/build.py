@@ -17,8 +17,10 @@ from plam.design.inputs import FILLS
 from plam.design.missing import mask_rows
 from plam.design.raw_columns import flag_row_numbers, read_raw_columns
 from plam.design.response import code_response
+from plam.design.survival import check_within_strata, code_survival
 from plam.exceptions import PlamError
-from plam.families import Family
+from plam.families import Family, for_response
+from plam.families.risk_sets import strata_and_ranks
 from plam.formula.environment import Environment
 from plam.formula.expressions import Expression, Source
 from plam.formula.ordinary import code_terms, learn_variables
@@ -31,8 +33,10 @@ from plam.formula.variables import (
     learn_variable,
     standardise,
 )
+from plam.runtime.limits import within_memory
 from plam.runtime.wording import as_term, count, quote
 from plam.tables.containers import Table
+from plam.tables.foreign import as_pandas
 from plam.tables.notes import DataNotes
 from plam.tables.values import read_labels, read_numbers
 
@@ -48,6 +52,7 @@ class _Side(NamedTuple):
     position: int | None
 
 
+@within_memory()
 def build_design(
     formula: Any,
     data: Any,
@@ -65,13 +70,17 @@ def build_design(
     if not isinstance(missing, str) or missing not in ("drop", "raise", *FILLS):
         raise PlamError(f'missing must be "drop", "raise", "impute" or "low", not {quote(missing)}.')
     report = DataNotes()
-    call = read_call(formula, data, checked_k(k), environment, report)
+    call = read_call(formula, data, checked_k(k), environment, report, family.takes_times)
     table, parsed = call.table, call.formula
+    family = for_response(family, parsed.event is not None)
     require_rows(len(table.index), 1, ())
     weighting, shift = _read_weights(weights, table), _read_side(offset, "offset", table)
     grouping = _read_side(groups, "groups", table, read_labels)
     sides = [side for side in (weighting, shift, grouping) if side is not None]
-    outcome = {source: call.read(source) for source in sources_of([parsed.response])}
+    outcome = {
+        source: call.read(source)
+        for source in sources_of([parsed.response, *filter(None, [parsed.event]), *parsed.strata])
+    }
     written, requests = _split_requests(call)
     expressions = tuple(map(_computed, requests))
     columns = {s: call.read(s) for s in sources_of([*itertools.chain(*parsed.terms), *expressions])}
@@ -91,9 +100,12 @@ def build_design(
     rows = raw.rows
     require_rows(len(rows), 1, report.notes)
     outcome = {source: values[rows] for source, values in outcome.items()}
-    name = str(parsed.response.label)
-    observed = standardise(parsed.response.learn(outcome)[0], parsed.response, outcome)
-    response, event = code_response(observed, name, family, weighted=weighting is not None)
+    name, event, survival = str(parsed.response.label), None, None
+    if parsed.event is None:
+        observed = standardise(parsed.response.learn(outcome)[0], parsed.response, outcome)
+        response, event = code_response(observed, parsed.response, family, weighted=weighting is not None)
+    else:
+        response, survival = code_survival(parsed.response, parsed.event, parsed.strata, outcome, report)
 
     columns = {source: values[rows] for source, values in columns.items()}
     inputs, filled = learn_inputs(columns, missing)
@@ -106,6 +118,8 @@ def build_design(
     ordinary = code_terms(parsed.terms, learnt, lenient=False)
     require_rows(len(rows), 1 + sum(len(term.names) for term in ordinary.terms), report.notes)
     ordinary, fixed = full_rank(ordinary, [item.values for item in learnt], len(rows), lenient=False)
+    if parsed.strata and ordinary.terms:
+        check_within_strata(strata_and_ranks(response)[0], fixed, ordinary.describe())
 
     candidate_spec = list_candidates(
         table, raw, parsed, written, list(zip(requests, computed, strict=True)), learnt
@@ -119,7 +133,7 @@ def build_design(
     offset_source = (
         Source(offset) if offset is not None and pd.api.types.is_scalar(offset) else offset is not None
     )
-    width = len(table.labels) if call.arrays else None
+    width = (table.width or len(table.labels)) if call.arrays else None
     if shift is not None:
         family.check_offset(shift.values[rows])
     report.issue_warnings()
@@ -143,17 +157,19 @@ def build_design(
         _ordinary=ordinary,
         groups=None if grouping is None else _checked_groups(grouping, rows),
         dropped=dropped,
+        survival=survival,
     )
 
 
 def _read_side(given: Any, name: str, table: Table, read: Reader = read_numbers) -> _Side | None:
     if given is None:
         return None
+    given = as_pandas(given)
     label, values = read_side_column(given, name, table, read)
     if pd.api.types.is_scalar(given):
         return _Side(label, values, table.find(given))
     # weights=data["w"] uses the column as surely as weights="w" does.
-    position = table.find(given.name) if isinstance(given, pd.Series) and table.frame is not None else None
+    position = table.find(given.name) if isinstance(given, pd.Series) and table.is_labelled else None
     if position is not None and not pd.Series(table.align(given, name)).equals(
         pd.Series(table.column(position))
     ):

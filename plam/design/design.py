@@ -19,6 +19,7 @@ from plam.design.numbering import places_of_values, variables_of
 from plam.design.raw_columns import RawColumns
 from plam.design.row_maps import INDEPENDENT, RowMap
 from plam.design.serialisation import Layout
+from plam.design.survival import Survival
 from plam.design.wide_encoder import WideEncoder
 from plam.formula.expressions import Expression, Source
 from plam.formula.ordinary import FixedTerm, Ordinary, code_terms, learn_variables
@@ -62,6 +63,8 @@ class Design:
         Rows of one group are dependent.
     dropped
         The rows that were left out for gaps in predictors.
+    survival
+        For a time to an event, what it takes to read `response`.
     row_map
         Makes the rows independent. A fit sets it from `groups`.
     """
@@ -85,6 +88,7 @@ class Design:
     _ordinary: Ordinary
     groups: pd.Categorical | None = None
     dropped: Dropped | None = None
+    survival: Survival | None = None
     row_map: RowMap = INDEPENDENT
 
     def folds(self, count: int, generator: np.random.Generator, strata: FloatArray | None = None) -> IntArray:
@@ -92,7 +96,7 @@ class Design:
         strata = self.response if strata is None else strata
         if self.groups is None:
             return stratified_folds(strata, count, generator)
-        codes = self.groups.codes
+        codes, strata = self.groups.codes, strata if self.survival is None else np.sign(strata)
         return stratified_folds(np.bincount(codes, strata) / np.bincount(codes), count, generator)[codes]
 
     @property

@@ -19,11 +19,14 @@ _TRIED = 4
 def dot_columns(table: Table, dot: Request) -> BoolArray:
     """The table's columns that the dot may cover."""
     if dot.among is None:
-        table.refuse_duplicate_labels()
-        return np.ones(len(table.labels), bool)
+        covered = slice(None if table.matrix is None else table.width)
+        table.refuse_duplicate_labels(covered)
+        chosen = np.zeros(len(table.labels), bool)
+        chosen[covered] = True
+        return chosen
     wanted = object_index(dot.among)
-    chosen = np.asarray(table.labels.isin(wanted))
-    Table(table.frame.iloc[:0, chosen]).refuse_duplicate_labels()
+    chosen = np.array(table.labels.isin(wanted))
+    table.refuse_duplicate_labels(chosen)
     if len(absent := wanted[~wanted.isin(table.labels[chosen])]):
         raise PlamError(
             f"among= lists {count(len(absent), 'label')} that the data lack: {listing(absent)}. "

@@ -16,8 +16,10 @@ from plam.formula.expressions import Source
 from plam.formula.ordinary import Ordinary
 from plam.formula.variables import Variable
 from plam.runtime.wording import count, quote
-from plam.tables.containers import Table, matrix_table, named_table, read_vector
+from plam.tables.containers import Table, read_vector
+from plam.tables.foreign import as_pandas
 from plam.tables.misread import explain_absence
+from plam.tables.opening import matrix_table, named_table
 from plam.tables.plain import MALFORMED
 from plam.tables.values import gaps_in, read_labels, read_numbers, refuse_infinities
 
@@ -106,12 +108,12 @@ class Encoder:
     def locate(self, data: Any) -> tuple[Table, list[int]]:
         """The table, and the position of each input in it."""
         layout, labels = self.layout, [item.source.label for item in self.inputs]
-        if isinstance(data, pd.Series):
+        if len(getattr(data, "shape", ())) == 1 and isinstance(data := as_pandas(data), pd.Series):
             # A Series is one row, unless the model was fitted on a single column of X.
             column = layout is not None and layout.width == 1
             data = data.to_frame(*labels[:1]) if column else data.to_frame().T
         table = named_table(data)
-        if table is not None:
+        if table is not None and table.is_labelled:
             places = [table.find(label) for label in labels]
             if None not in places:
                 return table, [place for place in places if place is not None]
@@ -125,7 +127,7 @@ class Encoder:
                 "Pass a DataFrame or a dictionary of columns."
             )
         else:
-            table = matrix_table(data, one_row=layout.width > 1)
+            table = table or matrix_table(data, one_row=layout.width > 1)
         if len(table.labels) != layout.width:
             raise PlamError(
                 f"X has {count(len(table.labels), 'column')}, but the model was fitted on {layout.width:,}. "
@@ -150,7 +152,7 @@ def read_side_column(given: Any, name: str, table: Table, read: Reader = read_nu
     """Weights, an offset or groups, from a column name, a Series or an array; and what to call them."""
     if not pd.api.types.is_scalar(given):
         return name, read(table.align(given, name), name)
-    position = table.find(given) if table.frame is not None else None
+    position = table.find(given) if table.is_labelled else None
     if position is None:
         raise PlamError(
             f"{name}= takes a column name, a Series or an array with one value a row. "

@@ -13,7 +13,6 @@ from plam.exceptions import PlamError
 from plam.formula.variables import check_levels, is_identifier
 from plam.runtime.wording import as_term, count, listing, quote
 from plam.tables.containers import Table
-from plam.tables.frames import split_frame
 from plam.tables.notes import DataNotes
 from plam.tables.strings import are_dates
 
@@ -39,7 +38,7 @@ class RawColumns:
         return replace(self, numeric=numeric, codes=self.codes[rows], rows=self.rows[rows])
 
     def at_columns(self, kept: BoolArray) -> "RawColumns":
-        """Set columns aside, which is done only once."""
+        """Set the other columns aside."""
         columns, factors = map(np.flatnonzero, np.split(kept, [self.numeric.shape[1]]))
         return replace(
             self,
@@ -48,7 +47,7 @@ class RawColumns:
             codes=self.codes[:, factors],
             levels=tuple(self.levels[i] for i in factors),
             ordered=self.ordered[factors],
-            columns=columns,
+            columns=columns if self.columns is None else self.columns[columns],
         )
 
     def beside(self, extra: FloatArray) -> Columns:
@@ -65,17 +64,7 @@ def read_raw_columns(table: Table, positions: IntArray, written: set[int], repor
     """The columns at `positions`. One that cannot be a candidate is left out, unless it is `written`."""
     n = len(table.index)
     rows = np.arange(n)
-    if table.frame is None:
-        return RawColumns(
-            positions,
-            Columns.of(table.matrix),
-            np.empty((n, 0), np.int32),
-            (),
-            np.empty(0, bool),
-            (table.matrix,),
-            rows,
-        )
-    positions, matrices, others = split_frame(table.frame, positions)
+    positions, matrices, columns, others = table.split(positions)
     factors: dict[int, pd.Categorical] = {}
     unusable: dict[str, list[Any]] = {}
     for position, values in others.items():
@@ -100,7 +89,8 @@ def read_raw_columns(table: Table, positions: IntArray, written: set[int], repor
     levels = tuple(tuple(values.categories) for values in factors.values())
     positions = np.append(positions, np.array(list(factors), int))
     ordered = np.array([values.ordered for values in factors.values()], bool)
-    return RawColumns(positions, Columns.of(*matrices), codes, levels, ordered, matrices, rows)
+    numeric = Columns.of(*matrices).restrict(columns=columns)
+    return RawColumns(positions, numeric, codes, levels, ordered, matrices, rows, columns)
 
 
 def _why_unusable(values: Any, written: bool) -> str | None:
@@ -114,7 +104,7 @@ def _why_unusable(values: Any, written: bool) -> str | None:
 def flag_row_numbers(raw: RawColumns, table: Table, written: set[int], report: DataNotes) -> None:
     """Warn of a column under the dot that only numbers the rows."""
     rows, width = raw.rows, raw.numeric.shape[1]
-    if table.frame is None or width == 0:
+    if table.matrix is not None or width == 0:
         return
     edges = np.union1d(np.arange(min(_EDGE, width)), np.arange(max(width - _EDGE, 0), width))
     values = raw.numeric.take(edges)

@@ -8,20 +8,26 @@ import pandas as pd
 from plam._typing import FloatArray
 from plam.exceptions import PlamError
 from plam.families import Family
-from plam.runtime.wording import listing, quote
+from plam.formula.expressions import Expression
+from plam.runtime import limits
+from plam.runtime.wording import as_term, count, listing, quote
 from plam.tables.strings import lookalike_levels
-from plam.tables.values import Values, as_numbers, is_boolean
+from plam.tables.values import Values, as_numbers, is_boolean, read_labels
 
 
-def code_response(values: Values, name: str, family: Family, weighted: bool) -> tuple[FloatArray, str | None]:
+def code_response(
+    values: Values, response: Expression, family: Family, weighted: bool
+) -> tuple[FloatArray, str | None]:
     """The response as numbers and, for two classes, the label of the one coded 1. `values` has no gaps."""
-    subject = f"The response {quote(name)}"
+    subject = f"The response {quote(str(response.label))}"
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim == 2 or isinstance(values, pd.Index):
         raise PlamError(f"{subject} must be a single column of numbers or classes, not dates or a matrix.")
     if is_boolean(values):
         values = values.reorder_categories(sorted(values.categories))
+    if family.most_classes > 2:
+        return _class_numbers(read_labels(values, response.label), subject), None
     numbers = as_numbers(values)
     levels = values.remove_unused_categories().categories.tolist() if numbers is None else []
     if len(levels) == 1 or (numbers is not None and np.ptp(numbers) <= 1e-15 * np.abs(numbers).max()):
@@ -29,22 +35,38 @@ def code_response(values: Values, name: str, family: Family, weighted: bool) -> 
             f"{subject} is constant ({quote(values[0])} in every row in use), so there is nothing to explain."
         )
     if numbers is None:
-        _check_classes(levels, subject, family)
+        _check_classes(levels, subject, family, response)
         return np.asarray(values == levels[1], dtype=float), str(levels[1])
-    response, event = family.code_response(numbers, subject, weighted)
-    return response, "True" if event is not None and is_boolean(values) else event
+    coded, event = family.code_response(numbers, subject, weighted)
+    return coded, "True" if event is not None and is_boolean(values) else event
 
 
-def _check_classes(levels: list[Any], subject: str, family: Family) -> None:
-    if len(levels) == 2 and family.takes_classes and not lookalike_levels(levels):
+def _class_numbers(classes: pd.Categorical, subject: str) -> FloatArray:
+    classes = classes.remove_unused_categories()
+    levels = classes.categories.tolist()
+    if pair := lookalike_levels(levels):
+        raise PlamError(
+            f"{subject} has the classes {listing(pair)}, which differ only in case or spaces. Merge them."
+        )
+    if not 2 <= len(levels) <= min(limits.MAX_CLASSES, len(classes) // 2):
+        raise PlamError(
+            f"{subject} has {count(len(levels), 'value')} in {len(classes):,} rows, but there must be from 2 to "
+            f"{limits.MAX_CLASSES} classes, and twice as many rows. For amounts, choose another family."
+        )
+    return classes.codes.astype(float)
+
+
+def _check_classes(levels: list[Any], subject: str, family: Family, response: Expression) -> None:
+    if len(levels) == 2 and family.most_classes and not lookalike_levels(levels):
         return
     if pair := lookalike_levels(levels):
         advice = f"Note that {listing(pair)} differ only in case or spaces: merge them."
     elif len(levels) == 2:
         advice = 'For two classes, pass family="binomial".'
     else:
+        name = as_term(response.label) if response.is_column else response.text
         advice = (
-            f'family="binomial" takes two classes: compare one with the rest, as in '
-            f"I(y == {quote(levels[0])}). If these stand for amounts, convert them to numbers."
+            f'Fit one class against the rest, as in I({name} == {quote(levels[0])}) ~ ... with family="binomial". '
+            'screen takes them all, with family="multinomial". If they stand for amounts, convert them to numbers.'
         )
     raise PlamError(f"{subject} holds {len(levels):,} labels ({listing(levels)}), not numbers. {advice}")

@@ -30,15 +30,24 @@ _RECORDS: dict[str, Any] = {
 _hints = functools.cache(typing.get_type_hints)
 
 
+def _stored_fields(kind: Any) -> list[str]:
+    names = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
+    return [name for name in names if name != "borrowed"]
+
+
 def to_record(value: Any) -> Any:
     if isinstance(value, Variable) and not is_plain(value.states):
         raise PlamError(
             f"The term {value.expression.text} has learnt something other than numbers, text and arrays, "
             "so it cannot be saved. Use pickle, or compute the term as a column."
         )
+    if isinstance(value, Source) and from_plain(to_plain(value.label)) != value.label:
+        raise PlamError(
+            f"The label {value.label!r} is of a type that cannot be saved, so a loaded model would not find its "
+            "column. Rename the columns, as with data.rename(columns=str), or use pickle."
+        )
     if type(value) in _RECORDS.values():
-        names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
-        fields = {name: to_record(getattr(value, name)) for name in names if name != "borrowed"}
+        fields = {name: to_record(getattr(value, name)) for name in _stored_fields(type(value))}
         return {"record": type(value).__name__, "fields": fields}
     return [to_record(item) for item in value] if type(value) is tuple else to_plain(value)
 
@@ -52,8 +61,8 @@ def from_record(state: Any) -> Any:
 
 
 def restore(kind: Any, fields: dict[str, Any]) -> Any:
-    """An instance from its stored fields, each checked against its annotation."""
-    values = {name: from_record(state) for name, state in fields.items()}
+    """An instance from its stored fields. Each must be there and fit its annotation; others are ignored."""
+    values = {name: from_record(fields[name]) for name in _stored_fields(kind)}
     for name, value in values.items():
         if not _fits(value, _hints(kind)[name]):
             raise TypeError(f"{kind.__name__}.{name} cannot be a {type(value).__name__}")

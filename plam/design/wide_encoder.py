@@ -15,7 +15,6 @@ from plam.formula.environment import Environment
 from plam.formula.expressions import Expression
 from plam.runtime.wording import count, listing
 from plam.tables.containers import Table
-from plam.tables.frames import split_frame
 from plam.tables.misread import explain_absence
 from plam.tables.values import infinite_columns, read_numbers
 
@@ -67,19 +66,21 @@ class WideEncoder:
         return rows, plain
 
     def _read(self, table: Table) -> Columns:
-        if table.frame is None:
-            return Columns.of(table.matrix).restrict(columns=self.places)
-        wanted = self._positions(table)
-        numeric, matrices, others = split_frame(table.frame, np.sort(wanted))
+        wanted = self._positions(table) if table.is_labelled else np.asarray(self.places)
+        numeric, matrices, columns, others = table.split(np.sort(wanted))
         # Reading what is not numbers gives the error that names the column and the cause.
         extra = [read_numbers(table.column(position), table.labels[position])[:, None] for position in others]
-        found = np.concatenate((numeric, np.array(list(others), int)))
+        joined, found = Columns.of(*matrices, *extra), np.concatenate((numeric, np.array(list(others), int)))
+        if columns is not None:
+            joined = joined.restrict(
+                columns=np.append(columns, np.arange(joined.shape[1] - len(extra), joined.shape[1]))
+            )
         order = np.argsort(found)
-        return Columns.of(*matrices, *extra).restrict(columns=order[np.searchsorted(found[order], wanted)])
+        return joined.restrict(columns=order[np.searchsorted(found[order], wanted)])
 
     def _positions(self, table: Table) -> IntArray:
         wanted = np.flatnonzero(table.labels.isin(self.labels))
-        Table(table.frame.iloc[:0, wanted]).refuse_duplicate_labels()
+        table.refuse_duplicate_labels(wanted)
         matches = table.labels[wanted].get_indexer(self.labels)
         if (matches >= 0).all():
             return wanted[matches]

@@ -19,8 +19,8 @@ class Binomial(Exponential):
 
     name = "binomial"
     statsmodels = ("Binomial", "logit")
-    labels = Labels(fitted="Fitted probability", link="log odds of ")
-    takes_classes = True
+    labels = Labels(fitted="Fitted probability", effect="log odds of {}", ratio="Odds ratio")
+    most_classes: float = 2
     separable = "the classes"
 
     def code_response(self, y: FloatArray, subject: str, weighted: bool) -> tuple[FloatArray, str | None]:
@@ -31,7 +31,7 @@ class Binomial(Exponential):
             raise PlamError(
                 f"{subject} has {len(distinct):,} different values from {distinct[0]:g} to {distinct[-1]:g}, "
                 'but family="binomial" needs two classes, or proportions from 0 to 1 with the numbers of '
-                "trials as weights=. Recode it, or choose another family."
+                "trials as weights=. Take one class against the rest, as in I(y == 1), or choose another family."
             )
         if not weighted:
             raise PlamError(
@@ -82,7 +82,7 @@ class Binomial(Exponential):
     def unit_deviance(self, y: FloatArray, eta: FloatArray) -> FloatArray:
         return 2 * (np.logaddexp(0, eta) - y * eta + xlogy(y, y) + xlogy(1 - y, 1 - y))
 
-    def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> float:
+    def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float = 1.0) -> float:
         ways = gammaln(prior + 1) - gammaln(prior * y + 1) - gammaln(prior * (1 - y) + 1)
         return float(ways.sum() + prior @ (y * eta - np.logaddexp(0, eta)))
 
@@ -115,6 +115,13 @@ class Binomial(Exponential):
 
     def smoothing_scale(self, dispersion: float, y: FloatArray, prior: FloatArray) -> float:
         return max(dispersion, 1.0) if self._shows_dispersion(y, prior) else 1.0
+
+    def concordance(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> float:
+        """The area under the ROC curve, of the trials that the rows stand for."""
+        places = np.unique(eta, return_inverse=True)[1]
+        events, others = np.bincount(places, prior * y), np.bincount(places, prior * (1 - y))
+        pairs = events.sum() * others.sum()
+        return float(events @ (np.cumsum(others) - others / 2) / pairs) if pairs else np.nan
 
     def advice(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> list[str]:
         if not (self.has_two_classes(y) and _are_whole(prior) and prior.max() > 1):

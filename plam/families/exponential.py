@@ -8,11 +8,8 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from plam._typing import FloatArray
-from plam.exceptions import PlamError
 from plam.families.family import Family, LatentNormal
 
-# An exposure of e⁵⁰ is no exposure that anyone has measured.
-_LARGEST_OFFSET = 50.0
 # Beyond this on the logit or log scale a probability would round to exactly 1, and its log loss to infinity.
 LARGEST_LOGIT = 34
 # On the logit or log scale: the working response is a tangent, and holds for about this far.
@@ -26,15 +23,9 @@ class Exponential(Family):
     """An exponential family with its canonical link and a dispersion of 1."""
 
     halves_steps = True
+    has_log_scale = True
     # A prior sd of about 3 on the log scale for each sd of a column: wide of any effect met in practice.
     separation_ridge = 0.1
-
-    def check_offset(self, offset: FloatArray) -> None:
-        if (largest := np.abs(offset).max()) > _LARGEST_OFFSET:
-            raise PlamError(
-                f"offset= reaches a size of {largest:g}, but family={self.name!r} adds it on a logarithmic "
-                "scale. For an exposure, give its logarithm."
-            )
 
     def neg2_profile_loglik(
         self, y: FloatArray, eta: FloatArray, prior: FloatArray, n: int, floor: float
@@ -83,12 +74,6 @@ class Exponential(Family):
     def informative_rows(self, y: FloatArray) -> int:
         """At most twice the number that differ from the commonest."""
         return min(len(y), 2 * (len(y) - int(np.unique(y, return_counts=True)[1].max())))
-
-    def standardised_residuals(
-        self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float
-    ) -> FloatArray:
-        sizes = np.sqrt(np.maximum(self.unit_deviance(y, eta), 0) * prior / scale)
-        return np.sign(y - self.mean(eta)) * sizes
 
 
 # Takes half-integers t and η, and gives each row's probabilities of a count below t and above it.

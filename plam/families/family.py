@@ -7,27 +7,39 @@ Methods work from the linear predictor η, offset included, where extreme probab
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from plam._typing import FloatArray
+from plam.exceptions import PlamError
 
 # How far inside a bound the response of a separated level is put. Its rows then have no say in other terms.
 NEAR_BOUND = 1e-5
+# An exposure of e⁵⁰ is no exposure that anyone has measured.
+_LARGEST_OFFSET = 50.0
 
 
 class Labels(NamedTuple):
-    """A family's words in the summary and the plots. `link` goes before the response's name."""
+    """A family's words in the summary and the plots.
+
+    Attributes
+    ----------
+    effect
+        What a term acts on, with braces for the response's name.
+    ratio
+        What the exponential of a coefficient is called, if the summary is to give it.
+    """
 
     explained: str = "Deviance explained"
     loss: str = "deviance"
     residual: str = "Deviance residual"
     predictor: str = "Linear predictor"
     fitted: str = "Fitted value"
-    link: str = ""
+    effect: str = "{}"
+    ratio: str = ""
 
 
 class LatentNormal(NamedTuple):
@@ -70,8 +82,12 @@ class Family(ABC):
     ----------
     statsmodels
         The class and the link of the statsmodels object that means the same.
-    takes_classes
-        Whether the response may be two labels.
+    most_classes
+        How many labels the response may have.
+    takes_times
+        The response is a time to an event, and `mean` is not a prediction of it.
+    needs_positive_response, has_log_scale
+        Whether a negative response is refused, and whether η is a logarithm.
     is_least_squares
         One weighted least-squares step is the exact fit, so cross-products can be kept and rows compressed.
     has_independent_rows
@@ -98,7 +114,10 @@ class Family(ABC):
     name: str
     statsmodels: tuple[str, str]
     labels = Labels()
-    takes_classes = False
+    most_classes: float = 0
+    takes_times = False
+    needs_positive_response = False
+    has_log_scale = False
     is_least_squares = False
     has_independent_rows = True
     has_intercept = True
@@ -120,8 +139,25 @@ class Family(ABC):
         """The response as the family models it, and the label of the event if it has two classes."""
         return y, None
 
-    def check_offset(self, offset: FloatArray) -> None:  # noqa: B027
+    def for_any_numbers(self, y: FloatArray) -> Family:
+        """The family itself or, if it needs counts and these are not, one with the same estimates."""
+        return self
+
+    def check_offset(self, offset: FloatArray) -> None:
         """Refuse an offset that cannot be on the scale of the link."""
+        if self.has_log_scale and (largest := np.abs(offset).max()) > _LARGEST_OFFSET:
+            raise PlamError(
+                f"offset= reaches a size of {largest:g}, but family={self.name!r} adds it on a logarithmic "
+                "scale. For an exposure, give its logarithm."
+            )
+
+    def parts(self, y: FloatArray) -> list[tuple[Family, FloatArray]]:
+        """The responses that are screened in this one's place, each with its family."""
+        return [(self, y)]
+
+    def event_rate(self, y: FloatArray) -> float:
+        """The mean number of events in a row, for a family that counts them."""
+        return float(np.mean(y))
 
     def has_two_classes(self, y: FloatArray) -> bool:
         """Whether each row is an event or not."""
@@ -143,7 +179,17 @@ class Family(ABC):
 
     @abstractmethod
     def variance(self, eta: FloatArray) -> FloatArray:
-        """The variance function, which for a canonical link is also the slope of the mean in η."""
+        """The variance function."""
+
+    def slope(self, eta: FloatArray) -> FloatArray:
+        """That of the mean in η, which under a canonical link is the variance function."""
+        return self.variance(eta)
+
+    def observed_and_expected(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The two whose difference is the residual."""
+        return y, self.mean(eta)
 
     @abstractmethod
     def unit_deviance(self, y: FloatArray, eta: FloatArray) -> FloatArray:
@@ -154,8 +200,8 @@ class Family(ABC):
         return float(prior @ self.unit_deviance(y, eta))
 
     @abstractmethod
-    def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> float:
-        """The log-likelihood, as statsmodels reports it."""
+    def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float = 1.0) -> float:
+        """The log-likelihood as statsmodels reports it, for a fit whose `covariance_scale` is `scale`."""
 
     @abstractmethod
     def neg2_profile_loglik(
@@ -189,6 +235,18 @@ class Family(ABC):
         root, (weights, residual) = np.sqrt(self.information(y, eta, prior)), self.working(y, eta, prior)
         return Whitened(partial(np.multiply, root[:, None]), weights * residual / root)
 
+    def row_scores(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray, columns: FloatArray
+    ) -> FloatArray:
+        """Each row's part in the score of each of these columns."""
+        return np.multiply(*self.working(y, eta, prior))[:, None] * columns
+
+    def pseudo_residuals(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """`working`, in a form that may stand for data: its weights do not depend on the row's own outcome."""
+        return self.working(y, eta, prior)
+
     def dispersed_weights(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> FloatArray:
         """The row weights under which residuals have one variance, if overdispersion differs by row."""
         return prior
@@ -215,7 +273,7 @@ class Family(ABC):
         self, y: FloatArray, eta: FloatArray, prior: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """The weights and residuals against which the iterative screen scores the columns."""
-        return self.working(y, eta, prior)
+        return self.pseudo_residuals(y, eta, prior)
 
     def for_searching(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> tuple[Family, FloatArray]:
         """The family and the response among which the iterative screen searches, given a fit η."""
@@ -240,6 +298,10 @@ class Family(ABC):
         self, y: FloatArray, eta: FloatArray, null: FloatArray, prior: FloatArray
     ) -> LatentNormal:
         """The likelihood as the posterior samples it, matched at a fit η and that without candidates."""
+
+    def winsorised(self, y: FloatArray, eta: FloatArray, limit: FloatArray) -> FloatArray:
+        """The response without the gross errors that `latent_normal` allows: those over `limit` from η."""
+        return y
 
     # Inference
 
@@ -281,11 +343,16 @@ class Family(ABC):
     def informative_rows(self, y: FloatArray) -> int:
         """The number of rows that bounds how many coefficients can be estimated."""
 
-    @abstractmethod
+    def concordance(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> float:
+        """The share of pairs of rows whose outcomes η puts in the right order, where that is the usual measure."""
+        return np.nan
+
     def standardised_residuals(
         self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float
     ) -> FloatArray:
         """Residuals of about unit variance, for a fit whose `covariance_scale` is `scale`."""
+        sizes = np.sqrt(np.maximum(self.unit_deviance(y, eta), 0) * prior / max(scale, 1e-150))
+        return np.sign(np.subtract(*self.observed_and_expected(y, eta, prior))) * sizes
 
     def partial_residuals(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> FloatArray:
         """Residuals on the scale of η, to be drawn around an effect."""
@@ -299,4 +366,14 @@ class Family(ABC):
 
     def advice(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> list[str]:
         """Signs that another family would suit."""
+        return []
+
+    def advice_on_terms(
+        self,
+        y: FloatArray,
+        eta: FloatArray,
+        prior: FloatArray,
+        terms: Callable[[], tuple[Sequence[Any], FloatArray]],
+    ) -> list[str]:
+        """Signs that a term breaks the family's assumptions. `terms()` gives their labels and effects."""
         return []

@@ -8,10 +8,15 @@ from plam._typing import FloatArray
 from plam.families.family import Family, Labels
 from plam.families.huber import Huber
 from plam.families.location import LocationScale
-from plam.families.robust import TINY, robust_scale
+from plam.families.robust import TINY, midranks, robust_scale
 
 # Normal noise passes 4 standard deviations once in 16,000 rows.
 _FAR = 4.0
+# An upper tail this many times as long as the lower is plain to see. It is that of a gamma with shape 6, and
+# from this many rows on a normal sample seldom shows it.
+_SKEWED, _FEWEST_FOR_SKEW = 1.7, 40
+# The rank correlation of the residuals' sizes with the fit at which noise plainly grows with the mean.
+_GROWING = 0.25
 
 
 class Gaussian(LocationScale):
@@ -28,15 +33,10 @@ class Gaussian(LocationScale):
     def unit_deviance(self, y: FloatArray, eta: FloatArray) -> FloatArray:
         return (y - eta) ** 2
 
-    def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> float:
+    def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float = 1.0) -> float:
         n = len(y)
         profile = self.neg2_profile_loglik(y, eta, prior, n, TINY)
         return float(np.log(prior).sum() - profile - n * np.log(2 * np.pi) - n) / 2
-
-    def neg2_profile_loglik(
-        self, y: FloatArray, eta: FloatArray, prior: FloatArray, n: int, floor: float
-    ) -> float:
-        return n * float(np.log(prior @ (y - eta) ** 2 / n + floor))
 
     def start(self, y: FloatArray, prior: FloatArray, offset: FloatArray) -> float:
         return float(prior @ (y - offset) / prior.sum())
@@ -59,9 +59,24 @@ class Gaussian(LocationScale):
     def advice(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> list[str]:
         if len(np.unique(y)) == 2:
             return ['The response has two values. family="binomial" models their probabilities.']
+        if _is_skewed_amount(y, eta):
+            return ['The response is positive and skewed. family="gamma" models its mean on a log scale.']
         if _has_heavy_tails(y, eta, prior):
             return ['The residuals have heavy tails. family="huber" resists outliers.']
         return []
+
+
+def _is_skewed_amount(y: FloatArray, eta: FloatArray) -> bool:
+    """Whether a positive response is skewed by its noise, and not merely by a skewed term."""
+
+    def is_skewed(values: FloatArray) -> bool:
+        low, middle, high = np.quantile(values, [0.05, 0.5, 0.95])
+        return bool(high - middle > _SKEWED * (middle - low))
+
+    if len(y) < _FEWEST_FOR_SKEW or y.min() <= 0 or not is_skewed(y):
+        return False
+    growth = 12 * np.mean((midranks(np.abs(y - eta)) - 0.5) * (midranks(eta) - 0.5))
+    return is_skewed(y - eta) or growth > _GROWING
 
 
 def _has_heavy_tails(y: FloatArray, eta: FloatArray, prior: FloatArray) -> bool:

@@ -40,7 +40,7 @@ class Huber(LocationScale):
         """Absolute error, which needs no scale and so compares across fits."""
         return np.abs(y - eta)
 
-    def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> float:
+    def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float = 1.0) -> float:
         n = len(y)
         constant = gammaln((_TAIL_DF + 1) / 2) - gammaln(_TAIL_DF / 2) - np.log(_TAIL_DF * np.pi) / 2
         profile = self.neg2_profile_loglik(y, eta, prior, n, TINY)

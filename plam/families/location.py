@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import fdtrc
 
 from plam._typing import FloatArray
 from plam.families.family import Family, LatentNormal
+from plam.families.free_scale import FreeScale
 from plam.families.heteroscedasticity import variance_function
 from plam.families.robust import is_mostly_tied, robust_scale
 
@@ -17,7 +17,7 @@ _SCREENING_CLIP = 2.0
 _OUTLYING, _UNSEEN = 3.0, 3.0
 
 
-class LocationScale(Family):
+class LocationScale(FreeScale):
     """y = η + noise, whose variance is a free scale over the row's weight."""
 
     has_free_shape = True
@@ -32,12 +32,6 @@ class LocationScale(Family):
 
     def spread(self, y: FloatArray, offset: FloatArray, prior: FloatArray) -> float:
         return robust_scale(np.abs(y - offset - np.median(y - offset)) * np.sqrt(prior))
-
-    def working_variance(self, score: FloatArray, prior: FloatArray, n: int, floor: float) -> float:
-        return float(score @ (score / prior) / n + floor)
-
-    def predicted_change(self, squares: FloatArray, noise: float, n: int) -> FloatArray:
-        return n * np.log(np.maximum(1 + squares / (n * noise), 1e-15))
 
     def screening_residuals(
         self, y: FloatArray, eta: FloatArray, prior: FloatArray
@@ -62,9 +56,6 @@ class LocationScale(Family):
     ) -> FloatArray | None:
         return variance_function(np.abs(y - eta) * np.sqrt(prior), indices)
 
-    def held_out_neg2_loglik(self, errors: FloatArray, n: int) -> FloatArray:
-        return n * np.log(errors + 1e-300)
-
     def latent_normal(
         self, y: FloatArray, eta: FloatArray, null: FloatArray, prior: FloatArray
     ) -> LatentNormal:
@@ -76,19 +67,5 @@ class LocationScale(Family):
             y, y, prior, (0.0, np.inf), float(np.clip(_UNSEEN * seen, self.outlier_rate, 0.5))
         )
 
-    def covariance_scale(self, dispersion: float, overdispersed: bool) -> float:
-        return dispersion
-
-    def smoothing_scale(self, dispersion: float, y: FloatArray, prior: FloatArray) -> float:
-        return dispersion
-
-    def score_pvalue(
-        self, pearson: FloatArray, added: FloatArray, leverage: FloatArray, df_resid: int, floor: float
-    ) -> float:
-        """The F-test: exact for least squares, and under Huber's loss on the clipped residuals."""
-        score, df = added.T @ pearson, added.shape[1]
-        noise = np.sum((pearson - added @ score) ** 2) / df_resid + floor
-        return float(fdtrc(df, df_resid, score @ score / df / noise))
-
-    def informative_rows(self, y: FloatArray) -> int:
-        return len(y)
+    def winsorised(self, y: FloatArray, eta: FloatArray, limit: FloatArray) -> FloatArray:
+        return np.clip(y, eta - limit, eta + limit)

@@ -24,7 +24,8 @@ class Poisson(Exponential):
 
     name = "poisson"
     statsmodels = ("Poisson", "log")
-    labels = Labels(link="log ")
+    labels = Labels(effect="log {}")
+    needs_positive_response = True
     separable = "the zero counts from the others"
 
     def code_response(self, y: FloatArray, subject: str, weighted: bool) -> tuple[FloatArray, str | None]:
@@ -33,9 +34,14 @@ class Poisson(Exponential):
             raise PlamError(
                 f'{subject} has the value {quote(y[wrong][0])}, but family="poisson" needs counts: '
                 "0, 1, 2, ... For a rate, model the count with the log exposure as offset=; or use "
-                'family="gaussian".'
+                'family="quasipoisson".'
             )
         return y, None
+
+    def for_any_numbers(self, y: FloatArray) -> Family:
+        from plam.families.quasipoisson import QuasiPoisson
+
+        return self if (y == np.round(y)).all() else QuasiPoisson()
 
     def mean(self, eta: FloatArray) -> FloatArray:
         return np.exp(np.clip(eta, -LARGEST_LOGIT, _LARGEST_LOG_MEAN))
@@ -46,7 +52,7 @@ class Poisson(Exponential):
     def unit_deviance(self, y: FloatArray, eta: FloatArray) -> FloatArray:
         return 2 * (xlogy(y, y) - y * np.minimum(eta, _LARGEST_LOG_MEAN) - y + self.mean(eta))
 
-    def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> float:
+    def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float = 1.0) -> float:
         return float(prior @ (y * eta - self.mean(eta) - gammaln(y + 1)))
 
     def neg2_profile_loglik(
@@ -64,7 +70,7 @@ class Poisson(Exponential):
 
         poisson = self.deviance(y, eta, prior), np.inf
         counts, means = prior * y, prior * self.mean(eta)
-        if poisson[0] < len(y) and ((counts - means) ** 2 - counts).sum() <= 0:
+        if _are_events(y) or (poisson[0] < len(y) and ((counts - means) ** 2 - counts).sum() <= 0):
             return poisson
         values, repeats = np.unique(counts, return_counts=True)
         constant = repeats @ (xlogy(values, values) - values) - counts @ np.log(means)
@@ -113,4 +119,12 @@ class Poisson(Exponential):
         return Huber(), np.log(y + 0.5)
 
     def smoothing_scale(self, dispersion: float, y: FloatArray, prior: FloatArray) -> float:
-        return max(dispersion, 1.0)
+        return 1.0 if _are_events(y) else max(dispersion, 1.0)
+
+    def is_overdispersed(self, y: FloatArray, prior: FloatArray, dispersion: float, df_resid: float) -> bool:
+        return not _are_events(y) and super().is_overdispersed(y, prior, dispersion, df_resid)
+
+
+def _are_events(y: FloatArray) -> bool:
+    """Counts of 0 or 1 show no dispersion. Pearson's estimate is then set by the events after short exposures."""
+    return bool(y.max() <= 1)

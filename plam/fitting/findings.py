@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,8 @@ _SURE_BACKGROUND, _MUCH_DIFFUSE = 0.9, 0.25
 _MANY_MORE = 2.0
 # Dropping this share of the rows for nothing is worth a note.
 _MANY_ROWS = 0.1
+_TIME = re.compile(r"time|surv|days|months|years|duration|follow", re.IGNORECASE)
+_STATUS = re.compile(r"event|^status|vital|censor|death|dead|died", re.IGNORECASE)
 _CONTROL = re.compile(r"\b(controls?|ctrl|ctl|healthy|normal|unaffected)\b", re.IGNORECASE)
 
 
@@ -96,10 +99,19 @@ def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:
 
 def _data_warnings(design: Design, model: Model) -> list[str]:
     family = FAMILIES[model.options.family]
-    residuals = design.response - family.mean(model.estimate.eta)
+    residuals = np.subtract(
+        *family.observed_and_expected(design.response, model.estimate.eta, design.weights)
+    )
     messages = [text for text, is_code in _far_values(design, model) if is_code]
     if len(design.candidates):
         messages += filter(None, [repeated_rows(design) or serial_correlation(design, residuals)])
+    if design.survival is None and _TIME.search(design.response_name) and design.response.min() >= 0:
+        for label, x, _ in _columns_in_use(design, model):
+            if _STATUS.search(str(label)) and len(np.unique(x)) <= 3:
+                messages.append(
+                    f"{quote(label)} was selected, and looks like the mark of an event. If the times are "
+                    f"censored, write Surv({as_term(design.response_name)}, {as_term(label)}) ~ ... ."
+                )
     if design.event is not None and _CONTROL.search(design.event):
         name = as_term(design.response_name)
         messages.append(
@@ -179,6 +191,17 @@ def _needless_drop(design: Design, model: Model) -> list[str]:
     ]
 
 
+def _effects(design: Design, model: Model) -> tuple[list[Any], FloatArray]:
+    """The label of each term in the model, and its part in the linear predictor."""
+    positions, q = model.positions[model.active], design.fixed.shape[1]
+    parts = model.matrix(design.fixed, design.candidates.take(positions)) * model.estimate.coef
+    parts[:, :q] = design.fixed * (model.fixed_transform @ model.estimate.coef[:q])
+    sizes = model.estimate.sizes[model.active]
+    starts = [0, *(term.columns.start for term in design.fixed_terms), *(q + np.cumsum(sizes) - sizes)]
+    labels = [*(term.label for term in design.fixed_terms), *design.candidates.labels_at(positions)]
+    return labels, np.add.reduceat(parts, starts, axis=1)[:, 1:]
+
+
 def _missed_pair(selected: Selected) -> list[str]:
     """A note where an additive model plainly lacks an interaction."""
     task, problem, estimate = selected.task, selected.problem, selected.estimate
@@ -212,12 +235,13 @@ def advice(design: Design, model: Model, selected: Selected) -> list[str]:
     if (stiff := stiff[~candidates.grows[stiff] & (candidates.k[stiff] < limits.MAX_K)]).size:
         k = min(2 * int(candidates.k[stiff].max()), limits.MAX_K)
         notes.append(f"The curves of {listing(labels(stiff))} miss some detail in the data. Try k={k}.")
-    notes += FAMILIES[model.options.family].advice(design.response, estimate.eta, design.weights)
+    family, at = FAMILIES[model.options.family], (design.response, estimate.eta, design.weights)
+    notes += family.advice(*at) + family.advice_on_terms(*at, partial(_effects, design, model))
     if far := [text for text, is_code in _far_values(design, model) if not is_code]:
         notes.append(far[0] + (f" So do {len(far) - 1:,} more of the columns in use." if far[1:] else ""))
     notes += _needless_drop(design, model)
     if len(candidates) and not np.allclose(
-        FAMILIES[model.options.family].selection_weights(design.response, design.weights), design.weights
+        family.selection_weights(design.response, design.weights), design.weights
     ):
         notes.append("The weights count relative to one another: their scale does not affect the selection.")
     if estimate.overdispersed:

@@ -9,13 +9,15 @@ import numpy as np
 from plam._typing import FloatArray, IntArray
 from plam.design import Design, Encoded
 from plam.families import FAMILIES
-from plam.fitting.preparation import prepare
+from plam.fitting.preparation import prepare, with_selection_weights
 from plam.inference.estimate import Estimate
 from plam.inference.lack_of_fit import lack_of_fit
+from plam.inference.marginal_model import marginal_estimate
 from plam.inference.mixed_model import Grouping, on_data_rows
 from plam.posterior.summaries import Posterior
 from plam.regression import fixed_transform
 from plam.regression.problem import side_by_side
+from plam.runtime.limits import within_memory
 from plam.runtime.threads import blas_limit
 from plam.screening import Screening
 from plam.selection import select_model
@@ -86,6 +88,7 @@ def fit_design(design: Design, options: Options, n_jobs: int | None = None) -> M
     return select_and_estimate(design, options, n_jobs)[0]
 
 
+@within_memory()
 def select_and_estimate(
     design: Design,
     options: Options,
@@ -101,7 +104,10 @@ def select_and_estimate(
         selected = select_model(Task(prepared.design, prepared.family, options, n_jobs, progress, screening))
         terms, estimate = selected.shortlist.terms, selected.estimate
         bias, pvalues = lack_of_fit(selected.problem, estimate, terms)
-    members, gap_variances = terms.members, np.zeros(len(bias))
+        is_refit = options.tuning.refit and options.tuning.criterion != "cv"
+        if is_marginal := is_refit and prepared.design.row_map.mixes_rows and not family.has_independent_rows:
+            estimate = marginal_estimate(with_selection_weights(design, family), family, terms, estimate)
+    members, gap_variances = terms.members, np.zeros_like(bias)
     if options.tuning.refit or options.tuning.criterion == "cv":  # and not the published estimator
         members, gap_variances = _beyond_the_data(terms, estimate)
     model = Model(
@@ -117,6 +123,9 @@ def select_and_estimate(
     )
     if design.groups is None:
         return model, selected
+    if is_marginal:
+        loglike = family.loglike(design.response, estimate.eta, design.weights)
+        return replace(model, grouping=Grouping(design.units, prepared.between, loglike)), selected
     matrix = model.matrix(design.fixed, design.candidates.take(model.positions[model.active]))
     eta = design.offset + matrix @ estimate.coef
     estimate, grouping = on_data_rows(

@@ -13,7 +13,7 @@ import numpy as np
 from plam.exceptions import PlamError
 from plam.families import FAMILIES
 from plam.penalised.penalties import PENALTIES
-from plam.runtime.threads import worker_count
+from plam.runtime.threads import checked_n_jobs
 from plam.selection.settings import CRITERIA, Tuning
 
 
@@ -40,10 +40,10 @@ def family_name(family: Any) -> str:
     for name, known in FAMILIES.items():
         if known.matches(family):
             return name
-    supported = [f"{known.statsmodels[0]}()" for known in FAMILIES.values()]
+    supported = [f"{known.statsmodels[0]}()" for known in FAMILIES.values() if known.statsmodels[0]]
     raise PlamError(
         f"family={type(family).__name__} is not supported with these settings. Use {', '.join(supported)} "
-        "with their default link or threshold, or the family's name."
+        "with their default link or threshold, but Gamma with the log link; or give the family's name."
     )
 
 
@@ -58,7 +58,7 @@ def check_cut(keep: Any, threshold: Any) -> tuple[int | None, float | None]:
 
 def check_running(n_jobs: Any, progress: Any) -> None:
     """The options that change how the work is run, and never its result."""
-    worker_count(n_jobs)
+    checked_n_jobs(n_jobs)
     if progress is not None:
         switch("progress", progress)
 

@@ -10,6 +10,9 @@ from plam.design import Design
 from plam.families import Family
 from plam.inference.mixed_model import Decorrelated, decorrelate
 from plam.regression.separation import ordinary_codes, softened
+from plam.runtime.limits import within_memory
+from plam.screening import Screening, default_keep, screen_design
+from plam.screening.ranking import in_turn
 from plam.selection import select_model
 from plam.selection.settings import Options, Task, Tuning
 
@@ -43,3 +46,25 @@ def prepare(design: Design, family: Family, options: Options, n_jobs: int | None
         blocks = [block[:, :size] for block, size in zip(found.shortlist.terms.blocks, sizes, strict=True)]
         current = decorrelate(design, family, np.hstack(blocks)).with_between(least)
     return current
+
+
+@within_memory()
+def prepared_screening(
+    design: Design,
+    family: Family,
+    method: str,
+    keep: int | None,
+    threshold: float | None,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Screening:
+    """The screen by itself, on the design with its weights and groups allowed for."""
+    screenings = []
+    for own, response in family.parts(design.response):
+        prepared = decorrelate(with_selection_weights(replace(design, response=response), own), own)
+        screenings.append(
+            screen_design(prepared.design, prepared.family, method, keep, threshold, n_jobs, progress)
+        )
+    if len(screenings) == 1:
+        return screenings[0]
+    return in_turn(screenings, keep or default_keep(prepared.design.scanned.numeric.shape[0]), threshold)

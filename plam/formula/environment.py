@@ -4,10 +4,13 @@ import contextlib
 import pickle
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 Environment = Mapping[str, Any]
+
+_is_strict = ContextVar("is_strict", default=False)
 
 
 def capture_environment(depth: int) -> Environment:
@@ -16,6 +19,16 @@ def capture_environment(depth: int) -> Environment:
     for _ in range(depth):
         frame = frame.f_back or frame
     return ChainMap(frame.f_locals, frame.f_globals)
+
+
+@contextlib.contextmanager
+def whole_or_not_at_all() -> Iterator[None]:
+    """Meanwhile, pickling fails rather than leave something `Borrowed` behind."""
+    token = _is_strict.set(True)
+    try:
+        yield
+    finally:
+        _is_strict.reset(token)
 
 
 class Borrowed(dict[str, Any]):
@@ -33,8 +46,10 @@ class Borrowed(dict[str, Any]):
         for name, value in self.items():
             from joblib import wrap_non_picklable_objects
 
-            with contextlib.suppress(Exception):
+            with contextlib.nullcontext() if _is_strict.get() else contextlib.suppress(Exception):
                 packed[name] = pickle.dumps(wrap_non_picklable_objects([value], keep_wrapper=False))
+                if _is_strict.get():
+                    pickle.loads(packed[name])
         return _unpack, (packed,)
 
 

@@ -11,7 +11,9 @@ import pandas as pd
 
 from plam._typing import FloatArray
 from plam.exceptions import PlamError
+from plam.formula import transforms
 from plam.formula.environment import Borrowed, Environment
+from plam.formula.transforms import State
 from plam.runtime.wording import as_term, quote
 from plam.tables.values import Values, as_series
 
@@ -21,8 +23,6 @@ PATSY_NAMES = frozenset(
 )
 
 _C_OF_COLUMN = ("C(_column0)", "C(_column0,")
-
-State = dict[str, Any]  # the attributes of one stateful transform
 
 
 class Source(NamedTuple):
@@ -119,7 +119,7 @@ class Expression:
             namespace[name] = self.borrowed[name] if name in self.borrowed else environment[name]
         for name, value in namespace.items():
             if hasattr(value, "__patsy_stateful_transform__"):
-                namespace[name] = functools.partial(stateful, value.__patsy_stateful_transform__)
+                namespace[name] = functools.partial(stateful, _transform(value))
         namespace |= {placeholder(number): value for number, value in enumerate(values)}
         try:
             with np.errstate(all="ignore"):  # values that are not finite are refused by name afterwards
@@ -154,42 +154,22 @@ def _categories(data: Any, contrast: Any = None, levels: Any = None) -> Categori
     )
 
 
-def _refuse_state(kind: type, /, *args: Any, **kwargs: Any) -> Any:
+def _refuse_state(transform: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     raise ValueError("a function of the dot must act on each value alone, as np.log does")
 
 
-def _learn(states: list[State], kind: type, /, *args: Any, **kwargs: Any) -> Any:
-    transform = kind()
-    transform.memorize_chunk(*args, **kwargs)
-    transform.memorize_finish()
-    # patsy sums in long doubles, which differ between machines and so cannot be stored.
-    state = {
-        name: value.astype(float) if getattr(value, "dtype", None) is np.dtype(np.longdouble) else value
-        for name, value in vars(transform).items()
-    }
-    states.append(state)
-    return _replay(iter([state]), kind, *args, **kwargs)
+def _learn(states: list[State], transform: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    states.append(state := {})
+    return transform(state, *args, **kwargs)
 
 
-def _replay(states: Iterator[State], kind: type, /, *args: Any, **kwargs: Any) -> Any:
-    from patsy.splines import BS
-
-    transform = kind()
-    vars(transform).update(next(states))
-    if kind is BS and args:
-        return _continued_basis(transform, *args, **kwargs)
-    return transform.transform(*args, **kwargs)
+def _replay(states: Iterator[State], transform: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    return transform(dict(next(states)), *args, **kwargs)
 
 
-def _continued_basis(spline: Any, x: Any, *args: Any, **kwargs: Any) -> Any:
-    """patsy's bs(), continued as a straight line past its end knots, where patsy gives up."""
-    x = np.asarray(x, dtype=float).ravel()
-    knots, degree = spline._all_knots, int(spline._degree)
-    inside = np.clip(x, knots[0], knots[-1])
-    basis = spline.transform(inside, *args, **kwargs)
-    if degree == 0 or np.array_equal(inside, x):
-        return basis
-    from scipy.interpolate import BSpline
-
-    slopes = BSpline(knots, np.eye(len(knots) - degree - 1), degree)(inside, nu=1)
-    return basis + (x - inside)[:, None] * slopes[:, -basis.shape[1] :]
+def _transform(function: Any) -> Callable[..., Any]:
+    """plam's own form of one of patsy's stateful transforms, under whatever name it was imported."""
+    for name, transform in transforms.TRANSFORMS.items():
+        if function is _standard_names()[name]:
+            return transform
+    return functools.partial(transforms.foreign, function.__patsy_stateful_transform__)

@@ -16,6 +16,7 @@ from plam.formula.tokens import Span, tokenize
 from plam.runtime import limits
 from plam.runtime.wording import quote
 from plam.tables.containers import Table
+from plam.tables.foreign import as_pandas
 from plam.tables.misread import explain_absence
 from plam.tables.plain import is_plain
 
@@ -90,7 +91,8 @@ class Names:
     def adopt(self, name: str) -> bool:
         """Take the caller's variable as a column, if it has one value a row."""
         value = self.environment.get(name)
-        if isinstance(value, pd.Series) or (
+        value = as_pandas(value) if len(getattr(value, "shape", ())) == 1 else value
+        if isinstance(value, pd.Series | pd.Categorical) or (
             isinstance(value, np.ndarray) and value.shape == (len(self.table.index),)
         ):
             self.outside[name] = value

@@ -99,8 +99,12 @@ class Ordinary:
 
 
 def learn_variables(terms: Sequence[OrdinaryTerm], columns: Sources) -> list[Learnt]:
-    expressions = dict.fromkeys(itertools.chain(*terms))
-    return [learn_variable(expression, columns, candidate=False) for expression in expressions]
+    learnt, width = [], 0
+    for expression in dict.fromkeys(itertools.chain(*terms)):
+        learnt.append(learn_variable(expression, columns, candidate=False))
+        values = learnt[-1].values
+        _check_columns(len(values), width := width + values.size // len(values), f"by {expression.text}")
+    return learnt
 
 
 def code_terms(terms: Sequence[OrdinaryTerm], learnt: Sequence[Learnt], lenient: bool) -> Ordinary:
@@ -133,12 +137,18 @@ def code_terms(terms: Sequence[OrdinaryTerm], learnt: Sequence[Learnt], lenient:
 def _check_width(terms: list[tuple[int, ...]], learnt: Sequence[Learnt]) -> None:
     sizes = [len(v.levels) if v.levels is not None else values.shape[1] for v, values, _ in learnt]
     widths = [math.prod(sizes[number] for number in term) for term in terms]
-    if sum(widths) > limits.MAX_ORDINARY_COLUMNS:
-        widest = ":".join(learnt[number].variable.expression.text for number in terms[np.argmax(widths)])
+    widest = ":".join(learnt[number].variable.expression.text for number in terms[np.argmax(widths)])
+    _check_columns(len(learnt[0].values), sum(widths), f"{max(widths):,} of them in {widest}")
+
+
+def _check_columns(rows: int, columns: int, where: str) -> None:
+    advice = "Merge levels or remove terms."
+    if columns > limits.MAX_ORDINARY_COLUMNS:
         raise PlamError(
-            f"The ordinary terms come to as many as {sum(widths):,} columns, {max(widths):,} of them in "
-            f"{widest}, and the limit is {limits.MAX_ORDINARY_COLUMNS:,}. Merge levels or remove terms."
+            f"The ordinary terms come to as many as {columns:,} columns, {where}, and the limit is "
+            f"{limits.MAX_ORDINARY_COLUMNS:,}. {advice}"
         )
+    limits.check_entries(rows, columns, "The ordinary terms", advice)
 
 
 def _contrast(learnt: Learnt, lenient: bool) -> Any:

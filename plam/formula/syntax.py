@@ -183,9 +183,9 @@ class _Parser:
         for key in part.terms:
             total.terms.pop(key, None)
         alone = [term[0] for term in part.terms.values() if len(term) == 1]
-        for key in (*alone, *part.requests):
-            total.requests.pop(key, None)
-            self.removed += [key] if isinstance(key, Expression) else []
+        for candidate in (*alone, *part.requests):
+            total.requests.pop(candidate, None)
+            self.removed += [candidate] if isinstance(candidate, Expression) else []
 
     def _product(self) -> _Sum:
         first, left = self.at, self._interaction()
@@ -317,7 +317,7 @@ class _Parser:
 def _check_ordinary(span: Span, *parts: _Sum) -> None:
     if any(part.requests for part in parts):
         raise span.error(
-            "s(...) and the dot cannot be crossed. Write a pair as s(a, b) or s(a, by=g), or pass "
+            "s(...) and the dot cannot be part of an ordinary interaction. Write a pair as s(a, b) or s(a, by=g), or pass "
             "interactions=True to search for pairs."
         )
     if any(part.strata for part in parts):

@@ -10,7 +10,8 @@ import pandas as pd
 from plam._typing import FloatArray, IntArray
 from plam.exceptions import PlamError
 from plam.formula.environment import Environment
-from plam.formula.expressions import Categories, Expression, Source, State
+from plam.formula.expressions import Categories, Expression, Source
+from plam.formula.transforms import State
 from plam.runtime import limits
 from plam.runtime.wording import as_term, count, listing, quote
 from plam.tables.containers import read_vector

@@ -71,6 +71,8 @@ def conditional_inference(
     products = problem.information(eta, columns)
     unscaled = inverse(products + hessian)
     edf = np.sum(unscaled * products, axis=1)
+    if not family.has_intercept:
+        unscaled[0] = unscaled[:, 0] = 0.0
     pearson = problem.dispersion(eta, edf.sum())
     overdispersed = family.is_overdispersed(problem.response, problem.weights, pearson, problem.n - edf.sum())
     # Without candidates this is a plain GLM, and keeps a GLM's standard errors.

@@ -1,11 +1,14 @@
-"""What further columns would take from a fit's residuals, and so how far each curve falls short of its data."""
+"""What further columns would take from a fit's residuals, and so what each curve's basis misses."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtrc
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Kind
 from plam.families import robust_scale
 from plam.inference.estimate import Estimate
@@ -16,12 +19,14 @@ from plam.terms.spline import spline_basis
 
 # In robust standard deviations: normal noise is all but untouched, and no outlier can pass for detail.
 _CLIP = 3.0
+# A row with this many times the mean leverage, and at least 0.2, can bend a curve away from all the others.
+_MOST_LEVERAGE = 20.0
 
 
 class AddedColumns:
     """Score tests against the residuals at η, with the structure `sizes` projected out.
 
-    If `resistant`, outliers are cut off and overdispersed rows count for less.
+    If `resistant`, outliers are cut off or set aside, and overdispersed rows count for less.
     """
 
     def __init__(self, problem: Problem, sizes: IntArray, eta: FloatArray, resistant: bool = False) -> None:
@@ -30,6 +35,12 @@ class AddedColumns:
         self._root, residual = family.whitened(y, eta, weights)
         self._rows, self._model = problem.row_map, self._root(problem.matrix[:, columns])
         self._projector = inverse(self._model.T @ self._model)
+        if resistant and family.has_free_shape:
+            leverage = np.einsum("ij,ij->i", self._model @ self._projector, self._model)
+            if not (kept := leverage < _MOST_LEVERAGE * max(leverage.mean(), 0.01)).all():
+                self._root = whiten = partial(_on_rows, self._root, kept)
+                self._model, residual = whiten(problem.matrix[:, columns]), residual[kept]
+                self._projector = inverse(self._model.T @ self._model)
         residual = self._projected(residual)
         if resistant and family.has_free_shape:
             limit = _CLIP * robust_scale(np.abs(residual))
@@ -59,6 +70,10 @@ class AddedColumns:
         noise = max(self.total - before - gain, 1e-12 * self.total) / (left - df)
         statistic = (left - df / 2 - 1) * np.log1p(max(gain, 0.0) / (noise * (left - df)))
         return max(gain - df * noise, 0.0), float(chdtrc(df, statistic))
+
+
+def _on_rows(root: Callable[[FloatArray], FloatArray], kept: BoolArray, columns: FloatArray) -> FloatArray:
+    return root(columns)[kept]
 
 
 def lack_of_fit(problem: Problem, estimate: Estimate, terms: Terms) -> tuple[FloatArray, FloatArray]:

@@ -91,7 +91,7 @@ def decorrelate(design: Design, family: Family, columns: FloatArray | None = Non
         fixed if columns is None else side_by_side([fixed, columns]),
     )
     for _ in range(_MOST_RENEWALS):
-        weights, residual = family.working(y, eta, design.weights)
+        weights, residual = family.pseudo_residuals(y, eta, design.weights)
         working = eta + residual
         rows, within, fitted = _reml(matrix, working - design.offset, codes, weights, null.floor)
         step = family.limited_step(design.offset + fitted - eta)
@@ -148,7 +148,7 @@ def on_data_rows(
         design.groups.codes,
         problem.matrix[:, problem.columns(estimate.sizes)],
     )
-    loglike = problem.family.loglike(problem.response, estimate.eta, problem.weights)
+    loglike = problem.family.loglike(problem.response, estimate.eta, problem.weights, estimate.scale)
     if not isinstance(rows, RandomIntercept):
         leverage = (estimate.leverage / np.bincount(codes))[codes]
         described = replace(estimate, eta=eta, leverage=leverage, held_out_eta=estimate.held_out_eta[codes])

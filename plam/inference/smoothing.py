@@ -1,4 +1,4 @@
-"""The refit of a chosen structure: lines unpenalised, curves smoothed and factors shrunk as their data suggest."""
+"""The refit of a chosen structure: lines unpenalised, curves smoothed and factors shrunk."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ class _Priors:
     def __init__(self, problem: Problem, sizes: IntArray) -> None:
         self._problem, self._curves = problem, problem.is_curve(sizes)
         levels = problem.per_column(problem.is_shrunk & (sizes > 0)) * (problem.roughness == 0)
-        self.penalties = np.array([problem.roughness * problem.per_column(self._curves), levels])
+        self.penalties = np.array([np.multiply(problem.roughness, problem.per_column(self._curves)), levels])
         information = problem.total_weight * problem.mean_squares
         smoothest = (problem.starts[:-1] + problem.straight)[self._curves]
         self._largest, self._spent = np.zeros((2, 2, len(sizes)))
@@ -78,7 +78,7 @@ class _Priors:
         self.ridge, self._noise = self._ridge(1e-5 * self._largest, np.zeros(len(sizes))), 0.0
 
     def update(self, coef: FloatArray, edf: FloatArray, noise: float, information: float) -> bool:
-        """One step, unless the degrees of freedom have settled. `information` is that of all rows together."""
+        """One step, unless the last changed nothing. `information` is that of all rows together."""
         problem, before = self._problem, self._spent
         self._spent = np.array([problem.per_term(edf * (penalty > 0)) for penalty in self.penalties])
         is_same = (np.abs(self._spent - before) < _SETTLED * np.maximum(before, 1.0)).all()

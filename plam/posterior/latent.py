@@ -66,7 +66,7 @@ class Response:
 
     @classmethod
     def of(cls, problem: Problem, eta: FloatArray, is_narrow: bool = False) -> Response:
-        """The response of `problem`, matched at a fit η. `is_narrow` says that rows far outnumber candidates."""
+        """The response of `problem`, matched at a fit η. If `is_narrow`, rows far outnumber candidates."""
         if (latent := _working_response(problem, eta) if is_narrow else None) is None:
             null = fit_irls(problem, np.zeros_like(problem.widths)).eta
             latent = problem.family.latent_normal(problem.response, eta, null, problem.weights)

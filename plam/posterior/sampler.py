@@ -14,7 +14,7 @@ from plam.posterior.conditional import VACANCIES
 from plam.posterior.latent import Response
 from plam.posterior.sweep import Arrays, Position, Sweeps, run_sweeps
 
-_ROWS_AT_A_TIME = 4096
+_ROWS_AT_A_TIME, _SWEEPS_AT_A_TIME = 4096, 32
 
 
 class Draw(NamedTuple):
@@ -105,16 +105,14 @@ class Sampler:
         sizes, levels = np.zeros((2, count, len(self.attention)), np.int16)
         terms, background = (np.zeros((count, 2, length)) for length in arrays.rotated.shape)
         out = Sweeps(sizes, levels, np.zeros(count, np.intp), np.zeros(count), terms, background)
-        self._strength, self._variance = run_sweeps(
-            arrays,
-            self._at,
-            self._strength,
-            self._variance,
-            self.attention,
-            moves,
-            out,
-            self._generator,
-        )
+        at = self._at
+        for start in range(0, count, _SWEEPS_AT_A_TIME):
+            if self.model.response.is_scale_free:  # each rescaling multiplies the rounding in these
+                at.rotated[:], at.products[:] = at.z @ arrays.axes, arrays.columns @ at.z
+            part = Sweeps(*(values[start : start + _SWEEPS_AT_A_TIME] for values in out))
+            self._strength, self._variance = run_sweeps(
+                arrays, at, self._strength, self._variance, self.attention, moves, part, self._generator
+            )
         return out
 
     def draws(self, count: int) -> list[Draw]:

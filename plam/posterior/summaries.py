@@ -93,10 +93,15 @@ class Posterior:
 
 def _intercept_shift(design: Design, family: Family, response: Response, fitted: FloatArray) -> float:
     """The latent model describes a typical row, and skewed noise puts the family's own mean elsewhere."""
-    limit = _LARGEST_RESIDUAL * response.spread / response.root if response.outlier_rate else np.inf
-    rows = Rows(
-        np.clip(design.response, fitted - limit, fitted + limit), design.weights, fitted, design.fixed[:, :1]
+    if not family.has_intercept:
+        return -float(np.mean(fitted - design.offset))
+    y = design.response
+    y = (
+        family.winsorised(y, fitted, _LARGEST_RESIDUAL * response.spread / response.root)
+        if response.outlier_rate
+        else y
     )
+    rows = Rows(y, design.weights, fitted, design.fixed[:, :1])
     problem = Problem.of(rows, Terms((), ()), family)
     return float(fit_irls(problem, problem.smallest, tolerance=1e-8).coef[0])
 

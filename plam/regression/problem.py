@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Kind
 from plam.design.row_maps import INDEPENDENT, RowMap
+from plam.exceptions import PlamError
 from plam.families import FAMILIES, Family
 from plam.regression.gram import Gram
 from plam.runtime.linalg import DEPENDENT
@@ -175,12 +176,23 @@ class Problem:
         """The structure that no penalty reaches: without `detect_linear`, forced terms may curve freely."""
         return self.smallest if detect_linear else self.widths * self.forced
 
+    def check_room(self, detect_linear: bool = True) -> None:
+        """Refuse more unpenalised coefficients than rows."""
+        if (unpenalised := self.fixed_count + self.unpenalised(detect_linear).sum()) >= self.n:
+            advice = (
+                "" if detect_linear else ", use a smaller k, or let them be lines with detect_linear=True"
+            )
+            raise PlamError(
+                f"Too few rows: the forced and ordinary terms take {unpenalised:,} coefficients, and there are "
+                f"{self.n:,} rows. Leave force=True off some terms{advice}."
+            )
+
     def whole(self, sizes: IntArray) -> IntArray:
         """The structure with every curve given its whole basis."""
         return np.where(sizes > self.straight, self.widths, sizes)
 
     def least_df(self, sizes: IntArray) -> int:
-        """The degrees of freedom of a structure's terms at their smoothest, with one for all of a term's bends."""
+        """The degrees of freedom of a structure's terms at their smoothest, when its bends take one."""
         return int(np.minimum(sizes, self.straight + 1).sum())
 
     def nearest(self, sizes: IntArray) -> IntArray:
@@ -191,7 +203,7 @@ class Problem:
         """Sum a value for each column over each term."""
         return np.bincount(self.owner, values[self.fixed_count :], len(self.widths)).astype(float, copy=False)
 
-    def per_column(self, values: FloatArray) -> FloatArray:
+    def per_column(self, values: FloatArray | BoolArray) -> FloatArray:
         """Repeat a value for each term over its columns. The fixed columns get zero."""
         return np.concatenate((np.zeros(self.fixed_count), values[self.owner]))
 

@@ -37,7 +37,9 @@ def mle_diverges(problem: Problem, sizes: IntArray, ridge: FloatArray, fit: Fit)
     lost = np.sum(
         inverse(problem.information(fit.eta, columns) + 1e-9 * spread + np.diag(ridge[columns])) * spread
     )
-    return not fit.converged or float(lost) > _LOST / min(1.0, 100 * float(np.mean(problem.response)))
+    return not fit.converged or float(lost) > _LOST / min(
+        1.0, 100 * problem.family.event_rate(problem.response)
+    )
 
 
 def ordinary_codes(design: Design) -> Iterator[tuple[Any, IntArray, Sequence[Any]]]:
@@ -85,7 +87,7 @@ def softened(family: Family, y: FloatArray, factors: Sequence[IntArray]) -> Floa
 
 
 def with_pure_levels_softened(problem: Problem, sizes: IntArray) -> Problem:
-    """`softened` for a structure's terms. A factor is shrunk in place of that if all its pure levels are rare."""
+    """`softened` for a structure's terms. A factor whose pure levels are all rare is shrunk instead."""
     factors, is_shrunk = [], problem.is_shrunk.copy()
     for term in np.flatnonzero(sizes):
         start = problem.starts[term]

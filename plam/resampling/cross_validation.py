@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -28,7 +29,8 @@ class CrossValidation:
     Attributes
     ----------
     mse : float
-        The mean squared error, on the scale of the response: for two classes, the Brier score.
+        The mean squared error, on the scale of the response: for two classes, the Brier score. NaN for a time
+        to an event.
     relative_error : float
         `mse` ÷ the variance of the response. Predicting by the mean gives about 1.
     deviance : float
@@ -38,6 +40,9 @@ class CrossValidation:
         several times, and NaN for one never held out.
     unconverged : tuple
         The folds whose fit did not converge: their labels or numbers, or for leave-one-out the rows' labels.
+    auc, concordance : float
+        The share of pairs of rows that the held-out predictions put in the right order: for two classes the
+        area under the ROC curve, and for a time to an event Harrell's C, within strata. Otherwise NaN.
 
     Examples
     --------
@@ -53,13 +58,21 @@ class CrossValidation:
     deviance: float
     predictions: pd.Series
     unconverged: tuple[Any, ...]
+    auc: float = math.nan
+    concordance: float = math.nan
 
     def __repr__(self) -> str:
         failed = f", {len(self.unconverged)} unconverged" if self.unconverged else ""
-        return (
-            f"CrossValidation(mse={self.mse:.4g}, relative_error={self.relative_error:.3g}, "
-            f"deviance={self.deviance:.4g}{failed})"
-        )
+        names = ("mse", "relative_error", "deviance", "auc", "concordance")
+        figures = [f"{name}={value:.4g}" for name in names if not math.isnan(value := getattr(self, name))]
+        return f"CrossValidation({', '.join(figures)}{failed})"
+
+
+def ranking_scores(
+    family: Family, y: FloatArray, predicted: FloatArray, prior: FloatArray
+) -> dict[str, float]:
+    """The field of `CrossValidation` that holds the family's concordance."""
+    return {"concordance" if family.takes_times else "auc": family.concordance(y, predicted, prior)}
 
 
 def score_held_out(
@@ -75,12 +88,17 @@ def score_held_out(
     n = len(response)
     rows = np.arange(n) if rows is None else rows
     mean = family.mean(eta)
-    mse = float(np.average((response[rows] - mean) ** 2, weights=weights[rows]))
+    mse = (
+        math.nan
+        if family.takes_times
+        else float(np.average((response[rows] - mean) ** 2, weights=weights[rows]))
+    )
     variance = float(np.average((response - np.average(response, weights=weights)) ** 2, weights=weights))
     deviance = family.deviance(response[rows], eta, weights[rows]) / float(weights[rows].sum())
     times = np.bincount(rows, minlength=n)
     predictions = pd.Series(np.bincount(rows, mean, n) / np.where(times, times, np.nan), index)
-    return CrossValidation(mse, mse / variance, deviance, predictions, tuple(unconverged))
+    ranking = ranking_scores(family, response[rows], mean, weights[rows])
+    return CrossValidation(mse, mse / variance, deviance, predictions, tuple(unconverged), **ranking)
 
 
 def cross_validate(

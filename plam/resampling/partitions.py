@@ -14,6 +14,7 @@ from plam.exceptions import PlamError
 from plam.fitting.options import whole_number
 from plam.runtime.wording import quote
 from plam.tables.containers import Table, read_vector
+from plam.tables.foreign import as_pandas
 
 
 class Split(NamedTuple):
@@ -74,7 +75,7 @@ def _dealt(count: Any, design: Design, random_state: int) -> IntArray:
 
 def _aligned(labels: Any, design: Design) -> Any:
     """The labels of the rows in use, from those of the caller's rows or of the rows in use."""
-    given, n = design.rows_given, len(design.response)
+    given, n, labels = design.rows_given, len(design.response), as_pandas(labels)
     if isinstance(labels, pd.DataFrame) and labels.shape[1] == 1:
         labels = labels.iloc[:, 0]
     if isinstance(labels, pd.Series):
@@ -95,7 +96,8 @@ def _of_splitter(splitter: Any, design: Design) -> list[Split]:
     way_out = "Give a fold label for each row instead; group labels hold out one group at a time."
     try:
         groups = () if design.groups is None else (design.groups.codes.copy(),)
-        pairs = list(splitter.split(np.zeros((n, 1)), design.response.copy(), *groups))
+        y = design.response.copy() if design.survival is None else 1.0 * (design.response > 0)
+        pairs = list(splitter.split(np.zeros((n, 1)), y, *groups))
         splits = [Split(np.arange(n)[held_out], np.arange(n)[training]) for training, held_out in pairs]
     except (ValueError, TypeError, IndexError) as error:
         raise PlamError(f"{name} could not split the {n:,} rows in use ({error}). {way_out}") from error

@@ -6,14 +6,16 @@ import math
 import pickle
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from plam.design import Design
 from plam.fitting.options import check_running
+from plam.formula.environment import whole_or_not_at_all
 from plam.runtime.progress import track
-from plam.runtime.threads import blas_limit, worker_count
+from plam.runtime.threads import blas_limit, ordered_map, worker_count
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
@@ -65,12 +67,11 @@ def _results(
     if workers <= 1:
         yield from (job(design, part) for part in rest)
     elif getattr(backend, "uses_threads", False) or (parcel := _pack(job, design)) is None:
-        threads = joblib.Parallel(
-            min(workers, worker_count(None)), backend="threading", return_as="generator"
-        )
-        yield from threads(joblib.delayed(job)(design, part) for part in rest)
+        yield from ordered_map(partial(job, design), rest, min(workers, worker_count(None)))
     else:
-        processes = joblib.Parallel(workers, return_as="generator")
+        # Some backends give their results only all at once.
+        streams = getattr(backend, "supports_return_generator", False)
+        processes = joblib.Parallel(workers, return_as="generator" if streams else "list")
         yield from processes(joblib.delayed(_unpack_and_run)(part, *parcel) for part in rest)
 
 
@@ -84,7 +85,11 @@ def _pack(job: Job[Part, Result], design: Design) -> list[np.ndarray] | None:
     if wide.is_remote or math.prod(wide.shape) > _LARGEST_COPY:
         return None
     buffers: list[pickle.PickleBuffer] = []
-    head = pickle.dumps((job, design), protocol=5, buffer_callback=buffers.append)
+    try:
+        with whole_or_not_at_all():
+            head = pickle.dumps((job, design), protocol=5, buffer_callback=buffers.append)
+    except Exception:  # the caller's functions and labels can fail to pickle in any way
+        return None
     return [
         np.frombuffer(piece, np.uint8) for piece in (memoryview(head), *map(pickle.PickleBuffer.raw, buffers))
     ]

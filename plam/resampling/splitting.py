@@ -47,7 +47,8 @@ def split_test(
     generator = np.random.default_rng(whole_number("random_state", random_state, 0))
     # Halves matched on a continuous response would share their noise. Dealing out two classes evenly is
     # case-control sampling, which moves only the intercept.
-    strata = design.response if _has_two_values(design) else np.zeros(len(design.response))
+    classes = design.response if design.survival is None else np.sign(design.response)
+    strata = classes if len(np.unique(classes)) == 2 else np.zeros(len(classes))
     halves = [design.folds(2, generator, strata) == 0 for _ in range(splits)]
     job = partial(_select_and_test, fit, family)
     outcomes = repeat(job, design, halves, n_jobs=n_jobs, progress=progress, description="Splitting")
@@ -67,10 +68,6 @@ def aggregate(pvalues: FloatArray) -> FloatArray:
     return np.minimum((1 - math.log(_LOWEST_QUANTILE)) * scaled.min(axis=0), 1.0)
 
 
-def _has_two_values(design: Design) -> bool:
-    return len(np.unique(design.response)) == 2
-
-
 def _select_and_test(
     fit: Fitter, family: Family, design: Design, selects: BoolArray
 ) -> tuple[IntArray, FloatArray, bool]:
@@ -78,7 +75,7 @@ def _select_and_test(
     training, model = train(fit, design, np.flatnonzero(selects))
     positions, is_line, is_whole = _shortlist(training, model, family)
     pvalues = np.ones((len(positions), 2))
-    if len(positions) and np.ptp(design.response[~selects]) > 0:
+    if len(positions) and np.ptp(y := design.response[~selects]) > 0 and family.informative_rows(y):
         testing = design.subset(np.flatnonzero(~selects))
         terms = expand_terms(replace(testing.candidates, grown=_grown(training, model)), positions)
         testing = with_selection_weights(testing, family)

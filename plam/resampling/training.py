@@ -25,6 +25,8 @@ def train(fit: Fitter, design: Design, rows: IntArray) -> tuple[Design, Model]:
                 f"The response {design.response_name!r} has one value or class only in them. Every training "
                 "part needs rows that differ: choose other folds, or collect more of the rare rows."
             )
+        if design.survival is not None and not (design.response[rows] > 0).any():
+            raise PlamError("They have no events. Choose folds that spread the events.")
         training = design.subset(rows)
         return training, fit(training)
     except PlamError as error:

@@ -182,8 +182,12 @@ class FitAttributes:
 
     @property
     def resid(self) -> pd.Series:
-        """The response less `fittedvalues`."""
-        return self._record.response - self.fittedvalues
+        """The response less `fittedvalues`; for Cox's model, the martingale residuals."""
+        record = self._record
+        parts = record.family.observed_and_expected(
+            record.response, record.model.estimate.eta, record.weights
+        )
+        return pd.Series(np.subtract(*parts), record.rows.index)
 
     @property
     def nobs(self) -> int:
@@ -210,7 +214,7 @@ class FitAttributes:
 
     @cached_property
     def rsquared(self) -> float:
-        """R²: for "binomial" and "poisson" the share of deviance explained, for "huber" of absolute error."""
+        """R²; for "huber" the share of absolute error explained, and for the other families of deviance."""
         record, family = self._record, self._record.family
         rows = Rows(record.response, record.weights, record.rows.offset, record.rows.fixed[:, :1])
         problem = Problem.of(rows, Terms((), ()), family)
@@ -231,17 +235,19 @@ class FitAttributes:
         record = self._record
         if record.model.grouping is not None:
             return record.model.grouping.loglike
-        return record.family.loglike(record.response, record.model.estimate.eta, record.weights)
+        return record.family.loglike(
+            record.response, record.model.estimate.eta, record.weights, record.model.estimate.scale
+        )
 
     @property
     def aic(self) -> float:
-        """−2 `llf` + 2 (`df_model` + 1)."""
-        return -2 * self.llf + 2 * (self.df_model + 1)
+        """−2 `llf` + 2 (`df_model` + 1), or without the 1 in Cox's model, which has no intercept."""
+        return -2 * self.llf + 2 * self._record.df_fit
 
     @property
     def bic(self) -> float:
-        """−2 `llf` + log(`nobs`) (`df_model` + 1)."""
-        return -2 * self.llf + math.log(self.nobs) * (self.df_model + 1)
+        """−2 `llf` + log(`nobs`) times the same count as in `aic`."""
+        return -2 * self.llf + math.log(self.nobs) * self._record.df_fit
 
     @property
     def ebic(self) -> float:

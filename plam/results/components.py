@@ -169,7 +169,7 @@ class Component:
 
 
 class Components(Mapping[Any, Component]):
-    """The fitted functions by label, and a pair also by its two members. A label that has none raises a KeyError that says why."""
+    """The fitted functions by label, and a pair also by its members. A KeyError says why one is absent."""
 
     def __init__(self, terms: tuple[FittedTerm, ...], candidates: pd.Index) -> None:
         self._functions = {term.label: Component(term) for term in terms if term.basis is not None}

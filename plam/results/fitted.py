@@ -7,15 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from plam._typing import FloatArray
 from plam.design import Design
 from plam.exceptions import PlamError
+from plam.families.risk_sets import RiskSets, strata_and_ranks
 from plam.fitting.model import Model
 from plam.fitting.options import one_of, switch, whole_number
-from plam.formula.environment import capture_environment
+from plam.formula.environment import Environment, capture_environment
 from plam.results import prediction
 from plam.results.record import Record
 from plam.results.resampled import ResamplingMethods
 from plam.results.screened import ScreeningResults
+from plam.results.survival_curves import read_times, survival_probabilities
 from plam.results.text import headline
 from plam.results.training_data import TrainingData
 
@@ -83,7 +86,8 @@ class PLAMResults(ResamplingMethods):
             It needs only the columns of the selected terms, in any order. A bare array needs all columns.
         which : {"mean", "linear", "terms"}
             The mean; the linear predictor; or a column for each selected term, which add up with
-            ``params["Intercept"]`` and the offset to the linear predictor.
+            ``params["Intercept"]`` and the offset to the linear predictor. Cox's model has no intercept, and
+            its mean is the hazard relative to an average training row's.
         extrapolate : {"linear", "constant", "raise"}
             Beyond a candidate's training range: go on in a straight line, hold the last value, or refuse.
         offset : label, Series or array_like, optional
@@ -107,20 +111,70 @@ class PLAMResults(ResamplingMethods):
         """
         one_of("which", which, ("mean", "linear", "terms"))
         record, asked = self._record, (data, extrapolate, offset, capture_environment(1))
+        if which != "terms":
+            index, eta = self._linear_predictor(asked, average)
+            return pd.Series(eta if which == "linear" else record.family.mean(eta), index, copy=True)
         if switch("average", average):
-            if which == "terms":
-                raise PlamError(
-                    "which='terms' takes the short model apart, and average=True mixes many models. Leave "
-                    "one of them out."
-                )
-            moments = prediction.averaged_moments(record, *asked, self._n_jobs)
-            index, eta = moments.index, moments.eta
-        else:
-            rows = prediction.encode(record, *asked)
-            if which == "terms":
-                return prediction.contributions(self._terms, rows)
-            index, eta = rows.index, prediction.linear_predictor(record, rows)
-        return pd.Series(eta if which == "linear" else record.family.mean(eta), index, copy=True)
+            raise PlamError(
+                "which='terms' takes the short model apart, and average=True mixes many models. Leave one of "
+                "them out."
+            )
+        return prediction.contributions(self._terms, prediction.encode(record, *asked))
+
+    def _linear_predictor(
+        self, asked: tuple[Any, str, Any, Environment], average: bool
+    ) -> tuple[pd.Index, FloatArray]:
+        if switch("average", average):
+            moments = prediction.averaged_moments(self._record, *asked, self._n_jobs)
+            return moments.index, moments.eta
+        rows = prediction.encode(self._record, *asked)
+        return rows.index, prediction.linear_predictor(self._record, rows)
+
+    def predict_survival(
+        self,
+        data: Any = None,
+        times: Any = None,
+        *,
+        extrapolate: str = "linear",
+        offset: Any = None,
+        average: bool = False,
+    ) -> pd.DataFrame:
+        """For Cox's model, each row's probability of being free of the event after each of `times`.
+
+        `times` are by default those of the training events, and a curve stays level after the last of them.
+        The other arguments are those of `predict`; `data` also needs the columns of ``strata()``.
+
+        Returns
+        -------
+        DataFrame
+            On the index of `data`, with a column for each time.
+
+        Examples
+        --------
+        >>> import plam
+        >>> data = {"t": [1, 2, 3, 4, 5, 6], "died": [1, 1, 0, 1, 1, 0], "dose": [1, 3, 2, 2, 5, 4]}
+        >>> results = plam.fit("Surv(t, died) ~ dose", data)
+        >>> results.predict_survival({"dose": [1, 5]}, times=[0, 4]).round(1)
+        time  0.0  4.0
+        0     1.0  0.0
+        1     1.0  1.0
+        """
+        record, environment = self._record, capture_environment(1)
+        if (survival := record.survival) is None:
+            raise PlamError(
+                "predict_survival needs Cox's model. Fit a formula such as Surv(time, event) ~ s(.)."
+            )
+        fitted = self._linear_predictor((None, "linear", None, environment), average)[1]
+        baseline = RiskSets(record.response, fitted, record.weights).baseline()
+        times = read_times(times, survival.times, baseline)
+        index, eta = self._linear_predictor((data, extrapolate, offset, environment), average)
+        strata = (
+            strata_and_ranks(record.response)[0]
+            if data is None
+            else survival.strata_of(data, len(eta), environment)
+        )
+        probabilities = survival_probabilities(baseline, survival.times, strata, eta, times)
+        return pd.DataFrame(probabilities, index, pd.Index(times, name="time"))
 
     def get_prediction(
         self, data: Any = None, *, extrapolate: str = "linear", offset: Any = None, average: bool = False

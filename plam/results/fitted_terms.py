@@ -88,11 +88,16 @@ class FittedTerm:
         return min(reversed(discrete), key=counts.__getitem__, default=None)
 
     @property
+    def is_trend(self) -> bool:
+        """Whether it is an ordered factor whose levels lie on a line."""
+        return self.levels is not None and len(self.coef) == 1 < len(self.levels) - 1
+
+    @property
     def has_bends(self) -> bool:
         return self.basis is not None and bool(self.basis.roughness[: len(self.coef)].any())
 
     def unresolved_variance(self, x: FloatArray) -> FloatArray | float:
-        """The variance of what a curve's basis cannot show: detail in its data, and anything where it has none."""
+        """The variance of what a curve's basis cannot show: fine detail, and anything in a gap."""
         if not self.gap_variance or not isinstance(self.basis, SplineBasis) or self.x is None:
             return self.bias
         return self.bias + self.gap_variance * self.basis.unseen_variance(x, self.x)
@@ -103,7 +108,7 @@ class FittedTerm:
 
     @property
     def unit_slope(self) -> float:
-        """The slope, in the data's units, that a coefficient of 1 gives a line or a product of two; else NaN."""
+        """The slope in the data's units that a coefficient of 1 gives a line or a product; else NaN."""
         if self.kind == "factor" or len(self.coef) != 1:
             return math.nan
         if self.basis is None:
@@ -249,4 +254,7 @@ def parametric_part(record: Record, terms: tuple[FittedTerm, ...]) -> Parameters
             continue
         is_level += [term.kind == "factor"] * len(rows[-1])
         positions += [-1 if term.position is None else term.position] * len(rows[-1])
-    return Parameters(label_index(names), np.vstack(rows), np.array(is_level), np.array(positions))
+    kept = slice(0 if record.family.has_intercept else 1, None)
+    return Parameters(
+        label_index(names[kept]), np.vstack(rows)[kept], np.array(is_level)[kept], np.array(positions)[kept]
+    )

@@ -8,7 +8,7 @@ from plam.fitting.options import whole_number
 from plam.results.fitted import PLAMResults
 
 
-def load(path: str | os.PathLike[str], *, max_bytes: int = 2**29) -> PLAMResults:
+def load(path: str | os.PathLike[str], *, max_bytes: int | None = None) -> PLAMResults:
     """Read a model written by `PLAMResults.save`.
 
     Loading runs no code from the file. Predicting evaluates the formula's expressions, such as
@@ -17,8 +17,9 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**29) -> PLAMResults
     Parameters
     ----------
     path : str or path
-    max_bytes : int
-        A file that would take more memory than this is refused before it is unpacked.
+    max_bytes : int, optional
+        A file that would take more memory than this is refused before it is unpacked. By default that is 512
+        MiB or ten times the file's size, whichever is more, which any file written by `save` stays within.
 
     Returns
     -------
@@ -38,5 +39,6 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**29) -> PLAMResults
     from plam.results.storage import read_model
 
     results = PLAMResults.__new__(PLAMResults)
-    results._record, results._loocv = read_model(path, whole_number("max_bytes", max_bytes, 1))
+    limit = None if max_bytes is None else whole_number("max_bytes", max_bytes, 1)
+    results._record, results._loocv = read_model(path, limit)
     return results

@@ -160,6 +160,8 @@ def contributions(terms: tuple[FittedTerm, ...], rows: Encoded) -> pd.DataFrame:
     parts = np.empty((len(rows.index), len(terms)))
     for place, term in enumerate(terms):
         parts[:, place] = np.where(rows.complete, term.columns(rows) @ term.coef, np.nan)
+        if not term.record.family.has_intercept:  # which would make up for an ordinary term's mean
+            parts[:, place] -= np.mean(term.columns(term.record.rows) @ term.coef)
     return pd.DataFrame(parts, index=rows.index, columns=label_index(term.label for term in terms))
 
 
@@ -188,9 +190,7 @@ class Prediction:
             moments.to_link(moments.mean + step, moments.variance)
             - moments.to_link(moments.mean - step, moments.variance)
         ) / (2 * step)
-        self.se_mean = pd.Series(
-            self._se * slope * family.variance(moments.eta), moments.index, name="mean_se"
-        )
+        self.se_mean = pd.Series(self._se * slope * family.slope(moments.eta), moments.index, name="mean_se")
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The 1 − `alpha` interval for the mean or, with `obs`, for a Gaussian observation.

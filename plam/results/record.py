@@ -13,6 +13,7 @@ import pandas as pd
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Design, Encoded, Encoder
 from plam.design.numbering import is_pair, term_labels
+from plam.design.survival import Survival
 from plam.design.wide_encoder import WideEncoder
 from plam.exceptions import PlamError
 from plam.families import FAMILIES, Family
@@ -22,7 +23,7 @@ from plam.posterior.summaries import Posterior
 
 @dataclass(frozen=True)
 class Study:
-    """What was asked, and of how many rows. `labels` are those of all candidates, beside the `ordinary` variables'."""
+    """What was asked, and of how many rows. It has the labels of all candidates and ordinary variables."""
 
     formula: str
     response_name: str
@@ -82,6 +83,7 @@ class Record:
     findings: tuple[str, ...]
     wide_encoder: WideEncoder | None = None
     imputed: FloatArray | None = None
+    survival: Survival | None = None
 
     @classmethod
     def of(cls, design: Design, model: Model, findings: tuple[str, ...]) -> Record:
@@ -105,6 +107,7 @@ class Record:
             findings,
             None if model.posterior is None else design.wide_encoder(model.posterior.average.positions),
             None if imputed is None else np.concatenate((design.ordinary_imputed_shares(), imputed)),
+            design.survival,
         )
 
     @property
@@ -128,10 +131,15 @@ class Record:
         return np.where(np.abs(edf - 1) < 1e-8, 1.0, edf)
 
     @property
+    def df_fit(self) -> float:
+        """The effective number of coefficients, with the intercept if the family has one."""
+        return float(self.edf.sum()) - (not self.family.has_intercept)
+
+    @property
     def df_resid(self) -> float:
         grouping = self.model.grouping
         is_merged = grouping is not None and np.isnan(grouping.variance)
-        return (grouping.count if grouping and is_merged else self.study.nobs) - float(self.edf.sum())
+        return (grouping.count if grouping and is_merged else self.study.nobs) - self.df_fit
 
     @property
     def df_test(self) -> float:

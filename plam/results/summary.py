@@ -63,6 +63,7 @@ def fit_summary(
         _add_tested_terms(listing, results, alpha)
     else:
         _add_weighed_terms(listing, results, alpha)
+    _add_ratios(listing, results, alpha)
     pairs = zip_longest(_settings(results), _statistics(results, fixed, full), fillvalue=("", ""))
     tables = [ReportTable([*left, *right] for left, right in pairs), *listing.tables]
     notes = [*_notes(results, fixed, full), *listing.notes]
@@ -105,7 +106,7 @@ def _add_weighed_terms(listing: _Listing, results: FitAttributes, alpha: float) 
         )
         if position >= 0 and not is_level and not is_pair(position)
     ]
-    if is_bare := len(ordinary) == 1 and bool(lines):
+    if is_bare := record.family.has_intercept and len(ordinary) == 1 and bool(lines):
         lines.insert(0, [*ordinary[0][:3], *ordinary[0][5:], "", "", ""])
     listing.add(["Ordinary terms", *headers], [] if is_bare else ordinary, "params")
     factors = [
@@ -142,6 +143,18 @@ def _add_weighed_terms(listing: _Listing, results: FitAttributes, alpha: float) 
     )
 
 
+def _add_ratios(listing: _Listing, results: FitAttributes, alpha: float) -> None:
+    """The exponentials of the slopes and the levels, for a family that has a name for them."""
+    family = results._record.family
+    if not family.labels.ratio:
+        return
+    with np.errstate(over="ignore"):
+        ratios = np.exp(np.column_stack((results.params, results.conf_int(alpha))))
+    rows = [[name, *map(number, row)] for name, row in zip(results._parametric.names, ratios, strict=True)]
+    headers = [f"{family.labels.ratio}s", "ratio", *_coefficient_headers(results, alpha)[4:]]
+    listing.add(headers, rows[family.has_intercept :], "np.exp(params)")
+
+
 def _described(term: FittedTerm) -> Any:
     """The label, with the term's form where its table does not say it."""
     if term.kind == "interaction":
@@ -154,7 +167,7 @@ def _described(term: FittedTerm) -> Any:
         )
     elif isinstance(term.basis, CyclicBasis):
         form = f"period {term.basis.period:g}"
-    elif term.levels is not None and len(term.coef) == 1 < len(term.levels) - 1:
+    elif term.is_trend:
         form = "trend"
     else:
         return term.label
@@ -221,6 +234,10 @@ def _settings(results: FitAttributes) -> list[tuple[str, str]]:
         ("Df Model:", f"{round(results.df_model, 2):g}"),
         ("Df Residuals:", f"{round(results.df_resid, 2):,.10g}"),
     ]
+    if record.survival is not None:
+        strata = len(record.survival.strata)
+        settings.insert(3, ("No. Events:", f"{np.count_nonzero(record.response > 0):,}"))
+        settings[4:4] = [("No. Strata:", f"{strata:,}")] if strata > 1 else []
     if (grouping := record.model.grouping) is not None:
         settings.insert(3, ("No. Groups:", f"{grouping.count:,}"))
         settings += [] if np.isnan(grouping.variance) else [("Group Var:", number(grouping.variance))]
@@ -241,17 +258,28 @@ def _tuned_by(results: FitAttributes) -> str:
 def _statistics(
     results: FitAttributes, fixed: CrossValidation, full: Sequence[CrossValidation]
 ) -> list[tuple[str, str]]:
-    words = results._record.family.labels
+    record, words = results._record, results._record.family.labels
+    if record.survival is None:
+        figures = [
+            (f"{words.explained}:", f"{round(results.rsquared, 3) + 0:.3f}"),
+            ("Scale:", number(results.scale)),
+        ]
+        loss, errors = words.loss, [number(each.deviance) for each in (fixed, *full)]
+    else:
+        concordance = record.family.concordance(record.response, record.model.estimate.eta, record.weights)
+        figures = [("Concordance:", f"{concordance:.3f}")]
+        loss, errors = "C", [f"{each.concordance:.3f}" for each in (fixed, *full)]
+    kinds = ("terms fixed", "full", "averaged")
     return [
-        (f"{words.explained}:", f"{round(results.rsquared, 3) + 0:.3f}"),
-        ("Scale:", number(results.scale)),
+        *figures,
         ("Log-Likelihood:", number(results.llf, 5)),
         ("AIC:", number(results.aic, 5)),
         ("BIC:", number(results.bic, 5)),
         ("eBIC:", number(results.ebic, 5)),
-        (f"LOOCV {words.loss}, terms fixed:", number(fixed.deviance)),
-        (f"LOOCV {words.loss}, full:", number(full[0].deviance) if full else "see loocv()"),
-        *((f"LOOCV {words.loss}, averaged:", number(each.deviance)) for each in full[1:]),
+        *(
+            (f"LOOCV {loss}, {kind}:", error)
+            for kind, error in zip(kinds, errors if full else [*errors, "see loocv()"], strict=False)
+        ),
     ]
 
 

@@ -1,5 +1,8 @@
 """The sizes past which input is refused, before any memory is taken for it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from plam.exceptions import PlamError
 
 MAX_FORMULA_LENGTH = 1_000_000  # characters
@@ -10,6 +13,7 @@ MAX_ORDINARY_COLUMNS = 5_000  # and so ordinary terms, once products and powers 
 MIN_K = 4  # a cubic has four coefficients
 MAX_K = 50
 MAX_LEVELS = 1_000
+MAX_CLASSES = 100  # each takes a screen of its own
 MAX_COORDINATES = 10_000  # of the terms in one fit, whose cross-products then take 800 MB
 MAX_ENTRIES = 500_000_000  # rows times columns of a model matrix: 4 GB, of which a fit holds a few
 
@@ -21,3 +25,15 @@ def check_entries(rows: int, columns: int, subject: str, advice: str) -> None:
             f"{subject} would take {columns:,} columns of {rows:,} rows, and the limit is {MAX_ENTRIES:,} "
             f"values. {advice}"
         )
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Say what to do when a machine has less memory than these limits allow."""
+    try:
+        yield
+    except MemoryError as error:
+        raise PlamError(
+            f"There is not enough memory for this model ({error}). Keep fewer columns, use a smaller k, merge "
+            "the levels of large factors, or use fewer rows."
+        ) from None

@@ -71,6 +71,7 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
     expander = Expander(candidates)
     pool = np.flatnonzero(candidates.forced)
     problem = Problem.of(design, expander.terms(pool), robust)
+    problem.check_room()
     sizes = problem.smallest
     fit = fit_irls(problem, sizes, tolerance=_TOLERANCE)
     projection = _project(problem, sizes, fit)

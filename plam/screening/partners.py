@@ -30,7 +30,7 @@ MOST_STRAIGHT = 32
 
 @dataclass(frozen=True)
 class _Tests:
-    """`members` marks the `directions` that each test adds up, and each term's tests begin at its entry in `firsts`."""
+    """`members` marks the `directions` that each test adds up. `firsts` has each term's first test."""
 
     directions: FloatArray
     members: FloatArray
@@ -54,7 +54,7 @@ class _Tests:
 def partner_strengths(
     scanner: Scanner, score: FloatArray, terms: Sequence[tuple[FloatArray, int]]
 ) -> FloatArray:
-    """Shape (candidates, terms), on the scale of `strength`. Each term is its coordinates and how many are straight."""
+    """Strengths of shape (candidates, terms). Each term is its coordinates, and how many are straight."""
     directions, members = [], []
     for block, straight in terms:
         directions.append(np.linalg.qr(block)[0] * score[:, None])

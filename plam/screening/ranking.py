@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, zip_longest
@@ -104,7 +105,7 @@ def screen_design(
     else:
         problem = Problem.of(design, expand_terms(design.candidates, _nothing()), family)
         eta = fit_irls(problem, problem.smallest, tolerance=1e-9).eta
-        target = Target.of(*family.working(problem.response, eta, problem.weights))
+        target = Target.of(*family.pseudo_residuals(problem.response, eta, problem.weights))
         utility = marginal_utilities(scanner, target, UTILITIES[method])
         leaders, sizes = best_of(utility, count), _nothing()
     if threshold is not None:
@@ -114,15 +115,29 @@ def screen_design(
     )
 
 
+def in_turn(screenings: Sequence[Screening], keep: int, threshold: float | None) -> Screening:
+    """One ranking in which each of several takes its turn, so that no easy class takes every place (Forman 2004)."""
+    queues = [each.order[:keep].tolist() for each in screenings]
+    utility, leaders = _interleaved([], queues, np.max([each.utility for each in screenings], axis=0), keep)
+    count = keep if threshold is None else int(np.count_nonzero(utility >= threshold))
+    return Screening(screenings[0].method, utility, leaders, 0, screenings[0].forced).keeping(count)
+
+
 def _merge(result: IterationResult, depth: int) -> tuple[FloatArray, IntArray]:
     """Utilities and the first `depth` places: the columns found, then each ranking's next in turn."""
     queues = [best_of(scores, depth, result.found, 0.0).tolist() for scores in result.rankings]
+    return _interleaved(result.found.tolist(), queues, result.strength, depth)
+
+
+def _interleaved(
+    first: list[int], queues: list[list[int]], strength: FloatArray, depth: int
+) -> tuple[FloatArray, IntArray]:
     turns = (position for position in chain.from_iterable(zip_longest(*queues)) if position is not None)
-    rest = best_of(result.strength, depth).tolist()
-    leaders = np.array(list(dict.fromkeys(chain(result.found.tolist(), turns, rest)))[:depth], dtype=np.intp)
+    rest = best_of(strength, depth).tolist()
+    leaders = np.array(list(dict.fromkeys(chain(first, turns, rest)))[:depth], dtype=np.intp)
     # A leader's utility is the greatest strength at or below its place, so that a threshold cuts the list
     # in one place and loses no column that reaches it.
-    utility = np.maximum(result.strength, 0.0)
+    utility = np.maximum(strength, 0.0)
     own = utility[leaders]
     utility[leaders] = 0.0
     utility[leaders] = np.maximum(np.maximum.accumulate(own[::-1])[::-1], utility.max())

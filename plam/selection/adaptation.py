@@ -1,4 +1,4 @@
-"""Before a route chooses among the terms, let the data say which terms there are: how detailed, and which pairs."""
+"""Before a route chooses among the terms, let the data say how detailed they are, and which pairs."""
 
 from __future__ import annotations
 

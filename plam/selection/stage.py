@@ -40,7 +40,7 @@ class Stage:
     def __init__(self, task: Task, shortlist: Shortlist) -> None:
         self.task, self.shortlist = task, shortlist
         self.problem = Problem.of(task.design, shortlist.terms, task.family)
-        _check_room(self.problem, task.tuning.detect_linear)
+        self.problem.check_room(task.tuning.detect_linear)
         self.compact = self.problem.compressed()
 
     @cached_property
@@ -152,13 +152,3 @@ class Stage:
         fit, ridge, separated = refit(compact, sizes)
         hessian = np.diag(ridge[problem.columns(sizes)])
         return conditional_inference(problem, sizes, fit, hessian, lambdas, path, separated, variances)
-
-
-def _check_room(problem: Problem, detect_linear: bool) -> None:
-    unpenalised = problem.fixed_count + problem.unpenalised(detect_linear).sum()
-    if unpenalised >= problem.n:
-        advice = "" if detect_linear else ", use a smaller k, or let them be lines with detect_linear=True"
-        raise PlamError(
-            f"Too few rows: the forced and ordinary terms take {unpenalised:,} coefficients, and there are "
-            f"{problem.n:,} rows. Leave force=True off some terms{advice}."
-        )

@@ -1,34 +1,55 @@
-"""Whatever container the data come in, as labelled columns."""
+"""Labelled columns, and single ones."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from plam._typing import IntArray
 from plam.columns import Columns
+from plam.columns.matrices import is_dask
 from plam.exceptions import PlamError
 from plam.runtime.wording import count, listing
 from plam.tables.duplicates import duplicated_labels
+from plam.tables.foreign import as_pandas
+from plam.tables.frames import split_frame
 
 _WIDE = 20_000  # labels, from which a few scans cost less than the hash table that pandas would build
 _SCANS = 10
 
 
 class Table:
-    """A frame, or a bare numeric matrix whose columns are labelled 0, 1, 2, ...
+    """Labelled columns: those of a numeric `matrix`, then those of a `frame`. Either may be None.
 
-    `indexed` says whether the row labels are the caller's own, and so can align a Series.
+    Attributes
+    ----------
+    width
+        The number of the matrix's columns. Beside a matrix, the dot stands for those alone.
+    is_labelled
+        If not, the columns are labelled 0, 1, 2, ...
+    indexed
+        Whether the row labels are the caller's own, and so can align a Series.
     """
 
-    def __init__(self, data: Any, indexed: bool = False) -> None:
-        self.indexed = indexed
-        self.frame: Any = data if isinstance(data, pd.DataFrame) else None
-        self.matrix: Any = data if self.frame is None else None
-        if self.frame is None:
-            self.index, self.labels = map(pd.RangeIndex, data.shape)
-        else:
-            self.index, self.labels = data.index, data.columns.to_flat_index()
+    def __init__(
+        self,
+        frame: Any = None,
+        indexed: bool = False,
+        matrix: Any = None,
+        labels: pd.Index | None = None,
+        index: pd.Index | None = None,
+    ) -> None:
+        self.frame, self.indexed, self.matrix = frame, indexed, matrix
+        self.is_labelled = frame is not None or labels is not None
+        self.width = 0 if matrix is None else matrix.shape[1]
+        self.index = (
+            frame.index if frame is not None else pd.RangeIndex(matrix.shape[0]) if index is None else index
+        )
+        self.labels = pd.RangeIndex(self.width) if labels is None else labels.to_flat_index()
+        if frame is not None:
+            own = frame.columns.to_flat_index()
+            self.labels = own if matrix is None else self.labels.append(own) if len(own) else self.labels
         self._found: dict[Any, int | None] = {}
 
     def find(self, label: Any) -> int | None:
@@ -56,24 +77,43 @@ class Table:
 
     def column(self, position: int) -> Any:
         """One column, as a numpy or pandas array."""
-        if self.frame is None:
-            return Columns.of(self.matrix).take(np.array([position]))[:, 0]
-        series = self.frame.iloc[:, position]
-        return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+        return self.columns([position])[0]
 
     def columns(self, positions: list[int]) -> list[Any]:
         """Several columns. A matrix is read only once for them all."""
-        if self.frame is None:
-            return list(Columns.of(self.matrix).take(np.array(positions, np.intp)).T)
-        return [self.column(position) for position in positions]
+        inside = np.array([position for position in positions if position < self.width], np.intp)
+        numbers = iter(Columns.of(self.matrix).take(inside).T if len(inside) else ())
+        return [
+            next(numbers) if j < self.width else _values(self.frame.iloc[:, j - self.width])
+            for j in positions
+        ]
 
-    def refuse_duplicate_labels(self) -> None:
-        duplicates = duplicated_labels(self.labels)
+    def split(self, positions: IntArray) -> tuple[IntArray, tuple[Any, ...], IntArray | None, dict[int, Any]]:
+        """The columns at these increasing positions, without a copy where that can be helped.
+
+        Returns the positions of the numeric ones; matrices that hold them; which of those matrices' columns
+        they are, or None for all; and the other columns by position.
+        """
+        inside, matrices, others = positions[positions < self.width], (), {}
+        numeric = inside[:0]
+        if self.matrix is None or len(inside) < len(positions):
+            numeric, matrices, others = split_frame(self.frame, positions[len(inside) :] - self.width)
+        if self.matrix is None:
+            return numeric, matrices, None, others
+        columns = (
+            None if len(inside) == self.width else np.append(inside, self.width + np.arange(len(numeric)))
+        )
+        others = {self.width + position: values for position, values in others.items()}
+        return np.append(inside, self.width + numeric), (self.matrix, *matrices), columns, others
+
+    def refuse_duplicate_labels(self, among: Any = slice(None)) -> None:
+        duplicates = duplicated_labels(self.labels[among])
         if duplicates:
             raise _duplicates(duplicates)
 
     def align(self, values: Any, name: str) -> Any:
         """One value a row: a Series by its index, anything else by position."""
+        values = as_pandas(values)
         if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
             values = values.iloc[:, 0]
         if isinstance(values, pd.Series) and self.indexed and not values.index.equals(self.index):
@@ -99,6 +139,10 @@ class Table:
         return vector
 
 
+def _values(series: pd.Series) -> Any:
+    return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+
+
 def _duplicates(labels: list[Any]) -> PlamError:
     return PlamError(
         f"More than one column is labelled {listing(labels)}. Rename them, or keep the first of each with "
@@ -106,74 +150,16 @@ def _duplicates(labels: list[Any]) -> PlamError:
     )
 
 
-def as_frame(data: Any) -> pd.DataFrame | None:
-    """A container with named columns as a pandas frame; None for one without names."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    try:
-        if hasattr(data, "to_pandas") and (hasattr(data, "column_names") or hasattr(data, "get_columns")):
-            try:
-                return data.to_pandas()
-            except ImportError:  # polars converts through pyarrow, which is optional
-                return pd.DataFrame(data.to_dict(as_series=False))
-        if isinstance(data, Mapping) and not hasattr(data, "tocsc"):  # scipy's DOK matrix is a dict
-            return _frame_of_mapping(data)
-        records = isinstance(data, list) and data and isinstance(data[0], Mapping)
-        if records or (isinstance(data, np.ndarray) and data.dtype.names):
-            return pd.DataFrame(data)
-    except (TypeError, ValueError) as error:
-        raise PlamError(f"The data cannot be read as a table: {error}") from None
-    return None
-
-
-def _frame_of_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
-    if all(map(pd.api.types.is_scalar, data.values())):
-        return pd.DataFrame([dict(data)])
-    lengths = {label: len(values) for label, values in data.items() if not pd.api.types.is_scalar(values)}
-    first = next(iter(lengths))
-    for label, length in lengths.items():
-        if length != lengths[first]:
-            raise ValueError(f"column {first!r} has {lengths[first]} values and column {label!r} {length}.")
-    return pd.DataFrame(dict(data))
-
-
-def named_table(data: Any) -> Table | None:
-    """The table of a container with named columns; None for one without names."""
-    frame = as_frame(data)
-    if frame is None:
-        return None
-    holds_series = isinstance(data, Mapping) and any(isinstance(v, pd.Series) for v in data.values())
-    return Table(frame, indexed=frame is data or holds_series)
-
-
-def matrix_table(data: Any, one_row: bool = False) -> Table:
-    """The table of an array. One dimension is a single column, or a single row if `one_row`."""
-    lazy = hasattr(data, "tocsc") or (hasattr(data, "dask") and hasattr(data, "chunks"))
-    if not lazy:
-        data = _as_array(data, "X")
-    if data.ndim == 1:
-        data = data.reshape((1, -1) if one_row else (-1, 1))
-    if data.ndim != 2:
-        raise PlamError(
-            f"X must be a table or a two-dimensional array with a row for each case, but its shape is "
-            f"{data.shape}."
-        )
-    if hasattr(data, "tocsc"):
-        data = data.tocsc()  # once, rather than for each column that is read
-    if data.dtype.kind == "c":
-        raise PlamError("X holds complex numbers. Use their real part or modulus.")
-    return Table(data if lazy or data.dtype.kind in "biuf" else pd.DataFrame(data, dtype=data.dtype))
-
-
 def read_vector(values: Any, name: str) -> Any:
     """A Series, list or single column as a one-dimensional numpy or pandas array."""
+    values = as_pandas(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series | pd.Index) and not isinstance(values.dtype, np.dtype):
-        return values.array
+        return as_pandas(values.array)
     if isinstance(values, pd.api.extensions.ExtensionArray):
         return values
-    array = _as_array(values, name)
+    array = as_array(values, name)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
@@ -181,12 +167,20 @@ def read_vector(values: Any, name: str) -> Any:
     return array
 
 
-def _as_array(data: Any, name: str) -> np.ndarray:
+def as_array(data: Any, name: str) -> np.ndarray:
+    """A list or any array as numpy's, with NaN or None where it is masked."""
+    if is_dask(data):
+        data = data.compute()
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
         return np.where(data.mask, np.nan if data.dtype.kind in "biuf" else None, data.data)  # type: ignore[arg-type]
+    # numpy would walk through any object that has a length and items, however long that took.
+    if not (isinstance(data, Sequence) or hasattr(data, "__array__") or pd.api.types.is_scalar(data)):
+        raise PlamError(
+            f"plam cannot read {name} from a {type(data).__name__}. Convert it to a pandas or numpy object."
+        )
     try:
         array = np.asarray(data)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RuntimeError) as error:
         raise PlamError(f"There is no way to read {name} as an array: {error}") from None
     # numpy turns a list that mixes text with numbers or NaN into text throughout.
-    return np.array(data, dtype=object) if array.dtype.kind in "SU" else array
+    return np.array(data, dtype=object) if array.dtype.kind in "SUT" else array

@@ -1,7 +1,8 @@
 """Taking many columns of a frame at once, a pandas block at a time.
 
 pandas has no public way to reach its blocks, and every public route either copies the numbers or
-boxes the columns one by one. This is the only module that looks inside a frame.
+boxes the columns one by one. This is the only module that looks inside a frame, and it falls back on
+public calls if what it finds there has changed.
 """
 
 import itertools
@@ -23,9 +24,10 @@ def split_frame(frame: pd.DataFrame, positions: IntArray) -> tuple[IntArray, tup
 
     Returns the positions of the numeric ones, matrices that hold them, and the others by position.
     """
-    manager = frame._mgr
-    stores = [block.values for block in manager.blocks]  # a numpy one has a row for each column
-    owners, places = manager.blknos[positions], manager.blklocs[positions]
+    try:
+        stores, owners, places = _blocks(frame, positions)
+    except Exception:  # another release of pandas may fail in any way
+        stores, owners, places = _copies(frame, positions)
     ready = np.array([isinstance(s, np.ndarray) and s.dtype.kind in "biuf" for s in stores], dtype=bool)
     others: dict[int, Any] = {}
     for owner, members in _groups(owners, np.flatnonzero(~ready[owners])):
@@ -41,6 +43,37 @@ def split_frame(frame: pd.DataFrame, positions: IntArray) -> tuple[IntArray, tup
         positions, owners, places = positions[numeric], owners[numeric], places[numeric]
     matrices = tuple(_matrices(stores, owners, places, len(frame))) or (np.empty((len(frame), 0)),)
     return positions, matrices, dict(sorted(others.items()))
+
+
+def _blocks(frame: pd.DataFrame, positions: IntArray) -> tuple[list[Any], IntArray, IntArray]:
+    """The arrays that hold a frame's columns, a row each if they are numpy's; and where these columns are."""
+    manager = frame._mgr
+    stores = [block.values for block in manager.blocks]
+    owners, places = manager.blknos[positions], manager.blklocs[positions]
+    if len(positions):  # the last column, read both ways
+        store = stores[owners[-1]]
+        ours, theirs = store if store.ndim == 1 else store[places[-1]], frame.iloc[:, positions[-1]]
+        if store.shape[-1] != len(frame) or not pd.Series(ours[:8], dtype=theirs.dtype).equals(
+            theirs.iloc[:8].reset_index(drop=True)
+        ):
+            raise LookupError("pandas has changed how it holds a frame")
+    return stores, owners, places
+
+
+def _copies(frame: pd.DataFrame, positions: IntArray) -> tuple[list[Any], IntArray, IntArray]:
+    """The same by public calls."""
+    stores, (owners, places) = [], np.zeros((2, len(positions)), np.intp)
+    codes, dtypes = pd.factorize(np.array([str(dtype) for dtype in frame.dtypes.iloc[positions]], object))
+    for code in range(len(dtypes)):
+        members = np.flatnonzero(codes == code)
+        part = frame.iloc[:, positions[members]]
+        if isinstance(dtype := part.dtypes.iloc[0], np.dtype) and dtype.kind in "biufO":
+            owners[members], places[members] = len(stores), np.arange(len(members))
+            stores.append(part.to_numpy().T)
+        else:
+            owners[members] = len(stores) + np.arange(len(members))
+            stores += [column.array for _, column in part.items()]
+    return stores, owners, places
 
 
 def _groups(owners: IntArray, members: IntArray) -> Iterator[tuple[int, IntArray]]:

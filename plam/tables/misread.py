@@ -12,6 +12,7 @@ from plam.tables.strings import fold, parse_numbers
 
 _MARKS = {"\ufeff": "utf-8-sig", "ï»¿": "utf-8-sig", "ÿþ": "utf-16", "þÿ": "utf-16"}
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "spaces"}
+_TRANSPOSE = "A row has that label. If the variables are in rows, pass data.T."
 _TOP = 20  # rows and columns searched for a header that was read as data
 
 
@@ -77,7 +78,7 @@ def _separator(name: str, texts: list[str]) -> str | None:
 def _elsewhere(name: str, table: Table) -> str | None:
     """The name is in the index, or in a header that was read as a row of data."""
     if table.frame is None:
-        return None
+        return _TRANSPOSE if table.index.inferred_type == "string" and name in table.index else None
     if name in table.index.names:
         return "It is the index. Make it a column with data.reset_index()."
     top = table.frame.iloc[:_TOP, :1000]
@@ -94,7 +95,7 @@ def _elsewhere(name: str, table: Table) -> str | None:
         if name in words and not isinstance(row, str):
             return "That name is a value in the data. If the variables are in rows, transpose the frame."
     if table.index.inferred_type == "string" and name in table.index:
-        return "A row has that label. If the variables are in rows, pass data.T."
+        return _TRANSPOSE
     return None
 
 

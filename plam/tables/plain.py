@@ -11,16 +11,21 @@ import pandas as pd
 
 from plam.exceptions import PlamError
 
+# Of a MultiIndex. Each level can state a range as long as the index in a few bytes.
+_MOST_LEVELS = 64
+
 
 def is_plain(value: Any) -> bool:
     """Whether `to_plain` keeps this value exactly."""
-    if isinstance(value, list | tuple):
+    if type(value) in (list, tuple):
         return all(map(is_plain, value))
-    if isinstance(value, dict):
+    if type(value) is dict:
         return all(map(is_plain, value.items()))
-    if isinstance(value, np.ndarray):
+    if type(value) is np.ndarray:
         return value.dtype.kind in "biufU" or (value.dtype.kind == "O" and is_plain(value.tolist()))
-    return value is None or isinstance(value, str | int | float | np.number | np.bool_ | datetime.date)
+    # A subclass, such as an enumeration, would come back as its base.
+    exact = (type(None), str, int, bool, float, datetime.date, datetime.datetime, pd.Timestamp)
+    return type(value) in exact or isinstance(value, np.integer | np.floating | np.bool_ | np.str_)
 
 
 def to_plain(value: Any) -> Any:
@@ -50,7 +55,7 @@ def _tagged(value: Any) -> tuple[str, Any]:
     if isinstance(value, datetime.datetime):
         return "timestamp", [value.isoformat(), _zone(value.tzinfo)]
     if isinstance(value, datetime.timedelta):
-        return "timedelta", pd.Timedelta(value).value
+        return "timedelta", int(pd.Timedelta(value).as_unit("ns").value)
     if isinstance(value, pd.Interval):
         return "interval", [to_plain(value.left), to_plain(value.right), value.closed]
     if isinstance(value, pd.Period):
@@ -114,15 +119,19 @@ def labels_to_plain(labels: Iterable[Any]) -> dict[str, Any]:
     return {"kind": "objects", "names": names, "values": [to_plain(label) for label in index]}
 
 
-def labels_from_plain(state: dict[str, Any]) -> pd.Index:
-    """The inverse of `labels_to_plain`."""
+def labels_from_plain(state: dict[str, Any], most: int) -> pd.Index:
+    """The inverse of `labels_to_plain`. More than `most` labels are refused before they are built."""
     try:
         kind, values = state["kind"], state["values"]
+        if _count(kind, values) > most:
+            raise ValueError("there are too many")
         if kind == "range":
             index = pd.RangeIndex(*values)
         elif kind == "levels":
-            index = pd.MultiIndex.from_arrays([labels_from_plain(level) for level in values])
+            index = pd.MultiIndex.from_arrays([labels_from_plain(level, most) for level in values])
         elif kind == "array":
+            if np.dtype(state["dtype"]).kind not in "biufmM":
+                raise TypeError("they are not numbers or times")
             index = pd.Index(np.asarray(values).astype(state["dtype"]))
         elif kind == "text":
             index = pd.Index(np.asarray(values).tobytes().decode("utf-8", "surrogatepass").split("\0"))
@@ -133,6 +142,16 @@ def labels_from_plain(state: dict[str, Any]) -> pd.Index:
         return index.set_names([from_plain(name) for name in state["names"]])
     except MALFORMED as error:
         raise PlamError(f"The stored labels are damaged ({type(error).__name__}: {error}).") from None
+
+
+def _count(kind: str, values: Any) -> int:
+    if kind == "range":
+        return len(range(*values))
+    if kind == "levels":
+        if len(values) > _MOST_LEVELS or any(level["kind"] == "levels" for level in values):
+            raise ValueError("they have too many levels")
+        return 0
+    return int(np.count_nonzero(values == 0)) + 1 if kind == "text" else len(values)
 
 
 def object_index(labels: Iterable[Any]) -> pd.Index:

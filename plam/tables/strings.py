@@ -18,6 +18,8 @@ _NOT_PLAIN = re.compile(r"\0\s*0\d+\s*\0|_")  # Python would read 1_000 as a num
 # A number with any separators, sign, bound, currency or per cent sign around it.
 _DRESSED = re.compile(r"""[-+–(<>≤≥~='"$€£¥\s]*[.,]?\d[\d.,'’_\s]*([eE][-+]?\d+)?[-%‰)$€£¥*"\s]*""")
 _WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*\s?([^\d\s.,][^\d]{0,7})")
+_SPAN = re.compile(r"\d[\d.,]*\s*(\+|([-–]|to)\s*<?\d[\d.,]*)\D{0,8}")
+_BOUND = re.compile(r"([<>]=?|[≤≥])\s*-?\d[\d.,]*\D{0,8}")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"""(\d{{4}}[-/.]\d\d?[-/.]\d\d? | \d\d?([-/.])\d\d?\2(\d{{4}}|\d\d)
@@ -49,6 +51,8 @@ def are_dates(values: Sequence[Any]) -> bool:
 def refuse_spoilt_numbers(values: Sequence[Any], counts: IntArray, label: Any) -> None:
     """Raise if these distinct values, met `counts` times each, are mostly numbers."""
     texts = [str(value).strip().replace("−", "-") for value in values]
+    if _are_classes(texts):
+        return
     numeric = np.array([bool(_NUMBER.fullmatch(text) or _DRESSED.fullmatch(text)) for text in texts])
     units = Counter(match[1] for match in map(_WITH_UNIT.fullmatch, texts) if match)
     found = max([int(numeric.sum()), *units.values()])
@@ -60,6 +64,14 @@ def refuse_spoilt_numbers(values: Sequence[Any], counts: IntArray, label: Any) -
         f"Column {quote(label)} holds text that looks like numbers {cause}. {remedy}, or write "
         f"C({as_term(label)}) to treat it as categories, or - {as_term(label)} to leave it out."
     )
+
+
+def _are_classes(texts: list[str]) -> bool:
+    """Whether these are classes of an amount, as <=20, 20-50 and >50 are, and not limits of detection."""
+    spans, bounds = (sum(bool(form.fullmatch(text)) for text in texts) for form in (_SPAN, _BOUND))
+    numbers = sum(bool(_NUMBER.fullmatch(text)) for text in texts)
+    is_opposed = any(text[0] in "<≤" for text in texts) and any(text[0] in ">≥" for text in texts)
+    return (spans > 0 or (is_opposed and not numbers)) and numbers < _MANY and numbers <= 2 * (spans + bounds)
 
 
 def _padding(texts: list[str]) -> tuple[str, str]:

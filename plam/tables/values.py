@@ -14,6 +14,7 @@ from pandas.api.types import infer_dtype
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.exceptions import PlamError
 from plam.runtime.wording import as_term, count, listing, quote
+from plam.tables.foreign import arrow_categories, is_dictionary
 from plam.tables.plain import object_index
 from plam.tables.strings import are_dates, parse_numbers, refuse_spoilt_numbers
 
@@ -60,6 +61,7 @@ def read_values(raw: Any, label: Any) -> Values:
 
 def read_labels(raw: Any, label: Any) -> pd.Categorical:
     """Any column as categories: in their declared order, or else sorted. Blank text is a gap."""
+    raw = arrow_categories(raw) if is_dictionary(raw) else raw
     declared = isinstance(raw.dtype, pd.CategoricalDtype)
     if declared:
         raw = pd.Categorical(raw)

@@ -1,4 +1,4 @@
-"""A curve that repeats: sines and cosines, under the harmonic acceleration penalty (Ramsay and Silverman 2005)."""
+"""A curve that repeats: harmonics, under Ramsay and Silverman's (2005) harmonic acceleration penalty."""
 
 from __future__ import annotations
 

@@ -131,7 +131,7 @@ def _check_size(keys: list[tuple[_Offer, ...]], n: int) -> None:
     for key in keys:
         straight = math.prod(offer.k - 1 for offer in key if offer.kind >= Kind.FACTOR)
         width += key[0].k - 1 if len(key) == 1 else max(straight, MOST_PRODUCTS)
-    advice = "Keep or force fewer columns, use a smaller k, or merge the levels of large factors."
+    advice = "Screen first with a smaller keep=, force fewer columns, use a smaller k, or merge the levels of large factors."
     if width > limits.MAX_COORDINATES:
         raise PlamError(
             f"The model would hold {count(len(keys), 'term')} with {width:,} coefficients, and the limit is "

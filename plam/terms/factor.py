@@ -77,7 +77,7 @@ def factor_basis(
 
 
 def _trend_and_bends(levels: int) -> tuple[FloatArray, FloatArray]:
-    """The eigenvectors of Whittaker's (1923) penalty on second differences, with levels spread over [0, 1]."""
+    """The eigenvectors of Whittaker's (1923) penalty on second differences, over [0, 1]."""
     steps, differences = np.arange(levels) - (levels - 1) / 2, np.diff(np.eye(levels), 2, axis=0)
     sizes, bends = np.linalg.svd(differences, full_matrices=False)[1:]
     values = np.column_stack((steps / steps.std(), bends[::-1].T * np.sqrt(levels)))

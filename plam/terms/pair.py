@@ -42,7 +42,7 @@ class PairBasis:
         return self.margins[0].roughness[self.orders[:, 0]] + self.margins[1].roughness[self.orders[:, 1]]
 
     def matrix(self, x: FloatArray) -> FloatArray:
-        """The coordinates at `x`, shape (rows, 2). Beyond a range the plain product goes on, and bends hold."""
+        """The coordinates at `x`, shape (rows, 2). Beyond a range the product goes on, and bends hold."""
         inside = np.clip(x, *np.transpose([range_of(margin) for margin in self.margins]))
         products = self._products(inside)
         if len(beyond := np.flatnonzero((inside != x).any(axis=1))):

@@ -85,7 +85,7 @@ class SplineBasis:
         return (self._spline(unit, 1) * stretch[:, None] + self.slopes) * ~self._is_level(x)[:, None]
 
     def unseen_variance(self, x: FloatArray, seen: FloatArray) -> FloatArray:
-        """How far at `x` a curve with ∫f″² of one a coordinate may stray from what it does at the values `seen`.
+        """How far a curve may stray at `x` from what it does at `seen`, for each unit of ∫f″² a bend.
 
         The smoothing prior makes a curve an integrated Wiener process (Wahba 1978). This is its variance
         given its value and slope at the nearest data, which a basis without knots there cannot show.

@@ -155,7 +155,10 @@ def test_a_level_without_events_is_named_and_leaves_the_rest_alone(formula, pure
         results = plam.fit(formula, data, family="binomial")
     rest = plam.fit(formula, data[data.site != pure], family="binomial")
     assert set(results.selected) == set(rest.selected) == {"site", "x0"}
-    assert_allclose([results.params["x0"], results.bse["x0"]], [rest.params["x0"], rest.bse["x0"]], rtol=1e-3)
+    tolerance = 0.02 if formula == ALL else 1e-3  # without that level, a candidate factor is shrunk
+    assert_allclose(
+        [results.params["x0"], results.bse["x0"]], [rest.params["x0"], rest.bse["x0"]], rtol=tolerance
+    )
 
 
 def test_low_fills_from_the_minimum_and_the_share_is_shown(frame, tmp_path):

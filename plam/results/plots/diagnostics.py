@@ -8,14 +8,16 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from plam._typing import FloatArray
+from plam.families.risk_sets import RiskSets, outcome_codes, strata_and_ranks
 from plam.results.plots import canvas
 from plam.results.record import Record
 from plam.results.text import shorten
 
 
 def plot_diagnostics(record: Record) -> Figure:
-    family, estimate, y = record.family, record.model.estimate, record.response
-    mean, residuals, dots = family.mean(estimate.eta), _standardised(record), canvas.dots(len(y))
+    family, estimate = record.family, record.model.estimate
+    y, mean = family.observed_and_expected(record.response, estimate.eta, record.weights)
+    residuals, dots = _standardised(record), canvas.dots(len(y))
     # In a crowd the points are faint, but the odd ones out are what these plots are for.
     odd = (np.abs(residuals) > 4) | (estimate.leverage > 10 * estimate.leverage.mean())
     dots |= {key: np.where(odd, canvas.dots(100)[key], dots[key]) for key in ("s", "alpha")}
@@ -25,21 +27,27 @@ def plot_diagnostics(record: Record) -> Figure:
 
     trend.scatter(estimate.eta, residuals, **dots)
     if family.has_centred_residuals:
-        _draw_averages(trend, estimate.eta, residuals, np.ones(len(y)))
+        _draw_averages(trend, estimate.eta, residuals, np.ones(len(y)), estimate.eta)
     trend.set(xlabel=family.labels.predictor, ylabel=name)
 
-    if family.has_two_classes(y):
+    if record.survival is not None:
+        _draw_survival(shape, record, record.survival.times)
+    elif family.has_two_classes(y):
         _draw_classes(shape, mean, y)
     else:
         shape.scatter(ndtri((np.argsort(np.argsort(residuals)) + 0.5) / len(y)), residuals, **dots)
         _draw_diagonal(shape, 0.0)
         shape.set(xlabel="Normal quantile", ylabel=name)
 
-    agreement.scatter(mean, y, **dots)
-    _draw_averages(agreement, mean, y, record.weights)
+    if record.survival is None:
+        agreement.scatter(mean, y, **dots)
+    # A row's expected events depend on how long it lasted, so those are binned by its risk.
+    _draw_averages(agreement, mean, y, record.weights, mean if record.survival is None else estimate.eta)
     _draw_diagonal(agreement, float(mean.mean()))
     agreement.set_xlabel(family.labels.fitted)
-    agreement.set_ylabel(shorten(record.study.response_name, 28), **canvas.LITERAL)
+    agreement.set_ylabel(
+        "Events" if record.survival else shorten(record.study.response_name, 28), **canvas.LITERAL
+    )
 
     leverage.scatter(estimate.leverage, residuals, **dots)
     leverage.set(xlabel="Leverage", ylabel=name, xlim=(0, 1.1 * estimate.leverage.max()))
@@ -60,11 +68,11 @@ def _standardised(record: Record) -> FloatArray:
     return np.where(free, residuals / np.sqrt(np.where(free, 1 - estimate.leverage, 1.0)), 0.0)
 
 
-def _draw_averages(ax: Axes, x: FloatArray, y: FloatArray, weights: FloatArray) -> None:
-    """The mean of y in bins of x that hold about equal numbers of rows."""
+def _draw_averages(ax: Axes, x: FloatArray, y: FloatArray, weights: FloatArray, by: FloatArray) -> None:
+    """The means of x and y in bins of `by` that hold about equal numbers of rows."""
     count = int(np.clip(np.sqrt(len(x)) / 1.5, 2, 20))
-    edges = np.quantile(x, np.arange(1, count) / count)
-    bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+    edges = np.quantile(by, np.arange(1, count) / count)
+    bins = np.unique(np.searchsorted(edges, by), return_inverse=True)[1]
     centres, means = (np.bincount(bins, weights * values) / np.bincount(bins, weights) for values in (x, y))
     ax.plot(
         centres, means, "o-", color=canvas.colour("nonlinear"), markersize=3, linewidth=1, label="binned mean"
@@ -82,4 +90,21 @@ def _draw_classes(ax: Axes, probability: FloatArray, y: FloatArray) -> None:
     groups = [probability[y == 0], probability[y == 1]]
     ax.hist(groups, bins=10, range=(0, 1), color=colours, label=["no event", "event"])
     ax.set(xlabel="Fitted probability", ylabel="Rows")
+    canvas.legend_above(ax)
+
+
+def _draw_survival(ax: Axes, record: Record, times: FloatArray) -> None:
+    """The survival seen in each third of the rows by risk, which takes the quantile plot's place too."""
+    eta, y = record.model.estimate.eta, record.response
+    thirds = np.searchsorted(np.quantile(eta, [1 / 3, 2 / 3]), eta)
+    ranks = strata_and_ranks(y)[1]
+    for third, name in enumerate(("low risk", "middle", "high")):
+        if (rows := thirds == third).any():
+            pooled = outcome_codes(ranks[rows], y[rows] > 0)
+            _, steps, log_hazards = RiskSets(pooled, np.zeros(len(pooled)), record.weights[rows]).baseline()
+            shares = np.exp(-np.exp(np.append(-np.inf, log_hazards)))
+            edges = [0.0, *times[steps], times[ranks[rows].max()]]
+            ax.stairs(shares, edges, baseline=None, color=canvas.LEVEL_COLOURS[third], label=name)
+    ax.set(ylabel="Share without the event", ylim=(0, 1.02))
+    ax.set_xlabel(shorten(record.study.response_name, 28), **canvas.LITERAL)
     canvas.legend_above(ax)

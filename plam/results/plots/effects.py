@@ -35,8 +35,8 @@ _LEVEL_LETTERS = 18
 # The scale has room for this share of a factor's rows, so that one extreme level cannot flatten the rest.
 _LEVELS_SHOWN = 0.99
 # Bands and residuals may widen the scale by this share of the effects' range each way. Where the effects are
-# small beside the noise, it takes in the middle half of the residuals, up to this many times that range.
-_ROOM, _MOST_ROOM = 0.3, 2.0
+# small beside the noise, it first takes in most of the residuals, up to this many times that range.
+_ROOM, _MOST_ROOM = 0.5, 1.0
 
 
 @dataclass(frozen=True)
@@ -130,8 +130,8 @@ def _choose(results: FitAttributes, terms: Any) -> list[Component]:
 
 
 def _scale_name(record: Record) -> str:
-    link = record.family.labels.link
-    return f"Effect on {link}{shorten(record.study.response_name, 24 - len(link) // 2)}"
+    words = record.family.labels.effect
+    return f"Effect on {words.format(shorten(record.study.response_name, 25 - len(words) // 2))}"
 
 
 def _grid(panels: list[_Panel], sharey: bool) -> list[Axes]:
@@ -165,7 +165,9 @@ def _limits(panels: list[_Panel]) -> tuple[float, float]:
     effects = np.concatenate([panel.effects for panel in panels])
     bands = np.concatenate([panel.frame[end] for panel in panels for end in ("lower", "upper")])
     partials = [panel.partial for panel in panels if panel.partial is not None]
-    middles = np.ravel([np.quantile(values, [0.25, 0.75]) for values in (bands, *partials)])
+    middles = np.ravel(
+        [np.quantile(values, [0.05, 0.95]) for values in partials] + [np.quantile(bands, [0.25, 0.75])]
+    )
     low, high = effects.min(), effects.max()
     room = _MOST_ROOM * (high - low or np.ptp(middles) or 1.0)
     low, high = np.clip([min(low, middles.min()), max(high, middles.max())], low - room, high + room)
@@ -178,13 +180,14 @@ def _limits(panels: list[_Panel]) -> tuple[float, float]:
 def _draw(ax: Axes, panel: _Panel, limits: tuple[float, float]) -> None:
     component = panel.component
     ax.tick_params(labelsize="small")
+    if not panel.is_surface:
+        ax.axhline(0, color=canvas.ink(), linewidth=0.5, alpha=0.3, zorder=1)
     if panel.joint is not None:
         (draw_surface if panel.is_surface else draw_levels)(ax, panel.joint)
         note = panel.joint.title
     else:
         note = (_draw_curve if panel.levels is None else _draw_factor)(ax, panel, limits)
     if not panel.is_surface:
-        ax.axhline(0, color=canvas.ink(), linewidth=0.5, alpha=0.3, zorder=1)
         ax.set_ylim(limits)
     canvas.tidy_numbers(ax.yaxis, 6)
     if panel.levels is None:
@@ -200,7 +203,7 @@ def _draw(ax: Axes, panel: _Panel, limits: tuple[float, float]) -> None:
 
 
 def _axis_label(panel: _Panel) -> Any:
-    """A column that the dot passed through a function keeps its label, but is drawn on that function's scale."""
+    """A column under a function of the dot keeps its label, but is drawn on that function's scale."""
     term, (label, basis, _) = panel.component._term, panel.component._margins[panel.axis]
     if (
         term.position is None
@@ -222,7 +225,7 @@ def _draw_factor(ax: Axes, panel: _Panel, limits: tuple[float, float]) -> str:
             ax.plot(places[chosen], inside[chosen], marker, color=colour, markersize=size, zorder=4)
     if panel.partial is not None:
         _scatter(ax, x + np.random.default_rng(0).uniform(-0.25, 0.25, len(x)), panel.partial, limits)
-    return f"{'trend' if len(panel.component._term.coef) == 1 < len(frame) - 1 else 'factor'}, {len(frame)} levels"
+    return f"{'trend' if panel.component._term.is_trend else 'factor'}, {len(frame)} levels"
 
 
 def _draw_curve(ax: Axes, panel: _Panel, limits: tuple[float, float]) -> str:

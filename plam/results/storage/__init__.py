@@ -16,10 +16,20 @@ from plam.tables.plain import MALFORMED
 
 
 def write_model(path: str | os.PathLike[str], record: Record, loocv: Sequence[CrossValidation]) -> None:
-    write_archive(_checked(path), to_document(record, loocv))
+    name, document = _checked(path), None
+    try:
+        document = to_document(record, loocv)
+        write_archive(name, document, lambda written: read_model(written, None))
+    except MALFORMED as error:
+        if document is None and isinstance(error, PlamError):
+            raise
+        raise PlamError(
+            f"This model cannot be saved in a form that load would read ({error}). Give the rows and columns "
+            "plain labels, or use pickle."
+        ) from None
 
 
-def read_model(path: str | os.PathLike[str], max_bytes: int) -> tuple[Record, list[CrossValidation]]:
+def read_model(path: str | os.PathLike[str], max_bytes: int | None) -> tuple[Record, list[CrossValidation]]:
     name = _checked(path)
     document = read_archive(name, max_bytes)
     try:

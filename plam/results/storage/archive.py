@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import io
 import json
 import math
@@ -11,6 +10,7 @@ import os
 import secrets
 import zipfile
 import zlib
+from collections.abc import Callable
 from typing import IO, Any
 
 import numpy as np
@@ -25,12 +25,14 @@ DOCUMENT = "model.json"
 _POINTER = "$array"
 # Parsed JSON takes about this many times the memory of its text.
 _JSON_GROWTH = 10
+# Any file may unpack to this much. A larger model is written uncompressed, so that its file vouches for it.
+_USUAL_BYTES = 2**29
 # RuntimeError is how zipfile meets encryption, and OSError how it meets an offset outside the file.
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, SyntaxError, *MALFORMED)
 
 
-def write_archive(path: str, document: dict[str, Any]) -> None:
-    """Write beside `path` and then rename, so that no reader and no crash meets half a file."""
+def write_archive(path: str, document: dict[str, Any], check: Callable[[str], object]) -> None:
+    """Write beside `path`, `check` that file, and then rename it, so that no reader meets half a file."""
     arrays: dict[str, np.ndarray] = {}
 
     def pointer(array: np.ndarray) -> dict[str, str]:
@@ -39,6 +41,8 @@ def write_archive(path: str, document: dict[str, Any]) -> None:
 
     header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
     text = json.dumps(header | document, default=pointer, allow_nan=False)
+    size = _JSON_GROWTH * len(text) + sum(array.nbytes + 256 for array in arrays.values())
+    method = zipfile.ZIP_DEFLATED if size < _USUAL_BYTES else zipfile.ZIP_STORED
     target = os.path.realpath(path)
     if not os.path.isdir(folder := os.path.dirname(target)):
         raise FileNotFoundError(f"Cannot save to {path!r}: there is no folder {folder!r}.")
@@ -46,12 +50,13 @@ def write_archive(path: str, document: dict[str, Any]) -> None:
     try:
         with open(temporary, "xb") as file:
             with zipfile.ZipFile(file, "w") as archive:
-                _add(archive, DOCUMENT, text.encode())
+                _add(archive, DOCUMENT, text.encode(), method)
                 for name, array in arrays.items():
                     np.save(buffer := io.BytesIO(), array, allow_pickle=False)
-                    _add(archive, name, buffer.getvalue())
+                    _add(archive, name, buffer.getvalue(), method)
             file.flush()
             os.fsync(file.fileno())
+        check(temporary)
         with contextlib.suppress(FileNotFoundError):
             os.chmod(temporary, os.stat(target).st_mode)
         os.replace(temporary, target)
@@ -60,16 +65,18 @@ def write_archive(path: str, document: dict[str, Any]) -> None:
             os.remove(temporary)
 
 
-def _add(archive: zipfile.ZipFile, name: str, content: bytes) -> None:
+def _add(archive: zipfile.ZipFile, name: str, content: bytes, method: int) -> None:
     # A ZipInfo carries no time of day, so one model always gives the same bytes.
-    archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, compresslevel=1)
+    archive.writestr(zipfile.ZipInfo(name), content, method, compresslevel=1)
 
 
-def read_archive(path: str, max_bytes: int) -> dict[str, Any]:
+def read_archive(path: str, max_bytes: int | None) -> dict[str, Any]:
     """The document with its arrays in place, once its size and version are known to be right."""
     with open(path, "rb") as file:
         try:
-            return _read(file, path, max_bytes)
+            return _read(
+                file, path, max_bytes or max(_USUAL_BYTES, _JSON_GROWTH * os.fstat(file.fileno()).st_size)
+            )
         except PlamError:
             raise
         except _UNREADABLE as error:
@@ -102,7 +109,12 @@ def _read(file: IO[bytes], path: str, max_bytes: int) -> dict[str, Any]:
                 f"{path!r} has format version {version}, which is newer than the {VERSION} that plam "
                 f"{__version__} reads. Upgrade plam."
             )
-        array = functools.cache(lambda name: _array(_member(archive, name)))
+        unread = set(archive.namelist())
+
+        def array(name: str) -> np.ndarray:
+            unread.remove(name)  # one that served twice would take memory twice
+            return _array(_member(archive, name))
+
         return json.loads(text, object_hook=lambda node: array(node[_POINTER]) if _POINTER in node else node)
 
 

@@ -51,8 +51,8 @@ class Fields:
         self.require(key, not isinstance(value, str) or value in ("nan", "inf", "-inf"))
         return float(value)
 
-    def labels(self, key: str) -> pd.Index:
-        return labels_from_plain(self.value(key, dict))
+    def labels(self, key: str, most: int) -> pd.Index:
+        return labels_from_plain(self.value(key, dict), most)
 
     def reals(self, key: str, *shape: int | None, finite: bool = True) -> FloatArray:
         array = self._array(key, "f", shape).astype(float, copy=False)
@@ -77,7 +77,7 @@ class Fields:
         return array
 
     def terms(self, key: str, p: int, ordinary: int) -> IntArray:
-        """Different numbers of terms: of the p candidates, or of pairs among those and the `ordinary` variables."""
+        """Different numbers of terms: the p candidates, or pairs of those and the `ordinary` variables."""
         array = self.positions(key, np.inf)
         self.require(key, (array[~is_pair(array)] < p).all() and (variables_of(array) < p + ordinary).all())
         return array

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from plam._typing import IntArray
+from plam._typing import FloatArray, IntArray
 from plam.design import Encoded, Encoder
 from plam.design.numbering import is_pair
 from plam.design.serialisation import from_record
+from plam.design.survival import Survival
 from plam.design.wide_encoder import WideEncoder
 from plam.families import FAMILIES
+from plam.families.risk_sets import strata_and_ranks
 from plam.fitting.model import Model
 from plam.formula.expressions import Expression
 from plam.inference.estimate import Estimate
@@ -25,6 +27,7 @@ from plam.posterior.averaging import Average, Slopes
 from plam.posterior.signals import Inclusion, Signal
 from plam.posterior.summaries import Posterior
 from plam.resampling import CrossValidation
+from plam.resampling.cross_validation import ranking_scores
 from plam.results.record import Record, Study
 from plam.results.storage.bases import read_basis
 from plam.results.storage.fields import Fields
@@ -50,7 +53,13 @@ def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidatio
     top = Fields(document)
     candidates, rows = top.part("candidates"), top.part("rows")
     response = rows.reals("response", None)
-    labels, index = candidates.labels("labels"), rows.labels("index")
+    # A few bytes can state a long range of labels, so their number is first read from an array.
+    ranked = (
+        top.part("screening").reals("utility", None, finite=False)
+        if top.has("screening")
+        else top.part("terms").integers("positions", None)
+    )
+    labels, index = candidates.labels("labels", len(ranked)), rows.labels("index", len(response))
     encoder = Encoder.from_plain(top.value("encoder", dict))
     n, q = len(response), 1 + sum(len(term.names) for term in encoder.ordinary.terms)
     rows.require("index", len(index) == n)
@@ -87,9 +96,11 @@ def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidatio
         top.items("findings", str),
         wide_encoder,
         top.reals("imputed", len(encoder.ordinary.terms) + len(model.terms)) if top.has("imputed") else None,
+        _survival(top.part("survival"), response) if top.has("survival") else None,
     )
+    top.require("survival", top.has("survival") == record.family.takes_times)
     top.require("averaged_loocv", top.has("averaged_loocv") == (top.has("loocv") and top.has("posterior")))
-    return record, [_loocv(top.part(key), index) for key in ("loocv", "averaged_loocv") if top.has(key)]
+    return record, [_loocv(top.part(key), record) for key in ("loocv", "averaged_loocv") if top.has(key)]
 
 
 def _level_counts(fields: Fields, encoder: Encoder, terms: Sequence[Term]) -> list[int | None]:
@@ -128,6 +139,17 @@ def _model(top: Fields, shape: _Shape) -> Model:
         gap_variances=terms.reals("gap_variances", d),
         grouping=_grouping(top.part("grouping")) if top.has("grouping") else None,
     )
+
+
+def _survival(fields: Fields, response: FloatArray) -> Survival:
+    encoder, times = Encoder.from_plain(fields.value("encoder", dict)), fields.reals("times", None)
+    strata, (numbers, ranks) = (
+        fields.integers("strata", None, len(encoder.candidates)),
+        strata_and_ranks(response),
+    )
+    fields.require("strata", ((numbers >= 0) & (numbers < len(strata))).all())
+    fields.require("times", (ranks < len(times)).all() and (np.diff(times) > 0).all())
+    return Survival(times, encoder, strata)
 
 
 def _grouping(fields: Fields) -> Grouping:
@@ -265,11 +287,13 @@ def _average(fields: Fields, shape: _Shape) -> tuple[Average, WideEncoder]:
     )
 
 
-def _loocv(fields: Fields, index: pd.Index) -> CrossValidation:
+def _loocv(fields: Fields, record: Record) -> CrossValidation:
+    predictions = fields.reals("predictions", record.study.nobs, finite=False)
     return CrossValidation(
         mse=fields.real("mse"),
         relative_error=fields.real("relative_error"),
         deviance=fields.real("deviance"),
-        predictions=pd.Series(fields.reals("predictions", len(index), finite=False), index),
-        unconverged=tuple(fields.labels("unconverged")),
+        predictions=pd.Series(predictions, record.rows.index),
+        unconverged=tuple(fields.labels("unconverged", record.study.nobs)),
+        **ranking_scores(record.family, record.response, predictions, record.weights),
     )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from plam.design.serialisation import to_record
+from plam.design.survival import Survival
 from plam.fitting.model import Model
 from plam.inference.estimate import Estimate
 from plam.inference.mixed_model import Grouping
@@ -54,6 +55,7 @@ def to_document(record: Record, loocv: Sequence[CrossValidation]) -> Document:
         "loocv": _loocv(loocv[0]) if loocv else None,
         "grouping": None if model.grouping is None else _grouping(model.grouping),
         "imputed": record.imputed,
+        "survival": None if record.survival is None else _survival(record.survival),
         "averaged_loocv": _loocv(loocv[1]) if loocv[1:] else None,
         "posterior": None if model.posterior is None else _posterior(model.posterior, record),
     }
@@ -129,6 +131,10 @@ def _path(path: Path) -> Document:
         "sizes": path.sizes,
         "best": np.array(path.best),
     }
+
+
+def _survival(survival: Survival) -> Document:
+    return {"times": survival.times, "encoder": survival.encoder.to_plain(), "strata": survival.strata}
 
 
 def _grouping(grouping: Grouping) -> Document:

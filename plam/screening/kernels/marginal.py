@@ -1,6 +1,6 @@
 """The fit of a response on each column of a block alone, by a line or by splines.
 
-A block has shape (rows, columns) and either float type. Weights sum to 1.
+A block has shape (rows, columns) and either float type, or int8. Weights sum to 1.
 """
 
 from __future__ import annotations
@@ -39,6 +39,8 @@ def marginal_products(
     rows = np.array([weights, weights * first, weights * second])
     if k == 2:
         return line_products(block, weights, rows[1:].T).prod(axis=1)
+    if block.dtype == np.int8:
+        block = block.astype(float)
     if k > _MOST_QUICK_SPLINES:
         return _carefully(block, _breaks(block, k), rows)
     if k == 4:

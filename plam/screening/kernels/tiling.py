@@ -35,7 +35,7 @@ def tiles(block: FloatArray, least_width: int = 8) -> Iterator[FloatArray]:
     scratch = np.empty((min(width, count), n))
     for start in range(0, max(count, 1), width):
         tile = scratch[: count - start]
-        if row_step == 1:
+        if row_step == 1 or block.dtype == np.int8:
             tile[:] = block[:, start : start + width].T
         else:
             _transpose(values[start * column_step :], row_step, tile)

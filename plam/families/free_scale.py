@@ -1,0 +1,45 @@
+"""What the families share whose dispersion is estimated, so that fits are compared as sums of squares are."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import fdtrc
+
+from plam._typing import FloatArray
+from plam.families.family import Family
+
+
+class FreeScale(Family):
+    """A row's variance is a free scale over its weight, times the variance function."""
+
+    def neg2_profile_loglik(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray, n: int, floor: float
+    ) -> float:
+        """Exact for normal noise. Otherwise it is the extended quasi-likelihood (Nelder and Pregibon 1987)."""
+        return n * float(np.log(max(self.deviance(y, eta, prior), 0.0) / n + floor))
+
+    def working_variance(self, score: FloatArray, prior: FloatArray, n: int, floor: float) -> float:
+        return float(score @ (score / prior) / n + floor)
+
+    def predicted_change(self, squares: FloatArray, noise: float, n: int) -> FloatArray:
+        return n * np.log(np.maximum(1 + squares / (n * noise), 1e-15))
+
+    def held_out_neg2_loglik(self, errors: FloatArray, n: int) -> FloatArray:
+        return n * np.log(errors + 1e-300)
+
+    def covariance_scale(self, dispersion: float, overdispersed: bool) -> float:
+        return dispersion
+
+    def smoothing_scale(self, dispersion: float, y: FloatArray, prior: FloatArray) -> float:
+        return dispersion
+
+    def score_pvalue(
+        self, pearson: FloatArray, added: FloatArray, leverage: FloatArray, df_resid: int, floor: float
+    ) -> float:
+        """The F-test: exact for least squares, and under Huber's loss on the clipped residuals."""
+        score, df = added.T @ pearson, added.shape[1]
+        noise = np.sum((pearson - added @ score) ** 2) / df_resid + floor
+        return float(fdtrc(df, df_resid, score @ score / df / noise))
+
+    def informative_rows(self, y: FloatArray) -> int:
+        return len(y)
