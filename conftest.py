@@ -30,3 +30,9 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture
+def lazy_dask(monkeypatch):
+    """Small Dask arrays stay where they are, as large ones do."""
+    monkeypatch.setattr("plam.columns.cluster._SMALL_BYTES", 0)

@@ -58,9 +58,9 @@ def _labelled(X: Any) -> pd.DataFrame | None:
 
 
 def _family_for(family: Any, y: np.ndarray) -> str:
-    """scikit-learn's Poisson regression takes any numbers from zero up."""
+    """scikit-learn's checks give a family for positive responses any numbers from zero up."""
     named = FAMILIES[family_name(family)]
-    return named.for_any_numbers(y).name if y.dtype.kind == "f" else named.name
+    return named.for_any_numbers(y).name if y.dtype.kind in "fiu" else named.name
 
 
 def _is_survival(y: Any) -> bool:
@@ -366,7 +366,7 @@ class PLAMSurvival(_Model):
     def _checked(y: Any) -> Any:
         if not _is_survival(y):
             times = column_or_1d(check_array(y, ensure_2d=False, input_name="y"))
-            return np.rec.fromarrays([np.ones(len(times), bool), times], names="event,time")
+            return np.array([(True, time) for time in times], [("event", bool), ("time", float)])
         if not any(y.dtype[name].kind == "b" for name in y.dtype.names):
             raise PlamError(
                 "y must be a structured array with a boolean event and a time, as from "

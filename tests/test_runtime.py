@@ -13,7 +13,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from plam import PlamError
-from plam.runtime import progress
+from plam.runtime import progress, threads
 from plam.runtime.threads import blas_limit, ordered_map, worker_count
 
 
@@ -173,3 +173,18 @@ def test_kernels_run_where_no_folder_is_writable(tmp_path):
     blocked = tmp_path / "__pycache__"
     blocked.touch()
     assert "NUMBA_CACHE_DIR" in run_kernels(tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
+
+
+def test_a_blas_that_is_limited_thread_by_thread_is_limited_in_each(monkeypatch):
+    class OpenMP(threading.local):
+        internal_api, threading_layer, num_threads = "openblas", "openmp", 4
+
+        def set_num_threads(self, count):
+            self.num_threads = count
+
+    library = threads._Library(blas := OpenMP())
+    monkeypatch.setattr(threads, "_blas_libraries", lambda _: [library])
+    with blas_limit(1):
+        assert list(ordered_map(lambda _: blas.num_threads, range(6), 3)) == [1] * 6
+        assert blas.num_threads == 1
+    assert blas.num_threads == 4

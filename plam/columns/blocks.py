@@ -13,23 +13,29 @@ VIEW_SIZE = 2**22
 RUN_SIZE = 2**15
 # Views shrink, down to the size of a copy, to give this many blocks: work for the threads, steps for a bar.
 WANTED_BLOCKS = 16
+# A narrower block of a row-major matrix would use only a part of each cache line that it reads.
+LINE_WIDTH = 8
 # Whole vector registers and cache lines.
 WIDTH_STEP = 64
 
 
-def plan(height: int, columns: Selection, edges: IntArray, viewable: BoolArray) -> list[range]:
+def plan(
+    height: int, columns: Selection, edges: IntArray, viewable: BoolArray, least_width: int = 1
+) -> list[range]:
     """Consecutive stretches of `columns`, a choice among matrices of `height` rows that meet at `edges`.
 
     A long run of neighbours in a `viewable` matrix gets blocks of its own, so that they need no copy.
     """
     height = max(height, 1)
     view_size = min(max(height * len(columns) // WANTED_BLOCKS, COPY_SIZE), VIEW_SIZE)
+    view_size = max(view_size, min(max(LINE_WIDTH, least_width) * height, VIEW_SIZE))
+    copy_width = max(COPY_SIZE, min(least_width * height, VIEW_SIZE // 2)) // height
     blocks: list[range] = []
     done = 0
     for start, stop in _long_runs(columns, edges, viewable, shortest=max(RUN_SIZE // height, 1)):
-        blocks += _ranges(done, start, COPY_SIZE // height) + _ranges(start, stop, view_size // height)
+        blocks += _ranges(done, start, copy_width) + _ranges(start, stop, view_size // height)
         done = stop
-    return blocks + _ranges(done, len(columns), COPY_SIZE // height)
+    return blocks + _ranges(done, len(columns), copy_width)
 
 
 def _long_runs(columns: Selection, edges: IntArray, viewable: BoolArray, shortest: int) -> list[list[int]]:

@@ -121,8 +121,8 @@ def _gather(client: Any, tasks: list[Any], step: Callable[[], None]) -> Sequence
             step()
     except (CancelledError, KilledWorker) as error:
         raise PlamError(
-            f"Dask could not compute a chunk of the array ({type(error).__name__}: {error}). A worker may have "
-            "died with data that cannot be made again. Build the array anew, and try again."
+            f"Dask could not compute a chunk of the array ({type(error).__name__}: {error}). A worker may "
+            "have died with data that cannot be made again. Build the array anew, and try again."
         ) from error
     finally:  # after Ctrl-C the traceback keeps the futures alive, and the cluster would work on
         client.cancel(futures)

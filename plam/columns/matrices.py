@@ -61,7 +61,7 @@ def is_surely_finite(matrix: Any) -> bool:
 
 
 def is_viewable(matrix: Any) -> bool:
-    """Whether a kernel can read slices of the matrix where they lie: floats or bytes, with one unit stride."""
+    """Whether a kernel can read slices of it where they lie: floats or bytes, with one unit stride."""
     return (
         isinstance(matrix, np.ndarray)
         and matrix.dtype in (np.float64, np.float32, np.int8)

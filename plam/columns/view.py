@@ -68,6 +68,11 @@ class Columns:
         """(n, p)."""
         return len(self._rows) if self._row_map is None else self._row_map[1], len(self._columns)
 
+    @property
+    def fills(self) -> FloatArray | None:
+        """What `filled` was given."""
+        return self._fill
+
     def restrict(self, rows: IntArray | None = None, columns: IntArray | None = None) -> "Columns":
         """A view of those rows and columns, in that order; either may repeat."""
         view = self if rows is None else replace(self, _rows=narrow(self._rows, rows))
@@ -167,7 +172,8 @@ class Columns:
             job = functools.partial(_total_alone, kernel)
             options = {"n_jobs": n_jobs, "progress": progress, "description": description}
             return functools.reduce(np.add, self._on_workers(job, *per_column, **options)[1])
-        plan = self._plan()
+        # A part may be as large as rows × rows, and a block as wide as it is tall makes that worth adding.
+        plan = self._plan(least_width=self.shape[0])
         with self._in_threads(kernel, plan, n_jobs, *per_column) as parts:
             return functools.reduce(
                 np.add, track(parts, total=len(plan), description=description, show=progress)
@@ -216,10 +222,10 @@ class Columns:
         """Whether the numbers are not at hand, but on Dask's workers or on disk."""
         return is_dask(self._matrices[0]) or isinstance(self._matrices[0], Sliced)
 
-    def _plan(self) -> list[range]:
+    def _plan(self, least_width: int = 1) -> list[range]:
         height = max(len(self._rows), self._matrices[0].shape[0])
         in_place = isinstance(self._rows, range) and self._fill is None and self._function is None
-        return blocks.plan(height, self._columns, self._edges, self._viewable & in_place)
+        return blocks.plan(height, self._columns, self._edges, self._viewable & in_place, least_width)
 
     def _read(self, place: range) -> FloatArray:
         shares = by_owner(compact(self._columns[place.start : place.stop]), self._edges)

@@ -124,7 +124,7 @@ def build_design(
     candidate_spec = list_candidates(
         table, raw, parsed, written, list(zip(requests, computed, strict=True)), learnt
     )
-    candidates = learn_candidates(candidate_spec, raw, gappy, computed, learnt, missing)
+    candidates = learn_candidates(candidate_spec, raw, gappy, computed, learnt, missing, n_jobs)
     if candidate_spec.through is not None:
         check_dot_function(candidate_spec.through, candidates, n_jobs)
     if parsed.dot is not None and len(candidate_spec.labels) == 0:

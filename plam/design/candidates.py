@@ -146,13 +146,14 @@ def learn_candidates(
     computed: Sequence[Learnt],
     ordinary: Sequence[Learnt],
     missing: str,
+    n_jobs: int | None = 1,
 ) -> Candidates:
     """Fill the gaps, keep the levels that are present, and add the expressions."""
     curves = [learnt.values for learnt in computed if learnt.variable.levels is None]
     numeric = raw.beside(np.hstack(curves)) if curves else raw.numeric
     if len(gappy):
         fills = np.zeros(numeric.shape[1])
-        fills[gappy] = numeric.restrict(columns=gappy).map(FILLS[missing], n_jobs=1)
+        fills[gappy] = numeric.restrict(columns=gappy).map(FILLS[missing], n_jobs=n_jobs)
         numeric = numeric.filled(fills)
     if spec.through is not None:
         numeric = numeric.through(partial(spec.through.on_block, {}), ~spec.written[: numeric.shape[1]])

@@ -212,8 +212,10 @@ class Design:
         fills = np.full(self._raw.numeric.shape[1], np.nan)
         # The mean serves for a column that had no gap, unless a gap means a low value or a function follows.
         is_all = self._spec.missing == "low" or self._spec.candidate_spec.through is not None
-        known = np.arange(len(fills)) if is_all else self._spec.gappy
-        fills[known] = self._raw.numeric.restrict(columns=known).map(fill, n_jobs=1)
+        if (learnt := self.candidates.numeric.fills) is not None:
+            fills[self._spec.gappy] = learnt[self._spec.gappy]
+        if is_all and len(rest := np.flatnonzero(np.isnan(fills))):
+            fills[rest] = self._raw.numeric.restrict(columns=rest).map(fill, n_jobs=1)
         return fills
 
     def imputed_shares(self, positions: IntArray) -> FloatArray | None:

@@ -50,8 +50,8 @@ def _class_numbers(classes: pd.Categorical, subject: str) -> FloatArray:
         )
     if not 2 <= len(levels) <= min(limits.MAX_CLASSES, len(classes) // 2):
         raise PlamError(
-            f"{subject} has {count(len(levels), 'value')} in {len(classes):,} rows, but there must be from 2 to "
-            f"{limits.MAX_CLASSES} classes, and twice as many rows. For amounts, choose another family."
+            f"{subject} has {count(len(levels), 'value')} in {len(classes):,} rows, but there must be from "
+            f"2 to {limits.MAX_CLASSES} classes, and twice as many rows. For amounts, choose another family."
         )
     return classes.codes.astype(float)
 
@@ -66,7 +66,8 @@ def _check_classes(levels: list[Any], subject: str, family: Family, response: Ex
     else:
         name = as_term(response.label) if response.is_column else response.text
         advice = (
-            f'Fit one class against the rest, as in I({name} == {quote(levels[0])}) ~ ... with family="binomial". '
-            'screen takes them all, with family="multinomial". If they stand for amounts, convert them to numbers.'
+            f"Fit one class against the rest, as in I({name} == {quote(levels[0])}) ~ ... with "
+            'family="binomial". screen takes them all, with family="multinomial". If they stand for '
+            "amounts, convert them to numbers."
         )
     raise PlamError(f"{subject} holds {len(levels):,} labels ({listing(levels)}), not numbers. {advice}")

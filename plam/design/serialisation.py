@@ -43,8 +43,8 @@ def to_record(value: Any) -> Any:
         )
     if isinstance(value, Source) and from_plain(to_plain(value.label)) != value.label:
         raise PlamError(
-            f"The label {value.label!r} is of a type that cannot be saved, so a loaded model would not find its "
-            "column. Rename the columns, as with data.rename(columns=str), or use pickle."
+            f"The label {value.label!r} is of a type that cannot be saved, so a loaded model would not find "
+            "its column. Rename the columns, as with data.rename(columns=str), or use pickle."
         )
     if type(value) in _RECORDS.values():
         fields = {name: to_record(getattr(value, name)) for name in _stored_fields(type(value))}

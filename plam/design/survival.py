@@ -47,8 +47,8 @@ class Survival:
         if (unseen := rows.complete & (found < 0)).any():
             names = [variable.expression.label for variable in self.encoder.candidates]
             raise PlamError(
-                f"Rows {listing(rows.index[unseen])} have a combination of {listing(names)} that the model has "
-                "not seen, and so no baseline hazard. Drop those rows."
+                f"Rows {listing(rows.index[unseen])} have a combination of {listing(names)} that the model "
+                "has not seen, and so no baseline hazard. Drop those rows."
             )
         return np.where(rows.complete, found, -1)
 
@@ -90,8 +90,8 @@ def check_within_strata(strata: IntArray, fixed: FloatArray, terms: Sequence[Fix
     left = np.abs(np.diag(np.linalg.qr(within / np.linalg.norm(centred, axis=0), mode="r")))
     if (left < 1e-7).any():
         raise PlamError(
-            f"The ordinary term {quote(names[int(np.argmax(left < 1e-7))])} does not vary within the strata, so "
-            "it has no hazard ratio. Remove it, or take it out of strata()."
+            f"The ordinary term {quote(names[int(np.argmax(left < 1e-7))])} does not vary within the "
+            "strata, so it has no hazard ratio. Remove it, or take it out of strata()."
         )
 
 
@@ -115,8 +115,9 @@ def _events(values: Any, expression: Expression, report: DataNotes) -> BoolArray
     if numbers is None or numbers.size != len(numbers) or not (set(seen) <= {0, 1} or set(seen) <= {1, 2}):
         example = f"{as_term(expression.label) if expression.is_column else 'status'} == {quote(seen[-1])}"
         raise PlamError(
-            f"The event {name} holds {listing(seen)}, so it is not clear which rows had one. It comes after the "
-            f"time, and takes 0 and 1, booleans, or R's 1 and 2. Say which is the event: Surv(time, {example})."
+            f"The event {name} holds {listing(seen)}, so it is not clear which rows had one. It comes after "
+            "the time, and takes 0 and 1, booleans, or R's 1 and 2. Say which is the event: Surv(time, "
+            f"{example})."
         )
     if seen == [0]:
         raise PlamError(

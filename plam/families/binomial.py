@@ -29,9 +29,10 @@ class Binomial(Exponential):
             return (y == distinct[1]).astype(float), str(int(distinct[1]))
         if distinct[0] < 0 or distinct[-1] > 1:
             raise PlamError(
-                f"{subject} has {len(distinct):,} different values from {distinct[0]:g} to {distinct[-1]:g}, "
-                'but family="binomial" needs two classes, or proportions from 0 to 1 with the numbers of '
-                "trials as weights=. Take one class against the rest, as in I(y == 1), or choose another family."
+                f"{subject} has {len(distinct):,} different values from {distinct[0]:g} to "
+                f'{distinct[-1]:g}, but family="binomial" needs two classes, or proportions from 0 to 1 '
+                "with the numbers of trials as weights=. Take one class against the rest, as in I(y == 1), "
+                "or choose another family."
             )
         if not weighted:
             raise PlamError(

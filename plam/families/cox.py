@@ -115,7 +115,7 @@ class Cox(Exponential):
         return float(chdtrc(added.shape[1], np.sum((added.T @ pearson) ** 2)))
 
     def event_rate(self, y: FloatArray) -> float:
-        return max(np.count_nonzero(y > 0), 0.5) / len(y)
+        return max(int(np.count_nonzero(y > 0)), 0.5) / len(y)
 
     def informative_rows(self, y: FloatArray) -> int:
         return min(len(y), 2 * int(np.count_nonzero(y > 0)))
@@ -144,7 +144,7 @@ class Cox(Exponential):
         if not len(failing := np.flatnonzero(pvalues * len(labels) < _PROPORTIONAL_LEVEL)):
             return []
         return [
-            f"The hazards are not proportional for {listing([labels[j] for j in failing])}: the effect changes "
-            "with time, and the model gives its average. To allow for that in a term with few values, move it "
-            "into strata()."
+            f"The hazards are not proportional for {listing([labels[j] for j in failing.tolist()])}: the "
+            "effect changes with time, and the model gives its average. To allow for that in a term with "
+            "few values, move it into strata()."
         ]

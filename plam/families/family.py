@@ -140,7 +140,7 @@ class Family(ABC):
         return y, None
 
     def for_any_numbers(self, y: FloatArray) -> Family:
-        """The family itself or, if it needs counts and these are not, one with the same estimates."""
+        """The family itself or, if these numbers are not the counts that it needs, its quasi-likelihood."""
         return self
 
     def check_offset(self, offset: FloatArray) -> None:
@@ -244,7 +244,7 @@ class Family(ABC):
     def pseudo_residuals(
         self, y: FloatArray, eta: FloatArray, prior: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """`working`, in a form that may stand for data: its weights do not depend on the row's own outcome."""
+        """`working`, in a form that may stand for data: no weight depends on its row's own outcome."""
         return self.working(y, eta, prior)
 
     def dispersed_weights(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> FloatArray:
@@ -344,7 +344,7 @@ class Family(ABC):
         """The number of rows that bounds how many coefficients can be estimated."""
 
     def concordance(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> float:
-        """The share of pairs of rows whose outcomes η puts in the right order, where that is the usual measure."""
+        """The share of pairs of rows that η puts in the right order, where that is the usual measure."""
         return np.nan
 
     def standardised_residuals(

@@ -15,7 +15,7 @@ class FreeScale(Family):
     def neg2_profile_loglik(
         self, y: FloatArray, eta: FloatArray, prior: FloatArray, n: int, floor: float
     ) -> float:
-        """Exact for normal noise. Otherwise it is the extended quasi-likelihood (Nelder and Pregibon 1987)."""
+        """Exact for normal noise, and otherwise Nelder and Pregibon's (1987) extended quasi-likelihood."""
         return n * float(np.log(max(self.deviance(y, eta, prior), 0.0) / n + floor))
 
     def working_variance(self, score: FloatArray, prior: FloatArray, n: int, floor: float) -> float:

@@ -18,7 +18,7 @@ _LARGEST_LOG = 300
 
 
 class Gamma(FreeScale):
-    """The logarithm of a gamma variable is η plus noise of one shape, so screen and posterior work on that."""
+    """Its logarithm is η plus noise of one shape, so the screen and the posterior work on that."""
 
     name = "gamma"
     statsmodels = ("Gamma", "log")

@@ -126,5 +126,5 @@ class Poisson(Exponential):
 
 
 def _are_events(y: FloatArray) -> bool:
-    """Counts of 0 or 1 show no dispersion. Pearson's estimate is then set by the events after short exposures."""
+    """Counts of 0 or 1 show no dispersion. Pearson's estimate only reflects events after short exposures."""
     return bool(y.max() <= 1)

@@ -121,7 +121,7 @@ class RiskSets:
 
     @cached_property
     def _gains(self) -> tuple[FloatArray, FloatArray]:
-        """The risk that each row joins, and the share of the sum that it then is. A block's first is the block."""
+        """The risk that each row joins, and its share of the sum. A first row stands for its block."""
         joined, risks = _sums_before(self._risks, self._is_first), self._risks.copy()
         joined[self._firsts], risks[self._firsts] = self._before, self._own
         return joined, risks / (joined + risks)

@@ -13,7 +13,7 @@ _NORMAL_MAD = 0.6744897501960817
 def robust_scale(sizes: FloatArray) -> float:
     """The normal-consistent median of absolute residuals; their mean where over half are zero."""
     n = len(sizes)
-    ordered = np.sort(sizes)
+    ordered = np.partition(sizes, [(n - 1) // 2, n // 2, 19 * (n - 1) // 20]) if n > 2000 else np.sort(sizes)
     median = (ordered[(n - 1) // 2] + ordered[n // 2]) / 2
     # Zero is judged against a high quantile: beside one enormous outlier, every other residual would be zero.
     if median <= 1e-12 * ordered[19 * (n - 1) // 20]:

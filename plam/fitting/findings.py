@@ -116,9 +116,8 @@ def _data_warnings(design: Design, model: Model) -> list[str]:
         name = as_term(design.response_name)
         messages.append(
             f"The event is {quote(design.event)}, the later of the two labels, so every sign is that of "
-            "being "
-            f"a control. For the other class write I({name} != {quote(design.event)}) ~ ..., or make it the "
-            "last category of an ordered Categorical."
+            f"being a control. For the other class write I({name} != {quote(design.event)}) ~ ..., or make "
+            "it the last category of an ordered Categorical."
         )
     return messages
 
@@ -262,9 +261,8 @@ def _posterior_advice(posterior: Posterior, model: Model, labels: Callable[[Any]
     notes = []
     if posterior.background_probability >= _SURE_BACKGROUND and posterior.diffuse_share >= _MUCH_DIFFUSE:
         notes.append(
-            f"Much of the signal is diffuse: {min(posterior.diffuse_share, 0.99):.0%} of the fit comes "
-            "from many "
-            "tiny effects, which no short model holds. To predict, use predict(data, average=True)."
+            f"Much of the signal is diffuse: {min(posterior.diffuse_share, 0.99):.0%} of the fit comes from "
+            "many tiny effects, which no short model holds. To predict, use predict(data, average=True)."
         )
     elif np.sum(posterior.inclusion.linear + posterior.inclusion.nonlinear) >= len(model.active) + _MANY_MORE:
         notes.append(

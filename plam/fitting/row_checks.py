@@ -18,6 +18,8 @@ _COMPARED = 40
 _MANY_REPEATS = 0.05
 # A correlation of neighbouring residuals that is plain to see, and its least size in standard errors.
 _PLAIN_CORRELATION, _CORRELATION_Z = 0.3, 4.0
+# So many rows show it as well as all would.
+_MOST_NEIGHBOURS = 50_000
 # What data entry and other software put in a gap.
 _CODES = {
     sign * code for sign in (1, -1) for digits in range(1, 8) for code in (10**digits - 1, 10**digits - 2)
@@ -34,6 +36,8 @@ def repeated_rows(design: Design) -> str | None:
     generator, keys = np.random.default_rng(0), np.zeros((2, n), np.uint64)
     for column in columns:
         codes = np.unique(column, return_inverse=True)[1]
+        if n - codes.max() - 1 < _MANY_REPEATS * n:
+            return None
         hashes = generator.integers(0, 2**63, codes.max() + 1, np.uint64)[codes]
         keys += np.array([hashes, generator.permutation(hashes)])
     repeats, by_chance = (n - len(np.unique(key)) for key in keys)
@@ -51,15 +55,14 @@ def serial_correlation(design: Design, residuals: FloatArray) -> str | None:
     turns = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
     if design.groups is not None or turns <= 0.02 * n or np.std(residuals) <= 1e-8 * np.std(design.response):
         return None
-    scores = normal_scores(residuals)
+    scores = normal_scores(residuals[:_MOST_NEIGHBOURS])
     correlation = scores[1:] @ scores[:-1] / max(float(scores @ scores), 1e-300)
     if correlation < max(_PLAIN_CORRELATION, _CORRELATION_Z / np.sqrt(n)):
         return None
     return (
         f"The residuals are correlated in row order ({correlation:.2f} between neighbours), so the "
-        "selection and "
-        "the standard errors are too sure. If runs of rows share a subject, batch or period, pass it as "
-        "groups=."
+        "selection and the standard errors are too sure. If runs of rows share a subject, batch or period, "
+        "pass it as groups=."
     )
 
 

@@ -159,7 +159,7 @@ def _refuse_state(transform: Callable[..., Any], /, *args: Any, **kwargs: Any) -
 
 
 def _learn(states: list[State], transform: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    states.append(state := {})
+    states.append(state := State())
     return transform(state, *args, **kwargs)
 
 

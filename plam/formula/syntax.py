@@ -317,8 +317,8 @@ class _Parser:
 def _check_ordinary(span: Span, *parts: _Sum) -> None:
     if any(part.requests for part in parts):
         raise span.error(
-            "s(...) and the dot cannot be part of an ordinary interaction. Write a pair as s(a, b) or s(a, by=g), or pass "
-            "interactions=True to search for pairs."
+            "s(...) and the dot cannot be part of an ordinary interaction. Write a pair as s(a, b) or s(a, "
+            "by=g), or pass interactions=True to search for pairs."
         )
     if any(part.strata for part in parts):
         raise span.error("strata() cannot be part of an interaction. Write x:C(g) beside it.")

@@ -11,10 +11,12 @@ import numpy as np
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.penalised.proximal import norms, shrink
-from plam.runtime.jit import kernel
+from plam.runtime.jit import kernel, subkernel
 from plam.runtime.linalg import DEPENDENT, factorise
 
 MAX_SWEEPS = 5000
+# Halvings of a Newton step that are tried before it stops at the nearest kink.
+_MOST_LONG_STEPS = 6
 
 
 @kernel
@@ -67,7 +69,7 @@ def solve(
     return False
 
 
-@kernel
+@subkernel
 def _admit(free: BoolArray, gaps: FloatArray, ridge: FloatArray, tolerance: float, most: int) -> None:
     """Free the `most` terms that are furthest from their KKT condition, and all such terms under a ridge.
 
@@ -104,7 +106,7 @@ def step_sizes(gram: FloatArray, starts: IntArray, whole: FloatArray) -> FloatAr
     return steps
 
 
-@kernel
+@subkernel
 def _sweep(
     gram: FloatArray,
     gradient: FloatArray,
@@ -138,7 +140,7 @@ def _sweep(
         gaps[j] = np.sqrt(length / step) if length > 0 else 0.0
 
 
-@kernel
+@subkernel
 def _newton(
     gram: FloatArray,
     gradient: FloatArray,
@@ -171,7 +173,8 @@ def _newton(
         for column in range(row):
             system[count, column] -= value * system[row, column]
 
-    length, kink, straightens = 1.0, -1, False
+    # How far along the direction each term comes nearest to zero, and to a line.
+    kinks, nearest = np.empty((2, len(starts) - 1)), 1.0
     for j in range(len(starts) - 1):
         size = inward = bend = flattening = 0.0
         for i in range(starts[j], starts[j + 1]):
@@ -180,20 +183,18 @@ def _newton(
                 bend + roughness[i] * b[i] * b[i],
                 flattening - roughness[i] * b[i] * direction[i],
             )
-        if thresholds[0, j] > 0 and size < length * inward:
-            length, kink, straightens = size / inward, j, False
-        if thresholds[1, j] > 0 and bend < length * flattening:
-            length, kink, straightens = bend / flattening, j, True
+        kinks[0, j] = size / inward if thresholds[0, j] > 0 and inward > 0 else np.inf
+        kinks[1, j] = bend / flattening if thresholds[1, j] > 0 and flattening > 0 else np.inf
+        nearest = min(nearest, min(kinks[0, j], kinks[1, j]))
 
+    # A step stops each term at its kink, so that one factorisation can drop many (Bertsekas 1982).
     trial, change = np.empty(len(b)), np.empty(len(b))
-    penalty = _penalty(b, starts, roughness, thresholds)
-    for _ in range(12):
-        for i in range(len(b)):
-            trial[i], change[i] = b[i] + length * direction[i], 0.0
-        if kink >= 0:
-            for i in range(starts[kink], starts[kink + 1]):
-                if roughness[i] > 0 or not straightens:
-                    trial[i] = 0.0
+    penalty, length = _penalty(b, starts, roughness, thresholds), 1.0
+    for _ in range(_MOST_LONG_STEPS + 12):
+        for j in range(len(starts) - 1):
+            for i in range(starts[j], starts[j + 1]):
+                is_stopped = kinks[0, j] <= length or (kinks[1, j] <= length and roughness[i] > 0)
+                trial[i], change[i] = 0.0 if is_stopped else b[i] + length * direction[i], 0.0
         for row in range(count):
             i = used[row]
             moved = trial[i] - b[i]
@@ -206,8 +207,9 @@ def _newton(
             for i in range(len(b)):
                 b[i] = trial[i]
                 gradient[i] -= change[i]
-            return kink >= 0
-        length, kink = length / 2, -1
+            return nearest < 1 and length >= nearest
+        is_long = length > 2 * nearest and length > 0.5**_MOST_LONG_STEPS * 1.5
+        length = length / 2 if is_long or length <= nearest else nearest
     return False
 
 
@@ -241,7 +243,7 @@ def add_curvature(
             row += 1
 
 
-@kernel
+@subkernel
 def _penalty(b: FloatArray, starts: IntArray, roughness: FloatArray, thresholds: FloatArray) -> float:
     total = 0.0
     for j in range(len(starts) - 1):

@@ -13,7 +13,7 @@ from plam._typing import FloatArray, IntArray
 from plam.columns import Columns
 from plam.design import Encoded
 from plam.design.numbering import places_of_values
-from plam.posterior.background import standardise, standardised_like
+from plam.posterior.background import product_width, standardise, standardised_like
 from plam.posterior.chain import Effects
 from plam.posterior.priors import TermPriors
 from plam.posterior.sampler import LatentModel
@@ -221,7 +221,7 @@ def _sharpened(
 
 def _guided_products(guide: FloatArray, block: FloatArray) -> FloatArray:
     total: FloatArray | float = 0.0
-    for tile in tiles(block, least_width=256):
+    for tile in tiles(block, least_width=product_width(block)):
         standardise(tile)
         tile *= (tile @ guide)[:, None]
         total += tile.T @ tile

@@ -177,10 +177,15 @@ def _strengths(eigenvalues: FloatArray, most_df: float) -> FloatArray:
     return np.concatenate(([0.0], np.exp(np.interp(np.log(wanted), np.log(df), np.log(trials)))))
 
 
+def product_width(block: FloatArray) -> int:
+    """Columns to take at a time for XXᵀ, so that adding up its parts costs less than making them."""
+    return min(max(256, len(block) // 2), max(2**21 // len(block), 8))
+
+
 def _products(directions: FloatArray | None, block: FloatArray) -> FloatArray:
     """XXᵀ of a block's standardised columns, times `directions` if they are given."""
     total: FloatArray | float = 0.0
-    for tile in tiles(block, least_width=256):
+    for tile in tiles(block, least_width=product_width(block)):
         standardise(tile)
         total += tile.T @ (tile if directions is None else tile @ directions)
     return np.asarray(total)

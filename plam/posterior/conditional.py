@@ -11,14 +11,14 @@ import math
 import numpy as np
 
 from plam._typing import BoolArray, FloatArray, IntArray
-from plam.runtime.jit import kernel
+from plam.runtime.jit import subkernel
 from plam.runtime.linalg import factorise
 
 # A move redraws one of the terms, each with weight 1, or with this weight a vacant place. Any value is exact.
 VACANCIES = 2.0
 
 
-@kernel
+@subkernel
 def redraw_terms(
     columns: FloatArray,
     weights: FloatArray,
@@ -105,7 +105,7 @@ def redraw_terms(
             sizes[new], levels[new] = new_size, level
 
 
-@kernel
+@subkernel
 def _learn_products(
     products: FloatArray,
     is_known: BoolArray,
@@ -129,7 +129,7 @@ def _learn_products(
             )
 
 
-@kernel
+@subkernel
 def _integrate_out(
     products: FloatArray, gradient: FloatArray, used: IntArray, priors: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
@@ -155,7 +155,7 @@ def _integrate_out(
     return root, np.dot(root, rows)
 
 
-@kernel
+@subkernel
 def _regained(root: FloatArray, explained: FloatArray, first: int, size: int) -> FloatArray:
     """The part of `explained` that comes back when these coefficients are dropped."""
     directions = np.empty((size, len(root)))
@@ -174,7 +174,7 @@ def _regained(root: FloatArray, explained: FloatArray, first: int, size: int) ->
     return np.dot(directions, explained)
 
 
-@kernel
+@subkernel
 def _updated(
     band: FloatArray, gradient: FloatArray, part: FloatArray, sign: float
 ) -> tuple[FloatArray, FloatArray]:
@@ -190,7 +190,7 @@ def _updated(
     return band, gradient
 
 
-@kernel
+@subkernel
 def _log_factors(
     band: FloatArray,
     gradient: FloatArray,
@@ -228,7 +228,7 @@ def _log_factors(
                     scores[2 * j] = (explained / variance + log_volume) / 2 + log_weights[j, 0]
 
 
-@kernel
+@subkernel
 def choose(scores: FloatArray, vacant: float, chance: float) -> int:
     """An entry of `scores`, or −1 for `vacant`, in proportion to its exponential. `scores` is overwritten."""
     total, best = 0.0, vacant

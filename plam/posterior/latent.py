@@ -12,7 +12,7 @@ from plam.design.row_maps import RowMap
 from plam.families import robust_scale
 from plam.families.family import LatentNormal
 from plam.regression import Problem, fit_irls
-from plam.runtime.jit import kernel
+from plam.runtime.jit import kernel, subkernel
 
 # The sd of a gross error, as a share of the response's: any of these, or else the largest value's size.
 _OUTLIER_SIZES = 0.25 * 4.0 ** np.arange(6)
@@ -158,7 +158,7 @@ def _winsorised_sd(values: FloatArray, root: FloatArray) -> float:
     return math.sqrt(np.mean(np.minimum(deviations, _SPREAD_CLIP * robust_scale(deviations)) ** 2)) or 1.0
 
 
-@kernel
+@subkernel
 def redraw_response(
     z: FloatArray,
     residual: FloatArray,
@@ -202,7 +202,7 @@ def redraw_response(
     return rows[:count], changes[:count]
 
 
-@kernel
+@subkernel
 def _clean_part(
     error: float,
     spread: float,

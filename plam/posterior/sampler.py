@@ -109,7 +109,7 @@ class Sampler:
         for start in range(0, count, _SWEEPS_AT_A_TIME):
             if self.model.response.is_scale_free:  # each rescaling multiplies the rounding in these
                 at.rotated[:], at.products[:] = at.z @ arrays.axes, arrays.columns @ at.z
-            part = Sweeps(*(values[start : start + _SWEEPS_AT_A_TIME] for values in out))
+            part = Sweeps._make(values[start : start + _SWEEPS_AT_A_TIME] for values in out)
             self._strength, self._variance = run_sweeps(
                 arrays, at, self._strength, self._variance, self.attention, moves, part, self._generator
             )

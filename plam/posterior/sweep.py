@@ -10,7 +10,7 @@ import numpy as np
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.posterior.conditional import choose, redraw_terms
 from plam.posterior.latent import redraw_response
-from plam.runtime.jit import kernel
+from plam.runtime.jit import kernel, subkernel
 
 
 class Arrays(NamedTuple):
@@ -139,7 +139,7 @@ def _subtract(
             out[i] -= slope * columns[c, i]
 
 
-@kernel
+@subkernel
 def _redraw_offered(
     model: Arrays,
     at: Position,
@@ -198,7 +198,7 @@ def _redraw_offered(
     return used, root, solved
 
 
-@kernel
+@subkernel
 def _redraw_levels(model: Arrays, at: Position, coef: FloatArray, generator: np.random.Generator) -> float:
     """Draw each term's prior sd. Returns the coefficients' sum of squares in those units."""
     scores, total = np.empty(len(model.precisions)), 0.0
@@ -217,7 +217,7 @@ def _redraw_levels(model: Arrays, at: Position, coef: FloatArray, generator: np.
     return total
 
 
-@kernel
+@subkernel
 def _redraw_variances(
     model: Arrays,
     residual: FloatArray,

@@ -183,8 +183,8 @@ class Problem:
                 "" if detect_linear else ", use a smaller k, or let them be lines with detect_linear=True"
             )
             raise PlamError(
-                f"Too few rows: the forced and ordinary terms take {unpenalised:,} coefficients, and there are "
-                f"{self.n:,} rows. Leave force=True off some terms{advice}."
+                f"Too few rows: the forced and ordinary terms take {unpenalised:,} coefficients, and there "
+                f"are {self.n:,} rows. Leave force=True off some terms{advice}."
             )
 
     def whole(self, sizes: IntArray) -> IntArray:

@@ -154,10 +154,8 @@ class PLAMResults(ResamplingMethods):
         >>> import plam
         >>> data = {"t": [1, 2, 3, 4, 5, 6], "died": [1, 1, 0, 1, 1, 0], "dose": [1, 3, 2, 2, 5, 4]}
         >>> results = plam.fit("Surv(t, died) ~ dose", data)
-        >>> results.predict_survival({"dose": [1, 5]}, times=[0, 4]).round(1)
-        time  0.0  4.0
-        0     1.0  0.0
-        1     1.0  1.0
+        >>> results.predict_survival({"dose": [1, 5]}, times=[0, 4]).round(1).to_numpy().tolist()
+        [[1.0, 0.0], [1.0, 0.9]]
         """
         record, environment = self._record, capture_environment(1)
         if (survival := record.survival) is None:

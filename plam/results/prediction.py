@@ -64,9 +64,8 @@ def _warn_of_far_rows(
     if far.any():
         warn(
             f"{count(int(far.sum()), 'row')} ({listing(rows.index[far], 3)}) far beyond the training range "
-            "of "
-            f'{listing(labels)}: the model is a guess there. extrapolate="constant" holds each term at its '
-            "last value.",
+            f'of {listing(labels)}: the model is a guess there. extrapolate="constant" holds each term at '
+            "its last value.",
             ExtrapolationWarning,
         )
 

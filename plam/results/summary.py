@@ -318,8 +318,8 @@ def _notes(results: FitAttributes, fixed: CrossValidation, full: Sequence[CrossV
     if len(record.model.active) and record.model.posterior is not None:
         yield (
             f"P(signal) is the probability that a term or a stand-in acts; from {LIKELY} it is selected. "
-            "P(curve) "
-            "is that it acts as a curve. Intervals ignore the selection; split_test() allows for it."
+            "P(curve) is that it acts as a curve. Intervals ignore the selection; split_test() allows for "
+            "it."
         )
     elif len(record.model.active):
         yield "P-values and bands ignore the selection; split_test() allows for it."

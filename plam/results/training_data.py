@@ -17,8 +17,8 @@ class TrainingData:
 
     def __init__(self, design: Design) -> None:
         self._design = design
-        width = design.candidates.numeric.shape[1]
-        self._probes = np.unique(np.linspace(0, width - 1, min(_PROBES, width)).astype(np.intp))
+        width, is_near = design.candidates.numeric.shape[1], not design.candidates.numeric.is_remote
+        self._probes = np.unique(np.linspace(0, width - 1, min(_PROBES, width) * is_near).astype(np.intp))
         self._probed = design.candidates.take(self._probes).copy()
 
     def unchanged(self, record: Record, method: str) -> Design:

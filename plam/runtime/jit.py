@@ -14,11 +14,12 @@ from numba.core.caching import FunctionCache
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _FASTMATH = ("reassoc", "contract", "arcp", "nsz")
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": set(_FASTMATH), "no_cfunc_wrapper": True}
 
-_CACHED = "plam is compiling its kernels. This happens once; the result is cached."
+_CACHED = "plam is compiling kernels for this kind of data. They are cached for later runs."
 _UNCACHED = (
     "plam is compiling its kernels, and has no writable folder to keep them in. "
-    "Set NUMBA_CACHE_DIR to one, so that this happens only once."
+    "Set NUMBA_CACHE_DIR to one, so that later runs need not."
 )
 
 
@@ -72,7 +73,7 @@ def _fingerprint(function: Callable[..., Any]) -> str:
 
     Numba itself watches only the time and size of the kernel's own file.
     """
-    digest = hashlib.sha256(repr(_FASTMATH).encode())
+    digest = hashlib.sha256(Path(__file__).read_bytes() if Path(__file__).is_file() else b"")
     with contextlib.suppress(OSError):
         digest.update(Path(function.__code__.co_filename).read_bytes())
     for value in map(function.__globals__.get, function.__code__.co_names):
@@ -88,10 +89,15 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     The machine code is cached beside the source, or else in the user's cache folder, or else not at all.
     """
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", fastmath=set(_FASTMATH))(function)
+    compiled: Any = numba.njit(**_OPTIONS)(function)
     try:
         compiled._cache, message = _Cache(function), _CACHED
     except RuntimeError:  # numba found no folder that it may write to
         message = _UNCACHED
     _announcer.messages[function] = message
     return compiled
+
+
+def subkernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `kernel` that only other kernels call. It compiles faster, having no way in from Python and no cache."""
+    return numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function)

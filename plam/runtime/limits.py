@@ -34,6 +34,6 @@ def within_memory() -> Iterator[None]:
         yield
     except MemoryError as error:
         raise PlamError(
-            f"There is not enough memory for this model ({error}). Keep fewer columns, use a smaller k, merge "
-            "the levels of large factors, or use fewer rows."
+            f"There is not enough memory for this model ({error}). Keep fewer columns, use a smaller k, "
+            "merge the levels of large factors, or use fewer rows."
         ) from None

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack, pinvh
 
 from plam._typing import FloatArray
-from plam.runtime.jit import kernel
+from plam.runtime.jit import subkernel
 
 # A column is dependent on earlier ones when they leave less than this share of its sum of squares.
 DEPENDENT = 1e-11
@@ -24,7 +24,7 @@ def inverse(matrix: FloatArray) -> FloatArray:
     return pinvh(matrix / scale, atol=DEPENDENT, rtol=0) / scale
 
 
-@kernel
+@subkernel
 def factorise(system: FloatArray, size: int, sides: int, floors: FloatArray) -> None:
     """Cholesky factorisation and forward substitution in place, for use inside other kernels.
 
@@ -38,7 +38,16 @@ def factorise(system: FloatArray, size: int, sides: int, floors: FloatArray) -> 
             pivot -= system[j, m] * system[j, m]
         reciprocal = 1.0 / np.sqrt(pivot) if pivot > floors[j] else 0.0
         system[j, j] = reciprocal
-        for i in range(j + 1, size + sides):
+        rest = size + sides - (size + sides - j - 1) % 4
+        for i in range(j + 1, rest, 4):  # four rows share each load of row j
+            a, b, c, d = system[i, j], system[i + 1, j], system[i + 2, j], system[i + 3, j]
+            for m in range(j):
+                own = system[j, m]
+                a, b = a - system[i, m] * own, b - system[i + 1, m] * own
+                c, d = c - system[i + 2, m] * own, d - system[i + 3, m] * own
+            system[i, j], system[i + 1, j] = a * reciprocal, b * reciprocal
+            system[i + 2, j], system[i + 3, j] = c * reciprocal, d * reciprocal
+        for i in range(rest, size + sides):
             entry = system[i, j]
             for m in range(j):
                 entry -= system[i, m] * system[j, m]

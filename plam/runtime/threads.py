@@ -51,7 +51,7 @@ def ordered_map(
     try:
         for item in items:
             queued.append(pool.submit(with_one_blas_thread, function, item))
-            if len(queued) > 4 * workers:
+            if len(queued) > 2 * workers:
                 yield queued.popleft().result()
         while queued:
             yield queued.popleft().result()
@@ -66,7 +66,7 @@ def with_one_blas_thread(function: Callable[..., Result], *arguments: Any) -> Re
 
 
 class _Library:
-    """A BLAS. OpenBLAS's own threads have one limit for the process; OpenMP's and MKL's, one for each thread."""
+    """A BLAS. Its limit is one for the process, but under OpenMP or MKL one for each thread."""
 
     def __init__(self, controller: Any) -> None:
         self._controller = controller

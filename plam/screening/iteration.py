@@ -35,6 +35,8 @@ _ANCHORS = 128
 _EXPECTED_FALSE, _LARGEST_LEVEL = 0.5, 0.02
 # A factor with more levels is ranked by its own strength, and not fitted: the search would take minutes.
 _MOST_LEVELS = 100
+# From so many rows on a basis is dear, and a column whose strength is under this gets none.
+MANY_ROWS, LEAST_STRENGTH = 20_000, 1.0
 # Residuals only steer the next pass, so the robust fit need not be precise.
 _TOLERANCE = 1e-2
 
@@ -78,11 +80,15 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
     marginal = evidence = gather_evidence(scanner, problem, sizes, fit, projection)
     strength = marginal.best
     pair: IntArray = pool[:0]
+    least = LEAST_STRENGTH if problem.n >= MANY_ROWS else -np.inf
 
     for _ in range(_MAX_ROUNDS):
         found = pool[sizes > 0]
         batch = max(_BATCH, len(found))
-        promising = [best_of(evidence.best, batch, found), best_of(evidence.stand_in, batch // 2, found, 0.0)]
+        promising = [
+            best_of(evidence.best, batch, found, least),
+            best_of(evidence.stand_in, batch // 2, found, 0.0),
+        ]
         new = np.setdiff1d(np.concatenate([*promising, pair]), pool)
         pool = np.concatenate((pool, new[candidates.k[new] <= _MOST_LEVELS]))
         problem = Problem.of(design, expander.terms(pool), robust)

@@ -116,7 +116,7 @@ def screen_design(
 
 
 def in_turn(screenings: Sequence[Screening], keep: int, threshold: float | None) -> Screening:
-    """One ranking in which each of several takes its turn, so that no easy class takes every place (Forman 2004)."""
+    """One ranking in which several take turns, so that no easy class takes every place (Forman 2004)."""
     queues = [each.order[:keep].tolist() for each in screenings]
     utility, leaders = _interleaved([], queues, np.max([each.utility for each in screenings], axis=0), keep)
     count = keep if threshold is None else int(np.count_nonzero(utility >= threshold))

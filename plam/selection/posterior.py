@@ -21,20 +21,20 @@ from plam.posterior.rivals import rival_odds
 from plam.posterior.sampler import Draw, LatentModel, Sampler
 from plam.posterior.signals import LIKELY
 from plam.posterior.summaries import Posterior
-from plam.screening.iteration import best_of
+from plam.screening.iteration import MANY_ROWS, best_of
 from plam.screening.scan import Scanner
 from plam.selection import stepwise
 from plam.selection.settings import Task
 from plam.selection.shortlist import first_stage
 from plam.selection.stage import Selected, Stage
-from plam.terms.expansion import Expander
 from plam.terms.far_values import without_far_values
 from plam.terms.term import places_of_terms
 
 # The sampler is shown the m candidates with odds above one in 400, and the next m² / 50: the more are
 # plausible alone, the more there are that would be so beside one of them.
 _LEAST_LOG_ODDS, _PAIR_SHARE = -6.0, 0.02
-# No more are shown than this, nor than give this many values. Up to the fewest, all are and none is scored.
+# No more are shown than this, nor than give this many values. Up to the fewest, all are and none is scored,
+# unless rows are very many.
 _FEWEST_SHOWN, _MOST_SHOWN, _MOST_VALUES = 60, 1500, 400_000
 # A quarter, up to this many, are offered to it in every sweep, and the others in inverse proportion to their
 # rank.
@@ -61,8 +61,13 @@ def select(task: Task) -> Selected:
     background = learn_background(design.candidates.plain, response, generator, *running)
     model = LatentModel(response, background, priors.log_odds(max(len(design.candidates), 1)))
     sampler = _warmed_up(stage, model, _first_draw(stage, start, response), generator)
-    chain = run_chain(sampler, draw_count(len(design.candidates)), task.progress)
-    effects = bagged_effects(sampler, chain, stage.problem)
+    chain = run_chain(
+        sampler, draw_count(max(len(design.candidates), problem.n // _ROWS_A_CANDIDATE)), task.progress
+    )
+    # With so many rows to a column, resampling them would not change which terms act.
+    effects = (
+        chain.effects if is_narrow and problem.n >= MANY_ROWS else bagged_effects(sampler, chain, problem)
+    )
     posterior = Posterior.of(design, task.family, sampler, chain, effects, *running)
     return replace(_short_model(stage, found, start, posterior), posterior=posterior)
 
@@ -80,7 +85,7 @@ def _first_draw(stage: Stage, start: Estimate, response: Response) -> Draw:
 def _warmed_up(stage: Stage, model: LatentModel, draw: Draw, generator: np.random.Generator) -> Sampler:
     """A sampler past its burn-in, on a shortlist that holds every candidate with a chance where it is."""
     task, candidates = stage.task, stage.task.design.candidates
-    expander = Expander(candidates, winsorise=True)
+    expander = stage.shortlist.expander.winsorised()
     forced = stage.shortlist.terms.positions[stage.problem.forced]
 
     def trial(
@@ -99,7 +104,7 @@ def _warmed_up(stage: Stage, model: LatentModel, draw: Draw, generator: np.rando
         return sampler, sampler.draws(sweeps)[sweeps // 3 :]
 
     pairs = np.array(list(candidates.pairs), np.intp)
-    if len(candidates) <= _FEWEST_SHOWN:
+    if len(candidates) <= _FEWEST_SHOWN and stage.problem.n < MANY_ROWS:
         return trial(np.append(np.arange(len(candidates)), pairs), draw, _TRIAL_SWEEPS[1])[0]
     most = int(np.clip(_MOST_VALUES // stage.problem.n, _FEWEST_SHOWN, _MOST_SHOWN))
     held = np.array([*draw.terms, *pairs, *np.flatnonzero(candidates.written)[:most]], np.intp)
@@ -138,8 +143,12 @@ def _short_model(stage: Stage, found: stepwise.Found, start: Estimate, posterior
     bent = np.intersect1d(survivors[is_bent], list(leaders)).astype(np.intp)
     for position, x in zip(bent.tolist(), task.design.candidates.take(bent).T, strict=True):
         leaders[position] |= not np.array_equal(x, without_far_values(x))
-    if len(outsiders := np.setdiff1d(np.array(list(leaders), np.intp), survivors)):
-        terms = stage.shortlist.expander.terms(np.concatenate((survivors, outsiders)))
+    outsiders = np.setdiff1d(np.array(list(leaders), np.intp), survivors)
+    lines = [term.position for term in stage.shortlist.terms.members if term.kind == Kind.LINE]
+    curves = [position for position, is_curve in leaders.items() if is_curve]
+    if len(outsiders) or not set(lines).isdisjoint(curves):
+        positions = np.concatenate((survivors, outsiders))
+        terms = stage.shortlist.expander.terms(positions, np.isin(positions, np.setdiff1d(lines, curves)))
         stage = Stage(task, replace(stage.shortlist, terms=terms, hint=None))
         if (path := found.path) is not None:
             added = (0, 0), (0, 0), (0, len(outsiders))

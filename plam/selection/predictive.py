@@ -6,6 +6,7 @@ Its penalty is the elastic net's (Zou and Hastie 2005), with the double penalty 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from plam.regression import Problem, fixed_transform
 from plam.regression.problem import side_by_side
 from plam.regression.search import Search
 from plam.runtime.progress import track
+from plam.runtime.threads import ordered_map, worker_count
 from plam.screening import Screening
 from plam.selection.adaptation import adapt
 from plam.selection.criteria import refit_complexity
@@ -45,6 +47,8 @@ _STRAY = 10.0
 _RATIOS = (30.0, 0.6, 0.05)
 # λ1 falls to a ten-thousandth of its largest value, which nearly collinear spectra need.
 _STEP, _STEPS = 0.7, 28
+# With so many coordinates, a solution takes longer than handing it to a thread.
+_WORTH_THREADS = 600
 # A row is left after this many steps that gain less than this share of the error.
 _PATIENCE, _GAIN = 4, 0.002
 
@@ -65,7 +69,7 @@ def _estimate(stage: Stage) -> Estimate:
     if tuning.lambdas is not None:
         return stage.at_given_lambdas(penalty, tuning.lambdas)
     held_out = HeldOut(problem, folds := _folds(task))
-    path, eta = _validate(stage.objective, penalty, held_out, tuning.detect_linear, task.progress)
+    path, eta = _validate(stage.objective, penalty, held_out, task)
     share = 0.0
     if tuning.refit:
         coefs = [
@@ -146,12 +150,14 @@ def _short(task: Task, problem: Problem, positions: IntArray, hint: IntArray | N
 
 
 def _validate(
-    whole: PenalisedObjective, penalty: Penalty, held_out: HeldOut, detect_linear: bool, progress: bool | None
+    whole: PenalisedObjective, penalty: Penalty, held_out: HeldOut, task: Task
 ) -> tuple[Path, FloatArray]:
     """Walk one grid in every fold. Returns the path, and the held-out η at its chosen point.
 
     The best of many noisy errors flatters itself, so freer curves are chosen only where they clearly win.
     """
+    detect_linear, progress = task.tuning.detect_linear, task.progress
+    workers = worker_count(task.n_jobs) if whole.problem.matrix.shape[1] >= _WORTH_THREADS else 1
     solvers = [whole, *(PenalisedObjective(fold.problem) for fold in held_out.folds)]
     penalties = [
         Penalty(standard_weights(solver.problem), penalty.slope, penalty.ridge) for solver in solvers
@@ -166,10 +172,11 @@ def _validate(
         for column, lam in enumerate(first):
             # A ridge conditions the problem, so that a wider KKT gap leaves as small an error.
             tolerance = min(1e-3, (0.1 if penalty.ridge else 0.02) * lam / first[0])
-            fits = [
-                solver.solve(each, (lam, lam * ratio[row, 0]), fit, tolerance)
+            jobs = [
+                partial(solver.solve, each, (lam, lam * ratio[row, 0]), fit, tolerance)
                 for solver, each, fit in zip(solvers, penalties, fits, strict=True)
             ]
+            fits = list(ordered_map(lambda job: job(), jobs, workers))
             etas.append(held_out.eta([fit.coef for fit in fits[1:]]))
             scores[row, column] = held_out.error(etas[-1])
             sizes[row, column] = structure(whole.problem, fits[0].coef)

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from plam._typing import IntArray
-from plam.design import Design
+from plam.design import Design, Kind
 from plam.design.numbering import variables_of
 from plam.screening import Screening, default_keep, screen_design
+from plam.screening.iteration import LEAST_STRENGTH, MANY_ROWS
 from plam.selection.adaptation import adapt
 from plam.selection.settings import Task
 from plam.terms import Terms
@@ -28,12 +29,25 @@ class Shortlist:
     terms: Terms
     hint: IntArray | None
 
+    def pooled(self) -> Terms:
+        """The same terms, with their rare levels pooled."""
+        lines = np.array([term.kind == Kind.LINE for term in self.terms.members], bool)
+        return self.expander.terms(self.terms.positions, lines, pool=True)
+
 
 def first_stage(task: Task, plain: bool = False) -> tuple[Task, Shortlist]:
     """Screen, adapt the candidates to the data, and expand the survivors."""
     screening, expander = run_screen(task), Expander(task.design.candidates, plain)
     task, hint = adapt(task, expander, screening)
-    return task, expand_survivors(expander.using(task.design.candidates), screening, hint)
+    curves = None
+    if (
+        screening is not None
+        and len(task.design.response) >= MANY_ROWS
+        and not (task.options.is_confined or plain)
+        and task.tuning.detect_linear
+    ):
+        curves = int(np.count_nonzero(screening.utility[screening.kept] >= LEAST_STRENGTH))
+    return task, expand_survivors(expander.using(task.design.candidates), screening, hint, curves)
 
 
 def most_splines(design: Design) -> int:
@@ -72,7 +86,7 @@ def expand_survivors(
 ) -> Shortlist:
     """The survivors in their bases, then the `hint`'s other terms, the pairs' members and the pairs.
 
-    After the first `curves` survivors, only those that are written or have grown may curve.
+    After the first `curves` survivors, only those that are written, forced or grown may curve.
     """
     candidates = expander.candidates
     kept = np.arange(len(candidates)) if screening is None else screening.kept
@@ -82,7 +96,9 @@ def expand_survivors(
     straight = np.zeros(len(positions), bool)
     if curves is not None:
         rest = kept[curves:]
-        straight[curves : len(kept)] = ~candidates.written[rest] & ~np.isin(rest, list(candidates.grown))
+        straight[curves : len(kept)] = ~(candidates.written | candidates.forced)[rest] & ~np.isin(
+            rest, list(candidates.grown)
+        )
     terms = expander.terms(positions, straight)
     sizes = np.array([min(hint.get(term.position, 0), term.basis.size) for term in terms.members], np.intp)
     return Shortlist(screening, expander, terms, sizes if hint else None)

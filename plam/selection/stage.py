@@ -51,7 +51,7 @@ class Stage:
         """The stage on which structures are compared: rare levels pooled, and `compact` maybe approximate."""
         stage, shortlist = copy.copy(self), self.shortlist
         if self.problem.is_factor.any():
-            terms = shortlist.expander.terms(shortlist.terms.positions, pool=True)
+            terms = shortlist.pooled()
             if [term.basis.size for term in terms.members] != self.problem.widths.tolist():
                 stage = Stage(self.task, replace(shortlist, terms=terms))
         problem = stage.problem
@@ -107,9 +107,9 @@ class Stage:
         if len(self.problem.columns(estimate.sizes)) >= self.problem.n and 2 * least >= self.problem.n:
             raise PlamError(
                 f"At lambdas={lambdas} the fit has {np.count_nonzero(estimate.sizes):,} terms, and "
-                "refitting them "
-                f"without a penalty leaves no residual degrees of freedom among the {self.problem.n} rows. "
-                "Pass refit=False for the penalised estimate, or give larger lambdas."
+                "refitting them without a penalty leaves no residual degrees of freedom among the "
+                f"{self.problem.n} rows. Pass refit=False for the penalised estimate, or give larger "
+                "lambdas."
             )
         refitted = self.refitted(estimate.sizes, lambdas)
         return replace(refitted, converged=refitted.converged and estimate.converged)

@@ -94,7 +94,7 @@ class Table:
         Returns the positions of the numeric ones; matrices that hold them; which of those matrices' columns
         they are, or None for all; and the other columns by position.
         """
-        inside, matrices, others = positions[positions < self.width], (), {}
+        inside, matrices, others = positions[positions < self.width], tuple[Any, ...](), dict[int, Any]()
         numeric = inside[:0]
         if self.matrix is None or len(inside) < len(positions):
             numeric, matrices, others = split_frame(self.frame, positions[len(inside) :] - self.width)

@@ -47,8 +47,8 @@ def as_pandas(data: Any) -> Any:
     if is_instance(data, "xarray", "Dataset"):
         if len({variable.dims for variable in data.data_vars.values()}) != 1 or len(data.sizes) != 1:
             raise PlamError(
-                f"The Dataset has the dimensions {list(data.sizes)}, and a table has one row for each case. Pass "
-                "one of its two-dimensional variables as X, or make a frame with .to_dataframe()."
+                f"The Dataset has the dimensions {list(data.sizes)}, and a table has one row for each case. "
+                "Pass one of its two-dimensional variables as X, or make a frame with .to_dataframe()."
             )
         return data.to_dataframe()
     return data

@@ -62,7 +62,7 @@ def _blocks(frame: pd.DataFrame, positions: IntArray) -> tuple[list[Any], IntArr
 
 def _copies(frame: pd.DataFrame, positions: IntArray) -> tuple[list[Any], IntArray, IntArray]:
     """The same by public calls."""
-    stores, (owners, places) = [], np.zeros((2, len(positions)), np.intp)
+    stores, (owners, places) = list[Any](), np.zeros((2, len(positions)), np.intp)
     codes, dtypes = pd.factorize(np.array([str(dtype) for dtype in frame.dtypes.iloc[positions]], object))
     for code in range(len(dtypes)):
         members = np.flatnonzero(codes == code)

@@ -106,10 +106,11 @@ def _of_bed(bed: Any) -> Table:
 
 def matrix_table(data: Any, one_row: bool = False) -> Table:
     """The table of an array. One dimension is a single column, or a single row if `one_row`."""
-    if any(hasattr(data, name) for name in _LABELS) and not is_instance(data, "h5py", "Dataset"):
+    is_bare = is_sparse(data) or is_instance(data, "h5py", "Dataset")
+    if not is_bare and any(hasattr(data, name) for name in _LABELS):
         raise PlamError(
-            f"plam does not know how this {type(data).__name__} labels its columns, and will not read them by "
-            "position. Convert it to a pandas DataFrame with a row for each case."
+            f"plam does not know how this {type(data).__name__} labels its columns, and will not read them "
+            "by position. Convert it to a pandas DataFrame with a row for each case."
         )
     data = _matrix(data, one_row)
     is_numeric = not isinstance(data, np.ndarray) or data.dtype.kind in "biuf"

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
-from scipy.interpolate import BSpline
 from scipy.linalg import lapack
 
 from plam._typing import BoolArray, FloatArray
 from plam.design import Kind
+from plam.terms.de_boor import b_spline_means, spline_values
 from plam.terms.far_values import BEYOND_SPLINES, inner_range, range_within_gaps
 from plam.terms.line import LineBasis, line_bases
 
@@ -73,7 +73,9 @@ class SplineBasis:
     def matrix(self, x: FloatArray) -> FloatArray:
         """The coordinates at `x`, shape (rows, size), continued as straight lines beyond the range."""
         inside = np.clip(x, self.lower, self.upper)
-        values = self._spline(self._unit(inside)[0]) + np.outer(inside - self.lower, self.slopes)
+        values = self._spline(self._unit(inside)[0])
+        if self.slopes.any():
+            values += np.outer(inside - self.lower, self.slopes)
         beyond = np.flatnonzero((inside != x) & ~self._is_level(x))
         if beyond.size:
             values[beyond] += (x - inside)[beyond, None] * self.derivative(inside[beyond])
@@ -100,8 +102,7 @@ class SplineBasis:
         return (self.level[0] & (x < self.lower)) | (self.level[1] & (x > self.upper))
 
     def _spline(self, unit: FloatArray, order: int = 0) -> FloatArray:
-        degree = len(self.knots) - len(self.coefficients) - 1
-        return BSpline.construct_fast(self.knots, self.coefficients, degree)(unit, order)
+        return spline_values(self.knots, self.coefficients, unit, order)
 
     def _unit(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         lower, upper = self.inner or (self.lower, self.upper)
@@ -139,9 +140,9 @@ def spline_basis(x: FloatArray, k: int, plain: bool = False) -> tuple[SplineBasi
     degree = min(k - 1, 3)
     breaks = np.concatenate(([0.0], _interior_knots(ordered, distinct, k - 4, tail), [1.0]))
     knots = np.concatenate((np.zeros(degree), breaks, np.ones(degree)))
-    splines = BSpline.construct_fast(knots, np.eye(len(knots) - degree - 1), degree)
-    values = splines(unit)
-    coefficients, roughness = _diagonalise(splines, breaks, values.mean(axis=0))
+    coefficients, roughness = _diagonalise(
+        knots, breaks, b_spline_means(knots, len(knots) - degree - 1, unit)
+    )
     slopes = np.zeros(len(roughness))
     if tail[1] or inner:
         line = line_bases(x[:, None])[0][0]
@@ -149,8 +150,9 @@ def spline_basis(x: FloatArray, k: int, plain: bool = False) -> tuple[SplineBasi
         slopes = np.concatenate(([line.slope], slopes))
         # The line on the splines' scale is a curve in x, and the smoothest of them.
         roughness = np.concatenate(([0.0, roughness[1] / 4], roughness[1:]))
-    matrix = values @ coefficients
-    matrix[:, 0] += (x - whole[0]) * slopes[0]
+    matrix = spline_values(knots, coefficients, unit)
+    if slopes[0]:
+        matrix[:, 0] += (x - whole[0]) * slopes[0]
     return SplineBasis(*whole, knots, coefficients, slopes, roughness, *tail, inner), matrix
 
 
@@ -208,23 +210,23 @@ def _interior_knots(
     return knots[apart]
 
 
-def _diagonalise(splines: BSpline, breaks: FloatArray, means: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _diagonalise(knots: FloatArray, breaks: FloatArray, means: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Solve the generalised eigenproblem of D = ∫B″B″ᵀ and A = ∫BBᵀ for the centred B-splines.
 
     The line is split off first, so that it is exactly straight rather than an eigenvector to rounding.
     """
-    degree = splines.k
+    degree, each = len(knots) - len(means) - 1, np.eye(len(means))
     half = (breaks[1:] - breaks[:-1])[:, None] / 2
     nodes = (breaks[:-1, None] + half * (_NODES + 1)).ravel()
     weights = (half * _NODE_WEIGHTS).reshape(-1, 1)
-    values = splines(nodes)
+    values = spline_values(knots, each, nodes)
     A = values.T @ (weights * values)
     # B-splines sum to one, so subtracting a constant from the coefficients centres the function.
-    line = np.convolve(splines.t[1:-1], np.ones(degree), "valid")
+    line = np.convolve(knots[1:-1], np.ones(degree), "valid")
     line -= means @ line
     line /= np.sqrt(line @ A @ line)
-    curves = (splines.c - means)[:, 1:-1]
+    curves = (each - means)[:, 1:-1]
     curves = curves - np.outer(line, line @ A @ curves)
-    bends = splines(nodes, 2) @ curves
+    bends = spline_values(knots, curves, nodes, 2)
     roughness, rotation, _ = lapack.dsygv(bends.T @ (weights * bends), curves.T @ A @ curves)
     return np.column_stack((line, curves @ rotation)), np.concatenate(([0.0], roughness))

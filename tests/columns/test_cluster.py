@@ -1,4 +1,6 @@
 import os
+import threading
+import time
 
 import dask.array as da
 import numpy as np
@@ -116,3 +118,13 @@ def test_a_fit_that_loses_a_worker_midway_equals_that_in_memory(client, problem,
     assert len((tmp_path / "log").read_text()) > 2
     assert (ours.linear_terms, ours.nonlinear_terms) == (expected.linear_terms, expected.nonlinear_terms)
     assert_allclose(ours.fittedvalues, expected.fittedvalues, atol=1e-12)
+
+
+def test_a_cancelled_chunk_is_an_error_and_not_data(client):
+    chunk = client.scatter(np.arange(40.0).reshape(20, 2), hash=False)
+    array = da.from_delayed(chunk, (20, 2), float).map_blocks(
+        lambda block: time.sleep(2) or block, meta=np.empty((0, 0))
+    )
+    threading.Timer(0.5, client.cancel, (chunk,)).start()
+    with pytest.raises(plam.PlamError, match="could not compute"):
+        Columns.of(array).map(np.transpose)

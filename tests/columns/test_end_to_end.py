@@ -9,6 +9,8 @@ from scipy import sparse
 import plam
 from plam.columns import blocks
 
+pytestmark = pytest.mark.usefixtures("lazy_dask")
+
 # Blocks that are cut elsewhere add in another order, which moves the last digits.
 ROUNDING = {"rtol": 1e-7, "atol": 1e-12}
 

@@ -207,6 +207,6 @@ def test_loading_runs_no_code_and_damage_is_refused(build, frame, capsys):
     ids=lambda index: str(index.dtype),
 )
 def test_an_index_comes_back_from_plain_data(index):
-    restored = labels_from_plain(through_json(labels_to_plain(index)))
+    restored = labels_from_plain(through_json(labels_to_plain(index)), len(index))
     assert restored.equals(index) and restored.names == index.names
     assert type(restored) is type(index)

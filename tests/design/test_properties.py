@@ -112,5 +112,5 @@ scalars = st.one_of(
 @seeded
 @given(st.lists(scalars | st.tuples(scalars, scalars), max_size=5))
 def test_labels_come_back_from_plain_data_unchanged(labels):
-    restored = labels_from_plain(labels_to_plain(labels)).tolist()
+    restored = labels_from_plain(labels_to_plain(labels), len(labels)).tolist()
     assert [(type(label), label) for label in restored] == [(type(label), label) for label in labels]

@@ -32,7 +32,7 @@ Y = X[:, 0] + RNG.normal(size=40)
         ({"lambdas": (np.nan, 0)}, r"lambdas\[0\]=nan"),
         ({"lambdas": (0.1, 0.1), "detect_linear": False}, "Give 0 as λ2"),
         ({"lambdas": (0.1, 0.1), "criterion": "gcv"}, "Give one of them"),
-        ({"family": "gamma"}, "family='gamma'"),
+        ({"family": "beta"}, "family='beta'"),
         ({"family": sm.families.Gamma()}, "family=Gamma is not supported"),
         ({"family": sm.families.Binomial(sm.families.links.Probit())}, "default link"),
         ({"family": sm.robust.norms.HuberT(2.0)}, "threshold"),

@@ -1,3 +1,4 @@
+import operator
 import os
 import threading
 
@@ -103,14 +104,14 @@ def test_long_work_is_handed_over_in_order(small, monkeypatch):
     assert [thread == threading.get_ident() for _, thread in outcomes] == [True] + [False] * 5
 
 
-def test_large_and_dask_matrices_never_leave_the_process(small, monkeypatch):
+def test_large_and_dask_matrices_never_leave_the_process(small, lazy_dask, monkeypatch):
     lazy = design_of(da.from_array(np.random.default_rng(0).normal(size=(20, 6)), chunks=(20, 2)))
     assert {process for process, _ in run(where, lazy, 2)} == {os.getpid()}
     monkeypatch.setattr(runner, "_LARGEST_COPY", 99)
     assert {process for process, _ in run(where, small, 2)} == {os.getpid()}
 
 
-def test_a_dask_array_gives_the_results_of_the_array():
+def test_a_dask_array_gives_the_results_of_the_array(lazy_dask):
     X = np.random.default_rng(1).normal(size=(60, 12))
     y = X[:, 3] + np.random.default_rng(2).normal(size=60) / 2
     lazy = plam.fit(y, da.from_array(X, chunks=(60, 6))).cross_validate(3, n_jobs=2)
@@ -143,3 +144,19 @@ def test_one_bar_counts_the_folds(results, capsys):
     results.cross_validate(2, n_jobs=1, progress=True)
     shown = capsys.readouterr().err
     assert "Cross-validating" in shown and "2/2" in shown and "Screening" not in shown
+
+
+def test_a_backend_without_generators_changes_no_digit(small):
+    with joblib.parallel_config(backend="multiprocessing", n_jobs=2):
+        assert run(operator.is_, small, None, range(2)) == [False, False]
+
+
+def test_a_function_that_cannot_be_pickled_stays_on_threads():
+    lock = threading.Lock()
+
+    def square(x):
+        with lock:
+            return x**2
+
+    results = plam.fit("y ~ square(X3) + s(X1)", simulate.example4(n=60, p=6).data, criterion="ebic")
+    assert results.cross_validate(3, n_jobs=2).mse == results.cross_validate(3, n_jobs=1).mse

@@ -1,3 +1,4 @@
+import collections
 import dataclasses
 import functools
 import io
@@ -227,3 +228,70 @@ def test_every_field_is_documented_and_checked(saved, name):
         rewrite(saved, lambda d, _, parents=parents, key=key: functools.reduce(dict.get, parents, d).pop(key))
         with pytest.raises(plam.PlamError):
             plam.load(saved)
+
+
+def test_the_formats_rules_hold_inside_the_encoder(results, saved):
+    rewrite(saved, lambda document, _: document["encoder"]["inputs"][0]["fields"].update(comment="new"))
+    rewrite(saved, lambda document, _: document["encoder"].update(comment="new"))
+    assert_same_model(plam.load(saved), results)
+    rewrite(saved, lambda document, _: document["encoder"]["inputs"][0]["fields"].pop("fill"))
+    with pytest.raises(plam.PlamError, match="damaged"):
+        plam.load(saved)
+
+
+@pytest.mark.parametrize(("part", "key"), [("rows", "index"), ("candidates", "labels")])
+def test_a_few_bytes_cannot_state_a_huge_index(saved, part, key):
+    level = {"kind": "range", "names": [None], "values": [0, 10**12, 1]}
+    rewrite(saved, lambda d, _: d[part].update({key: {"kind": "levels", "names": [None], "values": [level]}}))
+    with pytest.raises(plam.PlamError, match="too many"):
+        plam.load(saved)
+
+
+def test_a_model_larger_than_the_usual_limit_loads(results, saved, monkeypatch):
+    monkeypatch.setattr("plam.results.storage.archive._USUAL_BYTES", 1000)
+    results.save(saved)
+    assert_same_model(plam.load(saved), results)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020", periods=300, freq="h", tz="Europe/Berlin"),
+        pd.period_range("2020-01", periods=300, freq="M"),
+        pd.interval_range(0, 300),
+        pd.CategoricalIndex(["a", None, "b"] * 100),
+        pd.MultiIndex.from_product([[1.5, np.nan, 2], pd.timedelta_range(0, periods=100)]),
+        pd.Index([None, *range(299)], dtype="Int64"),
+        pd.Index([frozenset([i]) for i in range(300)]),
+    ],
+    ids=lambda index: type(index).__name__,
+)
+def test_any_index_is_saved(frame, tmp_path, index):
+    fit = plam.fit("y ~ line", frame.set_axis(index))
+    fit.save(tmp_path / "model")
+    assert_allclose(plam.load(tmp_path / "model").fittedvalues, fit.fittedvalues)
+
+
+def test_a_column_that_could_not_be_found_again_is_refused_by_save(frame, tmp_path):
+    fit = plam.fit(frame.y, frame[["line"]].set_axis([frozenset("a")], axis=1), criterion="ebic")
+    with pytest.raises(plam.PlamError, match="cannot be saved"):
+        fit.save(tmp_path / "model")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_constant_of_a_subclass_is_borrowed_and_not_stored_as_its_base(frame, tmp_path):
+    lookup = collections.defaultdict(lambda: 0.0, a=1.0)
+    fit = plam.fit("y ~ g.map(lookup)", frame)
+    fit.save(tmp_path / "model")
+    assert_allclose(plam.load(tmp_path / "model").predict(frame), fit.fittedvalues)
+    assert fit.cross_validate(2, n_jobs=2).mse == fit.cross_validate(2, n_jobs=1).mse and lookup
+
+
+def test_no_name_of_patsys_own_is_stored(frame, tmp_path):
+    formula = (
+        "y ~ center(age) + scale(line) + bs(bend, 4) + te(cr(noise0, 3), cc(noise1, 3), constraints='center')"
+    )
+    plam.fit(formula, frame).save(tmp_path / "model")
+    with zipfile.ZipFile(tmp_path / "model") as archive:
+        text = archive.read("model.json").decode()
+    assert "knots" in text and "current_" not in text and '["_' not in text

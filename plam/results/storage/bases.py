@@ -68,7 +68,7 @@ def _spline(fields: Fields) -> Basis:
     knots, coefficients = fields.reals("knots", None), fields.reals("coefficients", None, None)
     count, width = coefficients.shape
     degree = len(knots) - count - 1
-    # scipy evaluates the spline without checking it.
+    # The spline is evaluated without checks.
     fields.require("knots", 1 <= degree <= min(3, count - 1) and (np.diff(knots) >= 0).all())
     fields.require("knots", (knots[degree], knots[count]) == (0, 1))
     lower, upper, centre, scale = map(fields.real, ("lower", "upper", "tail_centre", "tail_scale"))

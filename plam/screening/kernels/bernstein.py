@@ -3,7 +3,7 @@
 import numpy as np
 
 from plam._typing import FloatArray
-from plam.runtime.jit import kernel
+from plam.runtime.jit import kernel, subkernel
 from plam.runtime.linalg import CONSTANT_SPREAD, DEPENDENT, factorise
 
 
@@ -71,7 +71,7 @@ def bernstein_products(
     return products
 
 
-@kernel
+@subkernel
 def _distinct_knots(breaks: FloatArray, knots: FloatArray) -> int:
     """Fill the knot vector, without the knots that ties make coincide. Returns the number of pieces."""
     lower, upper = breaks[0], breaks[-1]
@@ -87,7 +87,7 @@ def _distinct_knots(breaks: FloatArray, knots: FloatArray) -> int:
     return pieces
 
 
-@kernel
+@subkernel
 def _piece_of_splines(knots: FloatArray, piece: int, bezier: FloatArray) -> None:
     """Fill row a with the a-th B-spline alive on a piece, as a combination of v³, uv², u²v and u³."""
     t1, t2, t3 = knots[piece + 1], knots[piece + 2], knots[piece + 3]

@@ -13,6 +13,8 @@ from plam._typing import FloatArray
 from plam.runtime.jit import kernel
 from plam.runtime.linalg import CONSTANT_SPREAD
 from plam.screening.kernels.bernstein import bernstein_products
+from plam.screening.kernels.genotypes import as_genotypes, genotype_products
+from plam.screening.kernels.knots import breaks_of
 from plam.screening.kernels.powers import power_products
 from plam.screening.kernels.tiling import tiles
 
@@ -39,36 +41,23 @@ def marginal_products(
     rows = np.array([weights, weights * first, weights * second])
     if k == 2:
         return line_products(block, weights, rows[1:].T).prod(axis=1)
+    if (counts := as_genotypes(block)) is not None:
+        return genotype_products(counts, rows)
     if block.dtype == np.int8:
         block = block.astype(float)
     if k > _MOST_QUICK_SPLINES:
-        return _carefully(block, _breaks(block, k), rows)
+        return _carefully(block, breaks_of(block, k), rows)
     if k == 4:
         origins = block[:: max(len(block) // 4, 1)].mean(axis=0, dtype=float)[None]
     else:
-        breaks = _breaks(block, k)
+        breaks = breaks_of(block, k)
         origins = np.empty((k - 3, len(breaks)))
         origins[0], origins[1:] = (breaks[:, 1] + breaks[:, -2]) / 2, breaks[:, 1:-1].T
     products = power_products(block, origins, rows)
     if (inexact := np.flatnonzero(~np.isfinite(products))).size:
         rest = block if len(inexact) == len(products) else block[:, inexact]
-        products[inexact] = _carefully(rest, _breaks(rest, k) if k == 4 else breaks[inexact], rows)
+        products[inexact] = _carefully(rest, breaks_of(rest, k) if k == 4 else breaks[inexact], rows)
     return products
-
-
-def _breaks(block: FloatArray, k: int) -> FloatArray:
-    """Each column's minimum, knots at its sample quantiles, and maximum."""
-    levels = np.arange(k - 2) / (k - 3)
-    places = np.minimum((levels * (len(block) - 1)).astype(np.intp), len(block) - 2)
-    neighbours = np.concatenate((places, places + 1))
-    found = []
-    for tile in tiles(block):
-        tile.sort(axis=1)
-        found.append(tile.take(neighbours, axis=1))
-    below, above = np.hsplit(np.concatenate(found), 2)
-    breaks = below + (levels * (len(block) - 1) - places) * (above - below)
-    breaks[:, -1] = above[:, -1]
-    return breaks
 
 
 def _carefully(block: FloatArray, breaks: FloatArray, rows: FloatArray) -> FloatArray:

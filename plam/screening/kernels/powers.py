@@ -7,8 +7,8 @@ cheap and, for skewed or tied columns, ill-conditioned. Those come back as NaN, 
 import numpy as np
 
 from plam._typing import FloatArray
-from plam.runtime.jit import kernel
-from plam.screening.kernels.tiling import flat
+from plam.runtime.jit import kernel, subkernel
+from plam.screening.kernels.tiling import flat, row_at
 
 _Sums = tuple[float, ...]
 _Limits = tuple[float, float] | None
@@ -52,12 +52,12 @@ def _products(
     return products
 
 
-@kernel
+@subkernel
 def _points_down(m: int, passes: int) -> bool:
     return 0 < 2 * m < passes
 
 
-@kernel
+@subkernel
 def _plus(t: _Sums, z: float, limits: _Limits, w: float, f: float, s: float) -> _Sums:
     """Add one row to Σw·z¹⁻⁶, Σfirst·z¹⁻³ and Σsecond·z¹⁻³. A truncated cube needs none below the third."""
     if limits is not None:
@@ -102,10 +102,10 @@ def _sum(
         sums[j] = 0.0
     for i in range(0, n, 4):
         # Four rows share one load and store of the sums.
-        r0, w0, f0, s0 = _row(rows, i, row_step)
-        r1, w1, f1, s1 = _row(rows, i + 1, row_step)
-        r2, w2, f2, s2 = _row(rows, i + 2, row_step)
-        r3, w3, f3, s3 = _row(rows, i + 3, row_step)
+        r0, w0, f0, s0 = row_at(rows, i, row_step)
+        r1, w1, f1, s1 = row_at(rows, i + 1, row_step)
+        r2, w2, f2, s2 = row_at(rows, i + 2, row_step)
+        r3, w3, f3, s3 = row_at(rows, i + 3, row_step)
         for j in range(len(origin)):
             lane, centre = np.uintp(j), origin[j]
             t = _plus(_NOTHING, values[r0 + lane] - centre, limits, w0, f0, s0)
@@ -116,15 +116,7 @@ def _sum(
                 sums[j + m * _LANES] += t[m]
 
 
-@kernel
-def _row(rows: FloatArray, i: int, step: int) -> tuple[np.uintp, float, float, float]:
-    """Where row i starts, and its three multipliers. Past the end, the first row stands in with none."""
-    if i >= rows.shape[1]:
-        return np.uintp(0), 0.0, 0.0, 0.0
-    return np.uintp(i * step), rows[0, i], rows[1, i], rows[2, i]
-
-
-@kernel
+@subkernel
 def _assemble(
     sums: FloatArray, origins: FloatArray, start: int, lanes: int, total: float, system: FloatArray
 ) -> None:
@@ -160,7 +152,7 @@ def _assemble(
             system[size + 2, a, j] = sums[m, 2 * power + 1, j]
 
 
-@kernel
+@subkernel
 def _eliminate(system: FloatArray, products: FloatArray) -> None:
     size, lanes = system.shape[1], len(products)
     soundness = np.ones(lanes)

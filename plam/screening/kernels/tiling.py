@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from plam._typing import FloatArray
-from plam.runtime.jit import kernel
+from plam.runtime.jit import kernel, subkernel
 
 # A megabyte, which stays in the processor's second cache.
 _TILE_VALUES = 1 << 17
@@ -27,12 +27,12 @@ def flat(block: FloatArray) -> tuple[FloatArray, int, int]:
     return as_strided(block, (length,), (size,), writeable=False), row_step, column_step
 
 
-def tiles(block: FloatArray, least_width: int = 8) -> Iterator[FloatArray]:
-    """A few columns at a time, as the rows of a float64 array that may be changed and is then used again."""
+def tiles(block: FloatArray, least_width: int = 8, dtype: type = np.float64) -> Iterator[FloatArray]:
+    """A few columns at a time, as the rows of an array that may be changed and is then used again."""
     n, count = block.shape
     values, row_step, column_step = flat(block)
     width = max(least_width, _TILE_VALUES // n // 8 * 8)
-    scratch = np.empty((min(width, count), n))
+    scratch: FloatArray = np.empty((min(width, count), n), dtype)
     for start in range(0, max(count, 1), width):
         tile = scratch[: count - start]
         if row_step == 1 or block.dtype == np.int8:
@@ -54,3 +54,11 @@ def _transpose(values: FloatArray, stride: int, turned: FloatArray) -> None:
     for i in range(whole, n):
         for j in range(count):
             turned[j, i] = values[i * stride + j]
+
+
+@subkernel
+def row_at(rows: FloatArray, i: int, step: int) -> tuple[np.uintp, float, float, float]:
+    """Where row i starts, and its three multipliers in `rows`. Past the end, the first stands in with none."""
+    if i >= rows.shape[1]:
+        return np.uintp(0), 0.0, 0.0, 0.0
+    return np.uintp(i * step), rows[0, i], rows[1, i], rows[2, i]
