@@ -7,7 +7,7 @@ PYTEST_ARGS ?= -n 2
 BIN = $(VENV)/bin
 PIP = -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint vignettes refresh test-oldest
+.PHONY: demo test lint vignettes refresh test-anndata test-oldest
 
 # Fit 200 x 2,000 simulated data, print the summary and save the component plot.
 demo: $(VENV)/has-plam
@@ -29,6 +29,11 @@ vignettes: $(VENV)/has-dev
 refresh: $(VENV)/has-dev
 	$(BIN)/python -m scripts.readme
 	$(BIN)/python -m scripts.vignettes --write
+
+# anndata may hold pandas at an older version, so it is kept out of $(VENV) and laid over it for these tests.
+test-anndata: $(VENV)/has-test
+	$(BIN)/python $(PIP) --upgrade --target $(VENV)/anndata anndata
+	PYTHONPATH=$(abspath $(VENV))/anndata $(BIN)/python -m pytest tests/design/test_containers.py -k anndata
 
 # Test with every ">=" of setup.cfg read as "==". Those releases need an old Python: PYTHON=python3.10.
 test-oldest:

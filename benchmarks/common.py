@@ -85,6 +85,13 @@ def replicate(
     return list(track(results, total=len(calls), description=description, show=True))
 
 
+def means_of(once: Callable[[int], dict[str, float]], options: argparse.Namespace) -> pd.DataFrame:
+    """The mean of each measure over the replications, with its standard error."""
+    runs = replicate(once, range(options.replications), description="simulating", n_jobs=options.n_jobs)
+    table = pd.DataFrame(runs, dtype=float).agg(["mean", "sem"]).T
+    return table.rename(columns={"sem": "standard error"}).reset_index(names="measure")
+
+
 @functools.cache
 def read_data(name: str) -> pd.DataFrame:
     """The data set `name`.csv.gz in the folder that PLAM_DATA names. Do not change it."""

@@ -4,6 +4,7 @@
 #
 # FILE holds a matrix of doubles, column after column, with the response first. Row i (from 0) is in fold
 # i mod 5. Prints each peer's name and its held-out predictions of the mean, a line for each peer.
+# For the family "cox" the response is the time, negative if censored, and the predictions are risks.
 arguments <- commandArgs(trailingOnly = TRUE)
 table <- matrix(readBin(arguments[1], "double", file.size(arguments[1]) / 8), as.integer(arguments[2]))
 family <- arguments[3]
@@ -11,6 +12,7 @@ y <- table[, 1]
 X <- table[, -1]
 
 net <- function(alpha) function(X, y, new) {
+  if (family == "cox") y <- survival::Surv(abs(y), y > 0)
   fit <- glmnet::cv.glmnet(X, y, family = family, alpha = alpha, nfolds = 5, nlambda = 50)
   predict(fit, new, s = "lambda.min", type = "response")
 }
@@ -30,8 +32,11 @@ if (ncol(X) <= 20) {
     values <- apply(X, 2, function(x) length(unique(x)))
     names <- paste0("X", seq_along(values))
     terms <- ifelse(values > 6, sprintf("s(%s, k = 6)", names), names)
-    fit <- mgcv::gam(reformulate(terms, "y"), family, data.frame(X, y = y), method = "REML", select = TRUE)
-    predict(fit, data.frame(new), type = "response")
+    is_cox <- family == "cox"
+    data <- data.frame(X, y = if (is_cox) abs(y) else y, counts = if (is_cox) 1 * (y > 0) else 1)
+    likelihood <- if (is_cox) mgcv::cox.ph() else family
+    fit <- mgcv::gam(reformulate(terms, "y"), likelihood, data, counts, method = "REML", select = TRUE)
+    predict(fit, data.frame(new), type = if (is_cox) "link" else "response")
   }
 }
 

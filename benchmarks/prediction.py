@@ -45,8 +45,10 @@ def error(y: pd.Series, predicted: np.ndarray, family: str) -> float:
     return float(np.mean((y - predicted) ** 2) / y.var(ddof=0))
 
 
-def peer_errors(y: pd.Series, X: pd.DataFrame, family: str) -> pd.Series:
-    """Each peer's held-out error. Factors reach them as indicators."""
+def peer_predictions(y: pd.Series, X: pd.DataFrame, family: str) -> dict[str, np.ndarray]:
+    """Each peer's held-out predictions. Factors reach them as indicators."""
+    if shutil.which("Rscript") is None:
+        raise SystemExit("The peers need R. On Debian, install r-cran-glmnet, -susier, -pls and -mgcv.")
     with tempfile.TemporaryDirectory() as folder:
         np.column_stack((y, pd.get_dummies(X, dtype=float))).astype(float).T.tofile(
             path := Path(folder, "data")
@@ -54,14 +56,15 @@ def peer_errors(y: pd.Series, X: pd.DataFrame, family: str) -> pd.Series:
         command = ["Rscript", Path(__file__).with_name("peers.R"), path, str(len(y)), family]
         lines = subprocess.check_output(command, text=True).splitlines()
     fields = (line.split(",") for line in lines)
-    return pd.Series({name: error(y, np.array(values, float), family) for name, *values in fields})
+    return {name: np.array(values, float) for name, *values in fields}
 
 
 def measure(family: str, name: str) -> dict[str, object]:
     """One row of a table. Row i is in fold i mod 5."""
     (y, X), row = read(name), dict[str, object](data=name)
     fit, folds = functools.partial(plam.fit, y, X, family=family, **common.SERIAL), np.arange(len(y)) % 5
-    default, peers = fit(), peer_errors(y, X, family)
+    peers = pd.Series({peer: error(y, each, family) for peer, each in peer_predictions(y, X, family).items()})
+    default = fit()
     validations = {
         "short model": default.cross_validate(folds),
         '`criterion="cv"`': fit(criterion="cv").cross_validate(folds),
@@ -99,8 +102,6 @@ def leave_one_out() -> pd.DataFrame:
 def main() -> None:
     """Run every data set and publish the tables."""
     options = common.parser_for("prediction", __doc__, replications=0).parse_args()
-    if shutil.which("Rscript") is None:
-        raise SystemExit("The peers need R. On Debian, install r-cran-glmnet, -susier, -pls and -mgcv.")
     for region, (family, names) in GROUPS.items():
         common.publish(region, functools.partial(table, family, names, options.n_jobs), options, ".3f")
     common.publish("loocv", leave_one_out, options)

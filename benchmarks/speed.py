@@ -65,6 +65,36 @@ def screening_rows() -> Iterator[Row]:
         yield f"the same by formula and DataFrame, `k={k}`", ours, "the array call", array
 
 
+def genotype_rows() -> Iterator[Row]:
+    generator = np.random.default_rng(0)
+    y, values = generator.standard_normal(2000), generator.random((2000, 50_000), np.float32)
+    product = seconds(functools.partial(np.matmul, values.T, y.astype(np.float32)))
+    for name, X in (("int8 genotypes", (values > 0.5).astype(np.int8) + (values > 0.9)), ("float32", values)):
+        ours = seconds(functools.partial(plam.screen, y, X))
+        yield f"`screen`, {name}, 2,000 × 50,000", ours, "float32 `X.T @ y`", product
+
+
+def tall_data(family: str) -> tuple[np.ndarray, np.ndarray]:
+    """Two curves and three lines among 20 columns."""
+    generator = np.random.default_rng(0)
+    X = generator.random((200_000, 20))
+    eta = np.sin(6 * X[:, 0]) + 4 * (X[:, 1] - 0.5) ** 2 + X[:, 2:5] @ [1, -1, 0.5]
+    if family == "binomial":
+        return 1.0 * (eta > generator.logistic(size=len(X))), X
+    return eta + generator.normal(size=len(X)), X
+
+
+def tall_rows() -> Iterator[Row]:
+    for family in ("gaussian", "binomial"):
+        y, X = tall_data(family)
+        ours = seconds(functools.partial(plam.fit, y, X, family=family), 2)
+        with tempfile.TemporaryDirectory() as folder:
+            np.column_stack((y, X)).T.tofile(path := Path(folder, "data"))
+            command = ["Rscript", Path(__file__).with_name("bam.R"), path, str(len(y)), family]
+            theirs = float(subprocess.check_output(command))
+        yield f"`fit`, 200,000 × 20, {family}", ours, "mgcv's `bam`", theirs
+
+
 def fitting_rows() -> Iterator[Row]:
     for n, p in ((200, 1000), (400, 2000)):
         # The number of screening rounds, and so the time, varies from one data set to the next.
@@ -76,9 +106,9 @@ def fitting_rows() -> Iterator[Row]:
             [seconds(functools.partial(plam.fit, "y ~ s(.)", data, criterion="ebic")) for data in sets]
         )
         yield 'the same with `criterion="ebic"`', ours, "adelie", theirs
-    for name in ("riboflavin", "tecator"):
+    for name in ("riboflavin", "tecator", "cookie"):
         data = common.read_data(name)
-        ours = seconds(functools.partial(plam.fit, f"{data.columns[0]} ~ s(.)", data, criterion="cv"))
+        ours = seconds(functools.partial(plam.fit, f"{data.columns[0]} ~ s(.)", data, criterion="cv"), 3)
         yield f'`fit(criterion="cv")`, {name}', ours, "adelie", adelie_seconds(data)
 
 
@@ -87,26 +117,28 @@ def start_up_rows() -> Iterator[Row]:
     theirs = seconds(functools.partial(run_python, baseline))
     with tempfile.TemporaryDirectory() as folder:
         first = functools.partial(run_python, FIRST_FIT, NUMBA_CACHE_DIR=folder)
-        yield "new process: import, compile and a small fit", seconds(first, 1), "", np.nan
+        yield "new process: import, compile and a small fit", seconds(first, 1), f"`{baseline}`", theirs
         yield "the same with the kernels cached", seconds(first), f"`{baseline}`", theirs
 
 
 def ratios() -> pd.DataFrame:
     """Each job beside its baseline."""
-    rows = [*screening_rows(), *fitting_rows(), *start_up_rows()]
+    rows = [*screening_rows(), *genotype_rows(), *fitting_rows(), *tall_rows(), *start_up_rows()]
     table = pd.DataFrame(rows, columns=["job", "seconds", "baseline", "its seconds"])
-    return table.assign(ratio=(table.seconds / table["its seconds"]).round(2).astype(str).replace("nan", ""))
+    return table.assign(ratio=(table.seconds / table["its seconds"]).round(2).astype(str))
 
 
 def growth() -> pd.DataFrame:
     """The default fit on float32 data with two curves and two lines, as rows and columns multiply."""
     rows = []
-    shapes = (200, 10_000), (200, 100_000), (200, 1_000_000), (2000, 10_000), (10_000, 50), (100_000, 50)
+    shapes = (200, 10_000), (200, 100_000), (200, 1_000_000), (2000, 10_000), (10_000, 50)
     for n, p in shapes:
         generator = np.random.default_rng(0)
         X = generator.random((n, p), dtype=np.float32)
         y = np.sin(6 * X[:, :2]).sum(axis=1) + 2 * X[:, 2:4].sum(axis=1) + generator.normal(0, 0.3, n)
         rows.append(_cost(f"{n:,} × {p:,}", y, X, X.nbytes))
+    y, X = tall_data("gaussian")
+    rows.append(_cost("200,000 × 20, float64", y, X, X.nbytes))
     mice = common.read_data("mice_bmi")
     last = _cost("mice_bmi, 1,814 × 10,347", 'Q("Obesity.BMI") ~ s(.)', mice, mice.memory_usage().sum())
     return pd.DataFrame([*rows, last])

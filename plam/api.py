@@ -52,8 +52,9 @@ def screen(
         A formula such as ``"y ~ age + s(.) - id"``. Terms under ``s()`` or the dot are ranked, after the
         response is adjusted for the ordinary terms. Or the response itself, with the columns as `data`.
     data : DataFrame, mapping or matrix
-        A pandas or polars frame, a pyarrow table or a dict of arrays. Beside a response, also a numpy,
-        memory-mapped, scipy sparse or Dask matrix, whose columns are labelled 0, 1, 2, …
+        A pandas, polars or Dask frame, a pyarrow table, an AnnData or xarray object, or a dict of arrays.
+        Beside a response, also a PLINK file from ``bed_reader.open_bed``, or a numpy, memory-mapped, scipy
+        sparse, zarr, h5py or Dask matrix, whose columns are labelled 0, 1, 2, …
     method : {"ncrs", "sis", "nis", "sirs", "crsis", "dcsis", "iterative"}
         The first six score each column alone. "iterative" also finds columns that matter only beside
         others, and resists outliers in the response.
@@ -184,9 +185,10 @@ def fit(
         estimator. If True, judge structures by their refit, and smooth each curve as its data suggest.
     lambdas : (float, float), optional
         A fixed (λ1, λ2) instead of a search.
-    family : {"gaussian", "huber", "binomial", "poisson", "gamma", "cox"} or statsmodels family
-        The response's distribution. "huber" is for heavy-tailed noise, and "gamma" for positive, skewed
-        amounts. "cox" is implied by a response such as ``Surv(time, event)``, or by scikit-survival's y.
+    family : str or statsmodels family
+        The response's distribution: "gaussian"; "huber" for heavy-tailed noise; "binomial"; "poisson";
+        "gamma" for positive, skewed amounts, and "quasipoisson" for those with zeros; or "cox", which is
+        implied by a response such as ``Surv(time, event)``, or by scikit-survival's y.
     weights : label, Series or array_like, optional
         Row weights, inversely proportional to the variance. Only their ratios affect the selection, but that
         whole numbers in a binomial fit are numbers of trials.

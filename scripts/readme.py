@@ -27,4 +27,4 @@ def run_example() -> str:
 if __name__ == "__main__":
     plt.switch_backend("agg")
     replace_region(README, "summary", f"```text\n{run_example()}```")
-    plt.savefig(ROOT / "docs" / "images" / "components.png", dpi=90, metadata={"Software": None})
+    plt.savefig(ROOT / "docs" / "images" / "signals.png", dpi=90, metadata={"Software": None})

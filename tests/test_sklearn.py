@@ -116,6 +116,6 @@ def test_a_grid_search_over_a_pipeline_finds_how_many_to_keep():
 
 def test_without_scikit_learn_the_import_says_what_to_install(monkeypatch):
     monkeypatch.delitem(sys.modules, "plam.sklearn")
-    monkeypatch.setitem(sys.modules, "sklearn.base", None)
+    monkeypatch.setitem(sys.modules, "sklearn.utils.validation", None)
     with pytest.raises(ImportError, match="pip install"):
         importlib.import_module("plam.sklearn")

@@ -140,7 +140,7 @@ class Family(ABC):
         return y, None
 
     def for_any_numbers(self, y: FloatArray) -> Family:
-        """The family itself or, if these numbers are not the counts that it needs, its quasi-likelihood."""
+        """The family itself or, if it cannot take these numbers, a quasi-likelihood with its link."""
         return self
 
     def check_offset(self, offset: FloatArray) -> None:

@@ -6,11 +6,12 @@ import numpy as np
 from scipy.special import gammaln
 
 from plam._typing import FloatArray
-from plam.exceptions import PlamError
+from plam.exceptions import DataWarning, PlamError, warn
 from plam.families.family import Family, Labels, LatentNormal
 from plam.families.free_scale import FreeScale
 from plam.families.gaussian import Gaussian
 from plam.families.huber import Huber
+from plam.families.quasipoisson import QuasiPoisson
 from plam.runtime.wording import quote
 
 # Its square is still a finite number.
@@ -37,6 +38,12 @@ class Gamma(FreeScale):
                 "another family."
             )
         return y, None
+
+    def for_any_numbers(self, y: FloatArray) -> Family:
+        if y.min() != 0:
+            return self
+        warn('y has zeros, which family="gamma" cannot take, so "quasipoisson" is used.', DataWarning)
+        return QuasiPoisson()
 
     def mean(self, eta: FloatArray) -> FloatArray:
         return np.exp(np.clip(eta, -_LARGEST_LOG, _LARGEST_LOG))

@@ -27,8 +27,7 @@ CURVE_SHARE = 0.25
 # A pair is as likely to be a plain product as not.
 _PAIR_CURVE_SHARE = 0.5
 # An effect's prior sd, as a share of the response's, with its probability. Small effects are mostly the
-# background's. The two largest are for nearly
-# collinear columns, whose effects cancel.
+# background's. The two largest are for nearly collinear columns, whose effects cancel.
 EFFECT_SIZES = np.array([0.1, 0.2, 0.4, 0.8, 3.0, 12.0])
 EFFECT_SHARES = np.array([0.02, 0.13, 0.55, 0.25, 0.04, 0.01])
 # A bend's prior sd is its roughness to this power. A smoothing spline's −½ would leave little for a wave.

@@ -1,4 +1,4 @@
-"""B-splines by the recurrence of de Boor (1972). Evaluating them is most of the cost of a tall table's bases."""
+"""B-splines by the recurrence of de Boor (1972). They are most of the cost of a tall table's bases."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from plam.runtime.jit import kernel
 
 
 def spline_values(knots: FloatArray, coefficients: FloatArray, x: FloatArray, order: int = 0) -> FloatArray:
-    """Each column of `coefficients` as a spline at `x`, or its derivative of that `order`, in Fortran order."""
+    """Each column of `coefficients` as a spline at `x`, or that derivative of it, in Fortran order."""
     for _ in range(order):
         if not (degree := len(knots) - len(coefficients) - 1):
             return np.zeros((len(x), coefficients.shape[1]))

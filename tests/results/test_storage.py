@@ -113,14 +113,25 @@ def test_the_file_does_not_hold_the_wide_matrix(tmp_path):
         assert (tmp_path / "model").stat().st_size < most
 
 
-def test_a_version_2_file_predicts_as_when_it_was_written():
-    """Never write these two files again: they stand for the models that users have saved."""
-    loaded, expected = plam.load(HERE / "version2.plam"), pd.read_csv(HERE / "version2.csv")
+@pytest.mark.parametrize("name", ["version2", "version2_cox"])
+def test_a_version_2_file_predicts_as_when_it_was_written(name):
+    """Never write these files again: they stand for the models that users have saved."""
+    loaded, expected = plam.load(HERE / f"{name}.plam"), pd.read_csv(HERE / f"{name}.csv")
     answer = loaded.get_prediction(expected, average=True).summary_frame()
     assert_allclose(answer, expected[answer.columns], rtol=1e-9)
     assert_allclose(loaded.predict(expected), expected.short, rtol=1e-9)
-    assert loaded.signals.members["line"] == ["line", "twin"] and loaded.terms.imputed["bend"] == 0.05
-    assert "No. Groups" in str(loaded.summary())
+    assert set(loaded.signals.members.sum()) >= {"line", "twin"} and loaded.terms.imputed["bend"] == 0.05
+    if name == "version2_cox":
+        assert_allclose(loaded.predict_survival(expected, [0.5])[0.5], expected.survival, rtol=1e-9)
+    else:
+        assert "No. Groups" in str(loaded.summary()) and loaded.interaction_terms == [("bend", "g")]
+        assert {"hour", "stage"} < set(loaded.selected)
+
+
+def test_a_version_1_file_keeps_what_its_transforms_learnt():
+    loaded = plam.load(HERE / "version1_transforms.plam")
+    expected = pd.read_csv(HERE / "version1_transforms.csv")
+    assert_allclose(loaded.predict(expected), expected.predicted, rtol=1e-9)
 
 
 def test_a_version_1_file_predicts_as_when_it_was_written():
@@ -209,7 +220,7 @@ def test_a_bad_array_is_refused(saved, content):
         plam.load(saved)
 
 
-@pytest.mark.parametrize("name", ["version1.plam", "version2.plam"])
+@pytest.mark.parametrize("name", ["version1.plam", "version2.plam", "version2_cox.plam"])
 def test_every_field_is_documented_and_checked(saved, name):
     with zipfile.ZipFile(HERE / name) as archive:
         document = json.loads(archive.read("model.json"))

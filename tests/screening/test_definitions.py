@@ -9,6 +9,7 @@ from scipy.interpolate import BSpline
 
 import plam
 from plam.screening.kernels import marginal
+from plam.screening.kernels.knots import breaks_of
 
 METHODS = ["ncrs", "nis", "sis", "crsis", "sirs", "dcsis"]
 N = 83  # no multiple of the rows that a kernel takes at a time
@@ -169,3 +170,31 @@ def test_each_term_is_scored_in_its_own_basis(sample):
 def test_cardiomyopathy_has_the_published_leaders(real_data, method, top):
     ranking = plam.screen("Ro1 ~ s(.)", real_data("cardiomyopathy"), method=method, keep=2)
     assert set(ranking.selected) == set(top)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", [np.int8, np.float64])
+def test_genotypes_are_scored_by_the_mean_of_each_value(order, dtype):
+    generator = np.random.default_rng(0)
+    X = generator.binomial(2, generator.uniform(0.01, 0.6, 600), (101, 600))
+    X[:, 0], X[:, 1] = 1, 2 * (X[:, 2] > 0)
+    y, weights = X[:, 5] + generator.normal(size=101), generator.uniform(0.5, 2, 101)
+    fits = np.zeros(X.shape)
+    for j, x in enumerate(X.T):
+        for value in np.unique(x):
+            fits[x == value, j] = np.average(y[x == value], weights=weights[x == value])
+    expected = np.average((fits - np.average(y, weights=weights)) ** 2, axis=0, weights=weights)
+    ranking = plam.screen(y, np.asarray(X, dtype, order), method="nis", weights=weights).ranking
+    assert_allclose(ranking.utility.sort_index(), expected, rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.parametrize("k", [5, 6, 8, 12])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("n", [40, 701])
+def test_knots_are_numpys_quantiles(k, dtype, n):
+    z = np.random.default_rng(0).normal(size=(n, 8))
+    X = np.hstack((z, np.exp(9 * z), -np.exp(z), z.round(), z * (z > 1), np.sort(z, axis=0), 0 * z)).astype(
+        dtype
+    )
+    expected = np.quantile(X.astype(float), np.linspace(0, 1, k - 2), axis=0).T
+    assert_allclose(breaks_of(X, k), expected, rtol=1e-9, atol=1e-12)

@@ -1,4 +1,4 @@
-"""The marginal fit of columns that hold only 0, 1 and 2. Splines fit each value's mean, so sums by value serve."""
+"""The marginal fit of columns that hold only 0, 1 and 2. Splines fit each value's mean."""
 
 import numpy as np
 

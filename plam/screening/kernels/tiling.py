@@ -58,7 +58,7 @@ def _transpose(values: FloatArray, stride: int, turned: FloatArray) -> None:
 
 @subkernel
 def row_at(rows: FloatArray, i: int, step: int) -> tuple[np.uintp, float, float, float]:
-    """Where row i starts, and its three multipliers in `rows`. Past the end, the first stands in with none."""
+    """Where row i starts, and its three multipliers in `rows`. Past the end they are zero."""
     if i >= rows.shape[1]:
         return np.uintp(0), 0.0, 0.0, 0.0
     return np.uintp(i * step), rows[0, i], rows[1, i], rows[2, i]

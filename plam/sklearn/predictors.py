@@ -1,111 +1,34 @@
-"""`plam.fit` and `plam.screen` as scikit-learn estimators. Each keeps plam's own results in `results_`."""
+"""`plam.fit` as a regressor, a classifier and a survival model."""
 
 from __future__ import annotations
 
-import contextlib
 import numbers
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.utils import (
+    check_array,
+    check_consistent_length,
+    check_random_state,
+    column_or_1d,
+)
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from plam import api
-from plam._typing import BoolArray, FloatArray
+from plam._typing import FloatArray
 from plam.design.call import time_and_event
 from plam.exceptions import PlamError
 from plam.families import FAMILIES
 from plam.families.risk_sets import harrell_concordance, outcome_codes
-from plam.fitting.options import family_name, one_of, switch
+from plam.fitting.options import family_name, switch
 from plam.runtime.wording import quote
-from plam.tables.foreign import as_pandas
-from plam.tables.opening import as_frame, named_table
-
-try:
-    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-    from sklearn.feature_selection import SelectorMixin
-    from sklearn.utils import (
-        ClassifierTags,
-        check_array,
-        check_consistent_length,
-        check_random_state,
-        column_or_1d,
-    )
-    from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
-except ImportError as error:
-    raise ImportError(
-        "plam.sklearn needs scikit-learn 1.6 or later. Install it with: pip install 'scikit-learn>=1.6'"
-    ) from error
-
-__all__ = ["PLAMClassifier", "PLAMRegressor", "PLAMSurvival", "Screener"]
-
-_FEWEST_ROWS = 3
+from plam.sklearn.estimator import Estimator, by_position, family_for, is_survival, labelled
 
 
-def _by_position(values: Any) -> Any:
-    """scikit-learn matches rows by position, where plam would align a Series by its index."""
-    values = as_pandas(values)
-    return values.to_numpy() if isinstance(values, pd.Series) else values
-
-
-def _labelled(X: Any) -> pd.DataFrame | None:
-    """X as a frame, if it has labels."""
-    frame = as_frame(X)
-    if frame is None and (table := named_table(X)) is not None and table.is_labelled:
-        columns = table.columns(list(range(table.width)))
-        return pd.DataFrame(np.transpose(columns), columns=table.labels[: table.width])
-    return frame
-
-
-def _family_for(family: Any, y: np.ndarray) -> str:
-    """scikit-learn's checks give a family for positive responses any numbers from zero up."""
-    named = FAMILIES[family_name(family)]
-    return named.for_any_numbers(y).name if y.dtype.kind in "fiu" else named.name
-
-
-def _is_survival(y: Any) -> bool:
-    """Whether y is scikit-survival's: an array with a field for the event and one for the time."""
-    return len(getattr(getattr(y, "dtype", None), "names", None) or ()) == 2
-
-
-class _Estimator(BaseEstimator):
-    """Reads input as scikit-learn does, but leaves a frame whole, with its labels and its factors."""
-
-    missing: str
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        with contextlib.suppress(PlamError):  # a bad option is for `fit` to refuse
-            family = FAMILIES[family_name(getattr(self, "family", "gaussian"))]
-            tags.target_tags.positive_only = family.needs_positive_response
-        tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self.missing in ("impute", "low")
-        return tags
-
-    def _read_training(self, X: Any, y: Any, weights: Any) -> tuple[Any, np.ndarray, Any]:
-        # An estimator owes an answer for every row, so rows cannot be dropped.
-        one_of("missing", self.missing, ("raise", "impute", "low"))
-        frame = _labelled(X)
-        if _is_survival(y):
-            checks = self._array_checks() if frame is None else {"skip_check_array": True}
-            X = validate_data(self, X if frame is None else frame, "no_validation", **checks)
-            check_consistent_length(X, y)
-        elif frame is None:
-            X, y = validate_data(self, X, y, ensure_min_samples=_FEWEST_ROWS, **self._array_checks())
-        else:
-            X, y = validate_data(self, frame, y, skip_check_array=True)
-            y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
-            check_consistent_length(X, y)
-        self._labels = pd.RangeIndex(X.shape[1]) if frame is None else frame.columns.to_flat_index()
-        return X, y, _by_position(weights)
-
-    def _array_checks(self) -> dict[str, Any]:
-        finite = "allow-nan" if self.missing in ("impute", "low") else True
-        return {"accept_sparse": ("csc", "csr"), "ensure_all_finite": finite}
-
-
-class _Model(_Estimator):
+class _Model(Estimator):
     """What the regressor and the classifier share."""
 
     def __init__(
@@ -144,14 +67,14 @@ class _Model(_Estimator):
         average = switch("average", options.pop("average"))
         if not isinstance(self.random_state, numbers.Integral):
             options["random_state"] = int(check_random_state(self.random_state).randint(2**31 - 1))
-        results = api.fit(y, X, weights=weights, groups=_by_position(groups), **options)
+        results = api.fit(y, X, weights=weights, groups=by_position(groups), **options)
         if average:
             results._record.posterior("average=True")
         self.results_ = results
 
     def _read_new(self, X: Any) -> Any:
         check_is_fitted(self, "results_")
-        frame = _labelled(X)
+        frame = labelled(X)
         if frame is None:
             return validate_data(self, X, reset=False, **self._array_checks())
         # Once the names have passed scikit-learn's check, columns go by position.
@@ -176,8 +99,9 @@ class PLAMRegressor(RegressorMixin, _Model):
 
     Parameters
     ----------
-    family : {"gaussian", "huber", "poisson", "gamma"}
-        The response's distribution.
+    family : {"gaussian", "huber", "poisson", "gamma", "quasipoisson"}
+        The response's distribution. The last stands in for "poisson" if y has fractions, and for "gamma",
+        with a warning, if it has zeros.
     screen, keep, k, interactions, penalty, detect_linear, criterion, refit, lambdas, random_state
         As for `plam.fit`.
     average : bool
@@ -239,10 +163,10 @@ class PLAMRegressor(RegressorMixin, _Model):
 
     def fit(self, X: Any, y: Any, weights: Any = None, groups: Any = None) -> PLAMRegressor:
         """Screen and fit. `weights` are inverse variances, not the repeat counts of `sample_weight`."""
-        if _is_survival(y) or FAMILIES[family_name(self.family)].takes_times:
+        if is_survival(y) or FAMILIES[family_name(self.family)].takes_times:
             raise PlamError("PLAMRegressor predicts a mean. For a time to an event, use PLAMSurvival.")
         X, y, weights = self._read_training(X, y, weights)
-        self._fit(X, y, weights, groups, _family_for(self.family, y))
+        self._fit(X, y, weights, groups, family_for(self.family, y))
         return self
 
     def predict(self, X: Any) -> FloatArray:
@@ -364,7 +288,7 @@ class PLAMSurvival(_Model):
 
     @staticmethod
     def _checked(y: Any) -> Any:
-        if not _is_survival(y):
+        if not is_survival(y):
             times = column_or_1d(check_array(y, ensure_2d=False, input_name="y"))
             return np.array([(True, time) for time in times], [("event", bool), ("time", float)])
         if not any(y.dtype[name].kind == "b" for name in y.dtype.names):
@@ -373,67 +297,3 @@ class PLAMSurvival(_Model):
                 'np.rec.fromarrays([event == 1, time], names=["event", "time"]).'
             )
         return y
-
-
-class Screener(SelectorMixin, _Estimator):
-    """Keep the columns of X that a screen ranks highest, in their own order.
-
-    Parameters
-    ----------
-    method, keep, threshold, k, family
-        As for `plam.screen`. Classes need ``family="binomial"`` or ``"multinomial"``, and scikit-survival's y
-        is taken as it is.
-    missing, n_jobs
-        As for `PLAMRegressor`. Imputing serves the ranking only: `transform` leaves the gaps.
-
-    Attributes
-    ----------
-    results_ : ScreeningResults
-    n_features_in_, feature_names_in_
-        As in scikit-learn.
-
-    Examples
-    --------
-    >>> from plam.simulate import example2
-    >>> data, truth = example2(n=200, p=500)
-    >>> Screener(keep=4).fit(data.drop(columns="y"), data.y).get_feature_names_out().tolist()
-    ['X1', 'X2', 'X3', 'X4']
-    """
-
-    def __init__(
-        self,
-        *,
-        method: str = "ncrs",
-        keep: int | None = None,
-        threshold: float | None = None,
-        k: int = 6,
-        family: Any = "gaussian",
-        missing: str = "raise",
-        n_jobs: int | None = 1,
-    ) -> None:
-        self.method = method
-        self.keep = keep
-        self.threshold = threshold
-        self.k = k
-        self.family = family
-        self.missing = missing
-        self.n_jobs = n_jobs
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        with contextlib.suppress(PlamError):
-            if FAMILIES[family_name(self.family)].most_classes == 2:
-                tags.classifier_tags = ClassifierTags(multi_class=False)
-        return tags
-
-    def fit(self, X: Any, y: Any, weights: Any = None, groups: Any = None) -> Screener:
-        """Rank the columns. `weights` are as for `PLAMRegressor.fit`."""
-        X, y, weights = self._read_training(X, y, weights)
-        options = self.get_params(deep=False) | {"family": _family_for(self.family, y)}
-        self.results_ = api.screen(y, X, weights=weights, groups=_by_position(groups), **options)
-        return self
-
-    def _get_support_mask(self) -> BoolArray:
-        check_is_fitted(self, "results_")
-        return self._labels.isin(self.results_.selected)
