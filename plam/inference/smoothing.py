@@ -88,7 +88,9 @@ class _Priors:
         squares = np.array([problem.per_term(penalty * coef**2) for penalty in self.penalties])
         smoothing_parameters = np.minimum(noise * self._spent / np.maximum(squares, 1e-290), self._largest)
         # Its own uncertainty counts toward a curve's size, so that a weak curve is not shrunk to nothing.
-        variances = problem.effect_variances(coef) + noise * problem.per_term(edf) / information
+        # That is a line's at least, or one that other terms make needless would shrink without end.
+        uncertainties = noise * np.maximum(problem.per_term(edf), 1.0) / information
+        variances = problem.effect_variances(coef) + uncertainties
         self.ridge = self._ridge(smoothing_parameters, noise / np.where(self._curves, variances, np.inf))
         return True
 

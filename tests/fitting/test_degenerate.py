@@ -116,3 +116,13 @@ def test_forced_terms_alone_are_told_apart_in_any_units(frame, scale):
 def test_lambdas_that_interpolate_are_refused(frame):
     with pytest.raises(plam.PlamError, match=r"no residual degrees of freedom.*larger lambdas"):
         plam.fit(ALL, frame[:20], screen=None, lambdas=(0, 0), refit=False)
+
+
+def test_a_curve_that_its_near_copy_makes_needless_does_not_shrink_without_end():
+    generator = np.random.default_rng(0)
+    a = generator.random(100)
+    data = pd.DataFrame({"a": a, "b": a + generator.normal(0, 1e-3, 100)})
+    data["y"] = np.sin(6 * a) + generator.normal(0, 0.2, 100)
+    results = sound_fit("y ~ s(a, force=True) + s(b, force=True)", data, detect_linear=False)
+    assert results.terms.edf.min() > 1e-3
+    assert results.df_model == pytest.approx(plam.fit("y ~ s(a)", data).df_model, abs=0.5)
