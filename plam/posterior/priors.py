@@ -22,6 +22,9 @@ from plam.terms.term import places_of_terms
 _TERM_RATES = (0.5, 3.0, 4.0)
 # Among few candidates those odds would favour every column, and noise would often pass.
 _LARGEST_ODDS = 0.1
+# Terms that are each too weak alone may be certain together. The warm-up reaches them by multiplying the
+# odds of the first few terms by this. With much more, noise crowds them out.
+_TEMPERING, _TEMPERED_TERMS = 4.0, 10
 # Of a term that may be either, the probability that it is a curve. Lines are commoner, and simpler.
 CURVE_SHARE = 0.25
 # A pair is as likely to be a plain product as not.
@@ -37,6 +40,11 @@ _BEND_DECAY = -0.25
 def log_odds(p: int) -> FloatArray:
     """The log odds of a particular further term beside 0, 1, … others. The last holds from there on."""
     return np.log(np.minimum(np.array(_TERM_RATES) / p, _LARGEST_ODDS))
+
+
+def tempered(log_odds: FloatArray) -> FloatArray:
+    """Log odds that favour longer models, for the warm-up only."""
+    return np.append(np.full(_TEMPERED_TERMS, log_odds[-1] + np.log(_TEMPERING)), log_odds[-1])
 
 
 def relative_odds(rivals: FloatArray, positions: IntArray, log_odds: FloatArray) -> FloatArray:

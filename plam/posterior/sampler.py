@@ -15,6 +15,9 @@ from plam.posterior.latent import Response
 from plam.posterior.sweep import Arrays, Position, Sweeps, run_sweeps
 
 _ROWS_AT_A_TIME, _SWEEPS_AT_A_TIME = 4096, 32
+# A sweep has a move for each term and a few for vacant places, but no fewer than this, since the terms may
+# grow in number. Any count is exact.
+_FEWEST_MOVES = 8
 
 
 class Draw(NamedTuple):
@@ -90,7 +93,7 @@ class Sampler:
             sizes[shortlist.places[position]], levels[shortlist.places[position]] = size, level
         z = start.z.copy()
         self._at = Position(sizes, levels, z, z @ model.background.axes, shortlist.columns @ z)
-        self._moves = int(np.count_nonzero(sizes) + VACANCIES) + 1
+        self._moves = max(int(np.count_nonzero(sizes) + VACANCIES) + 1, _FEWEST_MOVES)
 
     @property
     def draw(self) -> Draw:
@@ -99,9 +102,10 @@ class Sampler:
             self._terms(self._at.sizes, self._at.levels), self._strength, self._variance, self._at.z.copy()
         )
 
-    def run(self, count: int, hold_terms: bool = False) -> Sweeps:
-        """Make that many sweeps."""
-        arrays, moves = self._arrays, 0 if hold_terms else self._moves
+    def run(self, count: int, hold_terms: bool = False, log_odds: FloatArray | None = None) -> Sweeps:
+        """Make that many sweeps, under other `log_odds` than the model's if they are given."""
+        arrays = self._arrays if log_odds is None else self._arrays._replace(log_odds=log_odds)
+        moves = 0 if hold_terms else self._moves
         sizes, levels = np.zeros((2, count, len(self.attention)), np.int16)
         terms, background = (np.zeros((count, 2, length)) for length in arrays.rotated.shape)
         out = Sweeps(sizes, levels, np.zeros(count, np.intp), np.zeros(count), terms, background)
@@ -115,9 +119,9 @@ class Sampler:
             )
         return out
 
-    def draws(self, count: int) -> list[Draw]:
+    def draws(self, count: int, log_odds: FloatArray | None = None) -> list[Draw]:
         """Make that many sweeps, and give the position after each, all with the last response."""
-        out, z = self.run(count), self._at.z
+        out, z = self.run(count, log_odds=log_odds), self._at.z
         return [
             Draw(self._terms(sizes, levels), int(strength), float(variance), z)
             for sizes, levels, strength, variance in zip(*out[:4], strict=True)

@@ -101,7 +101,10 @@ def _warmed_up(stage: Stage, model: LatentModel, draw: Draw, generator: np.rando
             own = np.where(is_pair(terms.positions), 0.0, odds.take(terms.positions, mode="clip"))
             ranks = np.argsort(np.argsort(-own, kind="stable"))
             sampler.attention = np.minimum(min(_MOST_OFFERED, len(ranks) / 4) / (ranks + 1), 1.0)
-        return sampler, sampler.draws(sweeps)[sweeps // 3 :]
+        if len(candidates) <= _FEWEST_SHOWN:
+            return sampler, sampler.draws(sweeps)[sweeps // 3 :]
+        tempered = sampler.draws(sweeps, priors.tempered(model.log_odds))[sweeps // 3 :]
+        return sampler, tempered + sampler.draws(sweeps // 2)[sweeps // 6 :]
 
     pairs = np.array(list(candidates.pairs), np.intp)
     if len(candidates) <= _FEWEST_SHOWN and stage.problem.n < MANY_ROWS:
