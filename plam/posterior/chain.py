@@ -83,8 +83,7 @@ class Chain:
 def run_chain(sampler: Sampler, count: int, progress: bool | None, fewest: int | None = None) -> Chain:
     """Sample for at least the `fewest` sweeps, and keep up to `count` draws of the coefficients."""
     background, first_attention = sampler.model.background, sampler.attention
-    response = sampler.model.response
-    fewest = fewest or (_FEWEST_CENSORED if (response.lower < response.upper).any() else _FEWEST_SWEEPS)
+    fewest = fewest or (_FEWEST_CENSORED if sampler.model.response.is_censored else _FEWEST_SWEEPS)
     # The largest size at which each term is not a curve.
     straight = np.array(
         [term.straight * (not term.is_curve(term.straight)) for term in sampler.shortlist.terms]

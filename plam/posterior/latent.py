@@ -123,6 +123,11 @@ class Response:
         return self.row_map.adjoint(columns * self.root[:, None])
 
     @property
+    def is_censored(self) -> bool:
+        """Whether some rows are known only to lie between their bounds."""
+        return bool((self.lower < self.upper).any())
+
+    @property
     def is_scale_free(self) -> bool:
         """Whether the bounds hold of every positive multiple of a response that they hold of."""
         return self.is_probit and not np.minimum(np.abs(self.lower), np.abs(self.upper)).any()

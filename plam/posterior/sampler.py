@@ -18,6 +18,8 @@ _ROWS_AT_A_TIME, _SWEEPS_AT_A_TIME = 4096, 32
 # A sweep has a move for each term and a few for vacant places, but no fewer than this, since the terms may
 # grow in number. Any count is exact.
 _FEWEST_MOVES = 8
+# Gross errors are redrawn for about so many rows a sweep. Among more, any one of them hardly moves a term.
+_ROWS_A_SWEEP = 10_000
 
 
 class Draw(NamedTuple):
@@ -167,4 +169,5 @@ def _arrays(model: LatentModel, shortlist: priors.TermPriors) -> Arrays:
         is_scale_free=response.is_scale_free,
         outlier_rate=response.outlier_rate,
         outliers=response.outliers,
+        response_stride=1 if response.is_censored else 1 + len(response.root) // _ROWS_A_SWEEP,
     )

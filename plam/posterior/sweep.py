@@ -27,6 +27,8 @@ class Arrays(NamedTuple):
         Of a coefficient at each level of its prior.
     least, greatest, floor
         The range of σ², and the variance that is only rounding.
+    response_stride
+        The response is redrawn in one of so many sweeps.
     """
 
     columns: FloatArray
@@ -51,6 +53,7 @@ class Arrays(NamedTuple):
     is_scale_free: bool
     outlier_rate: float
     outliers: FloatArray
+    response_stride: int
 
 
 class Position(NamedTuple):
@@ -113,6 +116,8 @@ def run_sweeps(
         for values in (at.z, at.rotated, at.products, residual, left):
             for i in range(len(values) if factor != 1 else 0):
                 values[i] *= factor
+        if sweep % model.response_stride:
+            continue
         for k in range(len(left)):
             at.rotated[k] -= left[k]
         rows, changes = redraw_response(
