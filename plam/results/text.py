@@ -8,6 +8,8 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from plam.posterior.signals import LIKELY
+
 WIDTH = 78
 
 _LATEX = {
@@ -86,7 +88,12 @@ def pvalue(value: float) -> str:
 
 
 def probability(value: float) -> str:
-    """Two decimals, which is all that sampling gives, and never a claim of certainty."""
+    """Two decimals, which is all that sampling gives, and never a claim of certainty.
+
+    A probability too small for the short model is not rounded up to one that would do.
+    """
+    if value < LIKELY:
+        value = min(value, LIKELY - 0.01)
     return ">0.99" if value > 0.99 else "<0.01" if value < 0.01 else f"{value:.2f}"
 
 

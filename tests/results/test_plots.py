@@ -157,3 +157,10 @@ def test_a_figure_that_a_notebook_has_shown_is_not_left_open_to_be_shown_again(r
     for figure in (own, given):
         figure._repr_mimebundle_(include=None, exclude=None)
     assert plt.get_fignums() == []
+
+
+@pytest.mark.parametrize(("centre", "width"), [(-93.635, 0.115), (1234.5, 0.011), (0.0, 0.0115)])
+def test_long_tick_labels_do_not_overlap(centre, width, monkeypatch):
+    unit = pd.DataFrame(np.random.default_rng(0).uniform(-0.5, 0.5, (100, 4))).add_prefix("x")
+    data = (centre + width * unit).assign(y=unit.sum(axis=1) + np.sin(np.arange(100) ** 2) / 9)
+    assert_no_overlap(drawn_texts(plam.fit("y ~ s(.)", data).plot_components(), monkeypatch))

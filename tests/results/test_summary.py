@@ -9,6 +9,7 @@ import pytest
 from statsmodels.iolib.summary import Summary
 
 import plam
+from plam.results.text import probability
 
 
 def test_the_summary_shows_the_funnel_and_each_kind_of_term(frame):
@@ -105,3 +106,8 @@ def test_no_cell_of_the_csv_is_a_formula(awkward):
     for cell in cells:
         if cell.startswith(("=", "+", "-", "@")):
             assert np.isfinite(float(cell))
+
+
+def test_a_probability_is_not_rounded_up_to_selection_or_certainty():
+    shown = [probability(value) for value in (0.004, 0.786, 0.799, 0.8, 0.806, 0.996)]
+    assert shown == ["<0.01", "0.79", "0.79", "0.80", "0.81", ">0.99"]

@@ -26,6 +26,8 @@ _SKY_BLUE = "#56B4E9"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 # With more points than this, a vector file gets them as one image.
 _MANY_POINTS = 5_000
+# So many characters of tick labels fit under a small panel.
+_TICK_CHARACTERS = 25
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -99,13 +101,24 @@ def label_rows(ax: Axes, labels: Iterable[Any]) -> None:
     ax.tick_params(axis="y", which="both", length=0)
 
 
+class _SideBySide(MaxNLocator):
+    """Leaves out every other tick where the labels are long."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        ticks = np.asarray(super().tick_values(vmin, vmax))
+        shown = ticks[(min(vmin, vmax) <= ticks) & (ticks <= max(vmin, vmax))]
+        width = len(shown) * max((len(f"{tick:g}") for tick in shown), default=0)
+        return shown[::2] if width > _TICK_CHARACTERS else ticks
+
+
 def tidy_numbers(axis: Axis, bins: int = 5) -> None:
     """Few ticks of few digits, which cannot run into one another in a small panel."""
     if axis.get_scale() == "linear":
         formatter = ScalarFormatter()
         formatter.set_powerlimits((-3, 5))
         axis.set_major_formatter(formatter)
-        axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 5, 10], min_n_ticks=3))
+        locator = _SideBySide if axis.axis_name == "x" else MaxNLocator
+        axis.set_major_locator(locator(bins, steps=[1, 2, 5, 10], min_n_ticks=3))
         axis.get_offset_text().set_fontsize("small")
 
 
