@@ -84,7 +84,7 @@ def real_once(case: tuple[str, str, int]) -> list[dict[str, object]]:
     factors = data.select_dtypes(exclude="number").columns
     is_held = np.arange(len(data)) % 5 == fold
     training = data[~is_held].astype(dict.fromkeys(factors, "category"))
-    is_known = data[factors].isin({label: training[label].unique() for label in factors}).all(axis=1)
+    is_known = np.all([data[label].isin(training[label]) for label in factors], axis=0)
     held = data[is_held & is_known].astype(training.dtypes)
     started = time.process_time()
     predictors = FITTERS[fitter](training.iloc[:, 0], training.iloc[:, 1:], family)

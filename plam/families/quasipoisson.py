@@ -28,6 +28,30 @@ class QuasiPoisson(FreeScale, Poisson):
     def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float = 1.0) -> float:
         return np.nan
 
+    def neg2_profile_loglik(
+        self, y: FloatArray, eta: FloatArray, prior: FloatArray, n: int, floor: float
+    ) -> float:
+        """The extended quasi-likelihood, mended for zeros, which a fit can meet at any dispersion."""
+        if not _has_zeros(y):
+            return super().neg2_profile_loglik(y, eta, prior, n, floor)
+        deviance = self.deviance(y, eta, prior)
+        dispersion, rows = self._dispersion_with_zeros(y, prior, deviance)
+        return deviance / dispersion + rows * (float(np.log(dispersion)) - 1)
+
+    def _dispersion_with_zeros(
+        self, y: FloatArray, prior: FloatArray, deviance: float
+    ) -> tuple[float, float]:
+        """The dispersion that a deviance implies, and the number of rows on which it rests.
+
+        A zero adds less than the dispersion to the deviance, so the rows count for as many as make the
+        deviance about the mean agree with Pearson's dispersion. And amounts that are often zero come in
+        jumps, so the dispersion is at least the smallest, as that of counts is at least 1.
+        """
+        n, mean = len(y), np.average(y, weights=prior)
+        ratio = self.deviance(y, np.full(n, np.log(mean)), prior) * mean / (prior @ (y - mean) ** 2)
+        rows = float(np.clip(n * ratio, np.count_nonzero(y), n))
+        return max(deviance / rows, float((prior * y)[y > 0].min())), rows
+
     def spread(self, y: FloatArray, offset: FloatArray, prior: FloatArray) -> float:
         return float(np.sqrt(np.mean(y * prior)))
 
@@ -43,7 +67,19 @@ class QuasiPoisson(FreeScale, Poisson):
     def latent_normal(
         self, y: FloatArray, eta: FloatArray, null: FloatArray, prior: FloatArray
     ) -> LatentNormal:
-        """The working response on the scale of the root, which evens out the variance."""
+        """The working response on the scale of the root, which evens out the variance.
+
+        Zeros leave that far from normal, so a response that has any is counted in units of its dispersion.
+        """
+        if _has_zeros(y):
+            units = self._dispersion_with_zeros(y, prior, self.deviance(y, eta, prior))[0] / prior
+            counts, shift = np.maximum(np.round(y / units), y > 0), np.log(units)
+            latent = Poisson().latent_normal(counts, eta - shift, null - shift, np.ones(len(y)))
+            return latent._replace(lower=latent.lower + shift, upper=latent.upper + shift)
         mean = self.mean(eta)
         z = eta + 2 * (np.sqrt(y / mean) - 1)
         return LatentNormal(z, z, prior * mean, (0.0, np.inf))
+
+
+def _has_zeros(y: FloatArray) -> bool:
+    return bool(y.min() == 0 < y.max())

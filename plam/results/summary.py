@@ -270,12 +270,15 @@ def _statistics(
         figures = [("Concordance:", f"{concordance:.3f}")]
         loss, errors = "C", [f"{each.concordance:.3f}" for each in (fixed, *full)]
     kinds = ("terms fixed", "full", "averaged")
+    likelihoods = {
+        "Log-Likelihood:": results.llf,
+        "AIC:": results.aic,
+        "BIC:": results.bic,
+        "eBIC:": results.ebic,
+    }
     return [
         *figures,
-        ("Log-Likelihood:", number(results.llf, 5)),
-        ("AIC:", number(results.aic, 5)),
-        ("BIC:", number(results.bic, 5)),
-        ("eBIC:", number(results.ebic, 5)),
+        *((name, number(value, 5)) for name, value in likelihoods.items() if not np.isnan(value)),
         *(
             (f"LOOCV {loss}, {kind}:", error)
             for kind, error in zip(kinds, errors if full else [*errors, "see loocv()"], strict=False)

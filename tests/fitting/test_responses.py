@@ -48,6 +48,19 @@ def test_amounts_have_their_structure_found_in_any_unit(data, family, criterion)
         assert criterion or results.predict(average=True).mean() == pytest.approx(unit * data.y.mean(), 0.1)
 
 
+@pytest.mark.parametrize("criterion", [None, "ebic"])
+@pytest.mark.parametrize("unit", [1.5, 1e-6])
+def test_amounts_that_are_mostly_zero_let_no_noise_in(criterion, unit):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 100))
+    for slope, expected in ((0.0, []), (1.2, [0])):
+        y = unit * rng.poisson(np.exp(slope * X[:, 0] - 2))
+        results = plam.fit(y, X, family="quasipoisson", criterion=criterion)
+        assert results.selected == expected
+        assert criterion or results.predict(average=True).mean() == pytest.approx(y.mean(), 0.1)
+    assert "nan" not in str(results.summary()).split()
+
+
 def test_a_gaussian_fit_suggests_gamma_for_skewed_noise_only(data):
     assert 'family="gamma"' in str(plam.fit("y ~ s(.)", data).summary())
     skewed_term = data.assign(x0=np.exp(data.x0), y=5 + np.exp(data.x0) + data.x5 / 9).drop(columns="x5")

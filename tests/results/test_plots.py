@@ -164,3 +164,11 @@ def test_long_tick_labels_do_not_overlap(centre, width, monkeypatch):
     unit = pd.DataFrame(np.random.default_rng(0).uniform(-0.5, 0.5, (100, 4))).add_prefix("x")
     data = (centre + width * unit).assign(y=unit.sum(axis=1) + np.sin(np.arange(100) ** 2) / 9)
     assert_no_overlap(drawn_texts(plam.fit("y ~ s(.)", data).plot_components(), monkeypatch))
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_empty_survival_model_has_diagnostics():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"time": rng.random(40), "event": rng.random(40) < 0.7, "x": rng.random(40)})
+    results = plam.fit("Surv(time, event) ~ s(x)", data, criterion="ebic")
+    assert not results.selected and results.plot_diagnostics().axes[-1].get_xlim() == (0, 1)

@@ -50,7 +50,7 @@ def plot_diagnostics(record: Record) -> Figure:
     )
 
     leverage.scatter(estimate.leverage, residuals, **dots)
-    leverage.set(xlabel="Leverage", ylabel=name, xlim=(0, 1.1 * estimate.leverage.max()))
+    leverage.set(xlabel="Leverage", ylabel=name, xlim=(0, 1.1 * estimate.leverage.max() or 1.0))
     for ax in (trend, leverage):
         ax.axhline(0, color=canvas.ink(), linewidth=0.7, linestyle="--")
     for ax in figure.axes:
