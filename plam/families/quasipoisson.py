@@ -6,7 +6,7 @@ import numpy as np
 
 from plam._typing import FloatArray
 from plam.exceptions import PlamError
-from plam.families.family import LatentNormal
+from plam.families.family import Family, LatentNormal
 from plam.families.free_scale import FreeScale
 from plam.families.poisson import Poisson
 from plam.runtime.wording import quote
@@ -61,6 +61,14 @@ class QuasiPoisson(FreeScale, Poisson):
     def dispersed_weights(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> FloatArray:
         return prior
 
+    def partial_residuals(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> FloatArray:
+        unit = _small_amount(y)
+        return super().partial_residuals(y / unit, eta - np.log(unit), prior)
+
+    def for_screening(self, y: FloatArray) -> tuple[Family, FloatArray]:
+        family, response = super().for_screening(y / _small_amount(y))
+        return family, y if family is self else response
+
     def is_overdispersed(self, y: FloatArray, prior: FloatArray, dispersion: float, df_resid: float) -> bool:
         return False
 
@@ -83,3 +91,8 @@ class QuasiPoisson(FreeScale, Poisson):
 
 def _has_zeros(y: FloatArray) -> bool:
     return bool(y.min() == 0 < y.max())
+
+
+def _small_amount(y: FloatArray) -> float:
+    """What stands for a count of 1: the lower quartile of the positive values."""
+    return float(np.quantile(y[y > 0], 0.25)) if y.any() else 1.0

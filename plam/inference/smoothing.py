@@ -86,7 +86,8 @@ class _Priors:
             return False
         self._noise = noise
         squares = np.array([problem.per_term(penalty * coef**2) for penalty in self.penalties])
-        smoothing_parameters = np.minimum(noise * self._spent / np.maximum(squares, 1e-290), self._largest)
+        largest = self._largest * information / problem.total_weight
+        smoothing_parameters = np.minimum(noise * self._spent / np.maximum(squares, 1e-290), largest)
         # Its own uncertainty counts toward a curve's size, so that a weak curve is not shrunk to nothing.
         # That is a line's at least, or one that other terms make needless would shrink without end.
         uncertainties = noise * np.maximum(problem.per_term(edf), 1.0) / information

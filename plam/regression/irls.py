@@ -114,7 +114,8 @@ def separation_ridge(problem: Problem) -> FloatArray:
     """The family's weak ridge for each column. Ordinary terms get a far weaker one, the intercept none."""
     if not problem.family.separation_ridge:
         return np.zeros(problem.matrix.shape[1])
-    ridge = problem.family.separation_ridge * problem.mean_squares
+    unit = problem.family.spread(problem.response, problem.offset, problem.weights) ** 2
+    ridge = problem.family.separation_ridge * unit * problem.mean_squares
     ridge[: problem.fixed_count] *= _ORDINARY_SHARE
     ridge[0] = 0
     return ridge

@@ -103,3 +103,11 @@ def test_several_classes_are_screened_for_any_difference(data, method):
 def test_fit_shows_the_way_round_several_classes(data, family):
     with pytest.raises(plam.PlamError, match=r"against the rest.*I\(y == 'a'\)"):
         plam.fit("y ~ s(.)", data.assign(y=list("abc") * 100), family=family)
+
+
+def test_an_amount_is_smoothed_alike_in_any_unit(data):
+    small, large = (
+        plam.fit("y ~ s(x0) + s(x1)", data.assign(y=unit * data.y), family="quasipoisson", criterion="ebic")
+        for unit in (1e-9, 1e6)
+    )
+    assert_allclose(small.terms.edf, large.terms.edf, rtol=1e-2)
