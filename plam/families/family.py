@@ -53,6 +53,8 @@ class LatentNormal(NamedTuple):
         The least and the greatest σ².
     outlier_rate
         The prior probability that an observed value has a gross error added.
+    upward_share
+        The probability that a gross error is positive.
     is_probit
         The variable decides between two classes by its sign, so its mean is not quite the logit.
     """
@@ -62,6 +64,7 @@ class LatentNormal(NamedTuple):
     precision: FloatArray
     variance_range: tuple[float, float]
     outlier_rate: float = 0.0
+    upward_share: float = 0.5
     is_probit: bool = False
 
 

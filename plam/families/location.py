@@ -61,11 +61,11 @@ class LocationScale(FreeScale):
     ) -> LatentNormal:
         if is_mostly_tied(y):  # those rows would pass for noise-free, and all the others for outliers
             return LatentNormal(y, y, prior, (0.0, np.inf))
-        sizes = np.abs(y - eta - np.median(y - eta)) * np.sqrt(prior)
-        seen = (np.count_nonzero(sizes > _OUTLYING * robust_scale(sizes)) - 2) / len(y)
-        return LatentNormal(
-            y, y, prior, (0.0, np.inf), float(np.clip(_UNSEEN * seen, self.outlier_rate, 0.5))
-        )
+        residual = (y - eta - np.median(y - eta)) * np.sqrt(prior)
+        outlying = residual[np.abs(residual) > _OUTLYING * robust_scale(np.abs(residual))]
+        rate = np.clip(_UNSEEN * (len(outlying) - 2) / len(y), self.outlier_rate, 0.5)
+        upward = (np.count_nonzero(outlying > 0) + 1) / (len(outlying) + 2)  # Laplace's rule
+        return LatentNormal(y, y, prior, (0.0, np.inf), float(rate), float(upward))
 
     def winsorised(self, y: FloatArray, eta: FloatArray, limit: FloatArray) -> FloatArray:
         return np.clip(y, eta - limit, eta + limit)

@@ -61,6 +61,7 @@ class Response:
     spread: float
     unit: float
     outlier_rate: float
+    upward_share: float
     is_probit: bool
     row_map: RowMap
 
@@ -110,6 +111,7 @@ class Response:
             spread=spread,
             unit=unit,
             outlier_rate=latent.outlier_rate,
+            upward_share=latent.upward_share,
             is_probit=latent.is_probit,
             row_map=problem.row_map,
         )
@@ -174,6 +176,7 @@ def redraw_response(
     upper: FloatArray,
     variance: float,
     rate: float,
+    upward_share: float,
     outliers: FloatArray,
     generator: np.random.Generator,
 ) -> tuple[IntArray, FloatArray]:
@@ -183,6 +186,9 @@ def redraw_response(
     `weights`, and is kept up to date. Returns the rows that changed, and by how much.
     """
     odds, rows, changes, count = np.empty(len(outliers)), np.empty(len(z), np.intp), np.empty(len(z)), 0
+    # Gross errors are proposed as if both signs were as likely as the likelier one, and then thinned.
+    likelier = max(upward_share, 1 - upward_share)
+    rate = 2 * likelier * rate / (2 * likelier * rate + 1 - rate)
     for i in range(len(z)):
         if rate == 0 and lower[i] == upper[i]:
             continue
@@ -197,8 +203,13 @@ def redraw_response(
             sd = math.sqrt(spread)
             value = mean + sd * _truncated_normal((lower[i] - mean) / sd, (upper[i] - mean) / sd, generator)
         else:
-            clean = _clean_part(lower[i] - mean, spread, rate, outliers, odds, generator)
-            value = lower[i] if clean == lower[i] - mean else mean + clean
+            error = lower[i] - mean
+            while True:
+                clean = _clean_part(error, spread, rate, outliers, odds, generator)
+                share = upward_share if clean < error else 1 - upward_share
+                if clean == error or generator.random() * likelier < share:
+                    break
+            value = lower[i] if clean == error else mean + clean
         change = value - z[i]
         if change != 0:
             z[i], rows[count], changes[count], count = value, i, change, count + 1

@@ -168,6 +168,7 @@ def _arrays(model: LatentModel, shortlist: priors.TermPriors) -> Arrays:
         floor=response.floor,
         is_scale_free=response.is_scale_free,
         outlier_rate=response.outlier_rate,
+        upward_share=response.upward_share,
         outliers=response.outliers,
         response_stride=1 if response.is_censored else 1 + len(response.root) // _ROWS_A_SWEEP,
     )

@@ -52,6 +52,7 @@ class Arrays(NamedTuple):
     floor: float
     is_scale_free: bool
     outlier_rate: float
+    upward_share: float
     outliers: FloatArray
     response_stride: int
 
@@ -122,7 +123,7 @@ def run_sweeps(
             at.rotated[k] -= left[k]
         rows, changes = redraw_response(
             at.z, residual, left, model.axes, model.weights[strength], model.lower, model.upper, variance,
-            model.outlier_rate, model.outliers, generator,
+            model.outlier_rate, model.upward_share, model.outliers, generator,
         )  # fmt: skip
         for k in range(len(left)):
             at.rotated[k] += left[k]

@@ -60,7 +60,8 @@ def reweight(
         moved = predictor(problem, proposal)
         if family.is_least_squares:
             return Fit(proposal, moved, True)
-        noise = family.working_variance(score, prior, problem.n, problem.floor)
+        in_use = prior * (gram.weights.sum() / prior.sum())  # the weights in the unit of the information
+        noise = family.working_variance(score, in_use, problem.n, problem.floor)
         movement = gram.weights @ ((moved - eta) ** 2 - (_ROUNDING * eta) ** 2) / problem.n
         if movement <= tolerance**2 * noise:
             return Fit(proposal, moved, True)

@@ -14,7 +14,12 @@ from numba.core.caching import FunctionCache
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _FASTMATH = ("reassoc", "contract", "arcp", "nsz")
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": set(_FASTMATH), "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": set(_FASTMATH),
+    "no_cfunc_wrapper": True,
+}
 
 _CACHED = "plam is compiling kernels for this kind of data. They are cached for later runs."
 _UNCACHED = (
@@ -100,4 +105,4 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def subkernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `kernel` that only other kernels call. With no way in from Python, it compiles faster."""
-    return numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function)
+    return numba.njit(**(_OPTIONS | {"no_cpython_wrapper": True}))(function)

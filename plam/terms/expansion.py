@@ -114,7 +114,7 @@ class Expander:
         positions, kinds = np.array([offer[:2] for offer in offers], dtype=np.intp).reshape(-1, 2).T
         columns = self.candidates.take(positions)
         is_tame = np.ones(len(offers), bool)
-        for place in np.flatnonzero(kinds <= Kind.SPLINE) if self._winsorise else ():
+        for place in np.flatnonzero(kinds <= Kind.SPLINE).tolist() if self._winsorise else ():
             distinct = np.unique(columns[:, place])
             is_tame[place] = (
                 inner_range(distinct) == range_within_gaps(distinct) == (distinct[0], distinct[-1])

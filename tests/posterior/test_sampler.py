@@ -126,19 +126,21 @@ def orthant(covariance, uniforms):
     return probability.mean()
 
 
-def test_a_row_is_an_outlier_as_often_as_the_mixture_says():
+@pytest.mark.parametrize("upward", [0.5, 0.9, 0.1])
+def test_a_row_is_an_outlier_as_often_as_the_mixture_says(upward):
     y = np.r_[3.2, np.random.default_rng(3).normal(size=399)]
-    sampler = sampler_for(y, np.ones((400, 1)), 0, variance=1.0, variance_range=(1.0, 1.0))
+    sampler = sampler_for(
+        y, np.ones((400, 1)), 0, variance=1.0, variance_range=(1.0, 1.0), upward_share=upward
+    )
     response, flagged = sampler.model.response, []
     for _ in range(4000):
         sampler.run(1)
         flagged.append(sampler.draw.z[0] != response.lower[0])
     error = y[0] - y[1:].mean()
-    odds = (
-        0.02
-        * stats.norm.pdf(error, 0, np.sqrt(1 + response.outliers)).mean()
-        / (0.98 * stats.norm.pdf(error))
-    )
+    is_positive = stats.norm.cdf(error * np.sqrt(response.outliers / (1 + response.outliers)))
+    signs = 2 * (upward * is_positive + (1 - upward) * (1 - is_positive))
+    densities = signs * stats.norm.pdf(error, 0, np.sqrt(1 + response.outliers))
+    odds = 0.02 * densities.mean() / (0.98 * stats.norm.pdf(error))
     assert np.mean(flagged) == pytest.approx(odds / (1 + odds), abs=0.03)
 
 

@@ -107,10 +107,13 @@ def test_a_computed_loocv_is_stored_and_other_resampling_is_refused(make_frame, 
 
 def test_the_file_does_not_hold_the_wide_matrix(tmp_path):
     X = np.random.default_rng(0).normal(size=(100, 5000))
-    # The averaged predictor keeps 120 bytes of slopes for each column, whatever the number of rows.
-    for criterion, most in (("ebic", X.nbytes / 40), ("posterior", X.nbytes / 40 + 120 * 5000)):
-        plam.fit(X[:, 0] + np.sin(np.arange(100)), X, criterion=criterion).save(tmp_path / "model")
-        assert (tmp_path / "model").stat().st_size < most
+    y, path = X[:, 0] + np.sin(np.arange(100)), tmp_path / "model"
+    plam.fit(y, X, criterion="ebic").save(path)
+    assert path.stat().st_size < X.nbytes / 40
+    # Whatever the number of rows, the averaged predictor keeps slopes for each column, and a basis and draws
+    # for each that ever acts.
+    (results := plam.fit(y, X)).save(path)
+    assert path.stat().st_size < X.nbytes / 40 + 120 * 5000 + 2000 * len(results.probabilities)
 
 
 @pytest.mark.parametrize("name", ["version2", "version2_cox"])

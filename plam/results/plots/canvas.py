@@ -9,7 +9,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, XAxis
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
@@ -117,7 +117,7 @@ def tidy_numbers(axis: Axis, bins: int = 5) -> None:
         formatter = ScalarFormatter()
         formatter.set_powerlimits((-3, 5))
         axis.set_major_formatter(formatter)
-        locator = _SideBySide if axis.axis_name == "x" else MaxNLocator
+        locator = _SideBySide if isinstance(axis, XAxis) else MaxNLocator
         axis.set_major_locator(locator(bins, steps=[1, 2, 5, 10], min_n_ticks=3))
         axis.get_offset_text().set_fontsize("small")
 
