@@ -105,4 +105,5 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def subkernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `kernel` that only other kernels call. With no way in from Python, it compiles faster."""
-    return numba.njit(**(_OPTIONS | {"no_cpython_wrapper": True}))(function)
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)
