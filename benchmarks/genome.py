@@ -27,7 +27,7 @@ def write_genotypes(path: Path, generator: np.random.Generator) -> None:
             codes = _CODES[generator.integers(0, 256, (4, _BATCH * PEOPLE // 4), np.uint8)]
             file.write((codes[0] | codes[1] << 2 | codes[2] << 4 | codes[3] << 6).tobytes())
     path.with_suffix(".fam").write_text("".join(f"0 p{i} 0 0 0 0\n" for i in range(PEOPLE)))
-    path.with_suffix(".bim").write_text("".join(f"1 m{j} 0 {j} A C\n" for j in range(MARKERS)))
+    path.with_suffix(".bim").write_text("".join(f"1\tm{j}\t0\t{j}\tA\tC\n" for j in range(MARKERS)))
 
 
 def from_disk(path: Path, generator: np.random.Generator) -> dict[str, object]:

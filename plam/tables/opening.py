@@ -96,7 +96,8 @@ def _of_bed(bed: Any) -> Table:
         labels, index = pd.Index(bed.sid.tolist()), pd.Index(bed.iid.tolist())
     except (OSError, ValueError) as error:
         raise PlamError(
-            f"The PLINK files cannot be read ({error}). They are a .bed, a .bim and a .fam."
+            f"The PLINK files cannot be read ({error}). They are a .bed, a .fam, and a .bim "
+            "with tabs between its fields."
         ) from None
     if not labels.is_unique:  # a variant without a name is "."
         places = map("{}:{}:{}:{}".format, bed.chromosome, bed.bp_position, bed.allele_1, bed.allele_2)
