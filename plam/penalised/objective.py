@@ -159,7 +159,8 @@ class PenalisedObjective:
             on_terms = 2 * np.sum(thresholds[:2] * norms) + thresholds[2] @ norms[0] ** 2
             return float(problem.n * on_terms + self.ridge @ coef**2)
 
-        fit = reweight(problem, step, size, start, 30 * tolerance)
+        with np.errstate(invalid="ignore", over="ignore"):  # `reweight` refuses a step that has diverged
+            fit = reweight(problem, step, size, start, 30 * tolerance)
         return replace(fit, converged=fit.converged and solved)
 
 

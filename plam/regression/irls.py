@@ -14,6 +14,8 @@ from plam.runtime.linalg import inverse
 
 _MAX_REWEIGHTINGS = 100
 _MAX_HALVINGS = 30
+# On the scale of a link, such a coefficient comes only of a separated fit that has left no weight on any row.
+_DIVERGED = 1e30
 # Of the separation ridge, for ordinary terms: ten times the prior sd, so that they are all but unpenalised.
 _ORDINARY_SHARE = 0.01
 # Relative to η: a response far from zero, or free of noise, cannot be fitted more finely than this.
@@ -57,6 +59,8 @@ def reweight(
     for _ in range(_MAX_REWEIGHTINGS):
         gram, score = weighted(problem, eta)
         proposal = step(gram, score, coef)
+        if family.halves_steps and not np.abs(proposal).max() < _DIVERGED:
+            return Fit(coef, eta, False)
         moved = predictor(problem, proposal)
         if family.is_least_squares:
             return Fit(proposal, moved, True)

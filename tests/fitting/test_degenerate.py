@@ -9,6 +9,10 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import plam
+from plam.families import FAMILIES
+from plam.regression.irls import Fit, reweight
+from plam.regression.problem import Problem, Rows
+from plam.terms import Terms
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::plam.PlamWarning")
 ALL = "y ~ s(.)"
@@ -129,3 +133,12 @@ def test_a_curve_that_its_near_copy_makes_needless_does_not_shrink_without_end()
     results = sound_fit("y ~ s(a, force=True) + s(b, force=True)", data, detect_linear=False)
     assert results.terms.edf.min() > 1e-3
     assert results.df_model == pytest.approx(plam.fit("y ~ s(a)", data).df_model, abs=0.5)
+
+
+@pytest.mark.parametrize("wild", [1e40, 1e200, np.nan])
+def test_a_step_that_diverges_leaves_the_last_fit(wild):
+    rows = Rows(np.array([0.0, 1.0, 3.0]), np.ones(3), np.zeros(3), np.ones((3, 1)))
+    problem = Problem.of(rows, Terms((), ()), FAMILIES["poisson"])
+    start = Fit(np.zeros(1), np.zeros(3), False)
+    fit = reweight(problem, lambda *_: np.array([wild]), lambda _: 0.0, start, 1e-6)
+    assert not fit.converged and fit.coef.tolist() == [0.0]
