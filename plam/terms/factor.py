@@ -12,7 +12,7 @@ from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Kind
 
 # A level is rare with under a quarter of an even share of the rows, and always with one row. From five rows
-# on it is never rare: so many are no longer a few outliers.
+# on it is never rare: so many rows cannot be a few outliers.
 _RARE_SHARE, _RARE_ROWS = 0.25, (2, 5)
 
 
