@@ -3,10 +3,10 @@
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
-from plam.runtime.jit import kernel
+from plam.runtime.jit import kernel, subkernel
 
 
-@kernel
+@subkernel
 def norms(b: FloatArray, roughness: FloatArray, start: int, stop: int) -> tuple[float, float]:
     """‖b‖_A and ‖b‖_D of the coordinates from `start` up to `stop`."""
     size = bend = 0.0

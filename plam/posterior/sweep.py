@@ -133,7 +133,7 @@ def run_sweeps(
     return strength, variance
 
 
-@kernel
+@subkernel
 def _subtract(
     values: FloatArray, coef: FloatArray, columns: FloatArray, used: IntArray, out: FloatArray
 ) -> None:

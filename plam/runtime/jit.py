@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
 import sys
 from collections.abc import Callable
@@ -11,6 +12,8 @@ from typing import Any
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _FASTMATH = ("reassoc", "contract", "arcp", "nsz")
@@ -89,12 +92,53 @@ def _fingerprint(function: Callable[..., Any]) -> str:
     return digest.hexdigest()
 
 
+class _KernelCompiler(Compiler):
+    """Numba's, with garbage collection put off. Compiling makes millions of objects, and few die early."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        collects = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collects:
+                gc.enable()
+
+
+class _LinkedLibrary(JITCodeLibrary):
+    """Code that is only linked into its callers.
+
+    Numba would optimise and assemble it here, and again in each function up the chain of calls.
+    """
+
+    def _optimize_final_module(self) -> None:
+        self._for_callers = self._final_module.clone()
+        for module, linkage in ((self._for_callers, "linkonce_odr"), (self._final_module, "internal")):
+            for function in module.functions:
+                if not function.is_declaration:
+                    function.linkage = linkage
+        super()._optimize_final_module()  # nothing calls them here, so they are dropped at once
+
+    def _get_module_for_linking(self) -> Any:
+        self._ensure_finalized()
+        return self._for_callers
+
+
+class _SubkernelCompiler(Compiler):
+    """Builds a `_LinkedLibrary`, as long as numba has the private methods that it overrides."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        if all(hasattr(JITCodeLibrary, name) for name in vars(_LinkedLibrary)):
+            self.state.library = _LinkedLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` at its first call, to run without the GIL and divide by zero as numpy does.
 
     The machine code is cached beside the source, or else in the user's cache folder, or else not at all.
     """
-    compiled: Any = numba.njit(**_OPTIONS)(function)
+    compiled: Any = numba.njit(**_OPTIONS, pipeline_class=_KernelCompiler)(function)
     try:
         compiled._cache, message = _Cache(function), _CACHED
     except RuntimeError:  # numba found no folder that it may write to
@@ -105,5 +149,5 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def subkernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `kernel` that only other kernels call. With no way in from Python, it compiles faster."""
-    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": _SubkernelCompiler}
     return numba.njit(**options)(function)
