@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
-from plam.design import build_design
+from plam.design import Design, build_design
 from plam.design.candidate_spec import USUAL_K
+from plam.design.inputs import FILLS
 from plam.exceptions import DataWarning, PlamError, warn
 from plam.families import FAMILIES, for_response
 from plam.fitting import findings
@@ -24,7 +26,8 @@ from plam.fitting.row_checks import repeated_rows
 from plam.formula.environment import capture_environment
 from plam.results import PLAMResults, ScreeningResults
 from plam.runtime.threads import blas_limit
-from plam.screening import METHODS
+from plam.screening import METHODS, Screening
+from plam.screening.utilities import NOTICE_GAPS
 from plam.selection.settings import Options
 
 
@@ -99,18 +102,37 @@ def screen(
     keep, threshold = check_cut(keep, threshold)
     check_running(n_jobs, progress)
     environment = capture_environment(1)
-    design = build_design(
-        formula,
-        data,
-        k=k,
-        family=FAMILIES[family],
-        weights=weights,
-        offset=offset,
-        missing=missing,
-        environment=environment,
-        n_jobs=n_jobs,
-        groups=groups,
-    )
+
+    def run(presume_finite: bool) -> tuple[Design, Screening]:
+        design = build_design(
+            formula,
+            data,
+            k=k,
+            family=FAMILIES[family],
+            weights=weights,
+            offset=offset,
+            missing=missing,
+            environment=environment,
+            n_jobs=n_jobs,
+            groups=groups,
+            presume_finite=presume_finite,
+        )
+        _check_rankable(design)
+        with blas_limit(1):
+            own = for_response(FAMILIES[family], design.survival is not None)
+            return design, prepared_screening(design, own, method, keep, threshold, n_jobs, progress)
+
+    screened = None
+    if method in NOTICE_GAPS and groups is None and missing not in tuple(FILLS):
+        with suppress(PlamError):  # most wide matrices have no gaps, and are then read only once
+            screened = run(presume_finite=True)
+    design, screening = screened or run(presume_finite=False)
+    for message in filter(None, [*findings.leaks(design, screening.kept), repeated_rows(design)]):
+        warn(message, DataWarning)
+    return ScreeningResults(design, screening, threshold)
+
+
+def _check_rankable(design: Design) -> None:
     if not len(design.candidates):
         raise PlamError(
             "The formula has no candidates to rank. Write s(.) for all other columns, or s(x) for one."
@@ -120,12 +142,6 @@ def screen(
             "screen ranks single columns, and the formula has a pair. Leave it out here: fit takes it beside "
             "whatever the screen keeps."
         )
-    with blas_limit(1):
-        own = for_response(FAMILIES[family], design.survival is not None)
-        screening = prepared_screening(design, own, method, keep, threshold, n_jobs, progress)
-    for message in filter(None, [*findings.leaks(design, screening.kept), repeated_rows(design)]):
-        warn(message, DataWarning)
-    return ScreeningResults(design, screening, threshold)
 
 
 def fit(

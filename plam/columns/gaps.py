@@ -7,6 +7,7 @@ import numpy as np
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.columns.indexing import Selection, indexer
+from plam.exceptions import PlamError
 
 
 class Gaps(NamedTuple):
@@ -27,6 +28,15 @@ def find_gaps(block: FloatArray) -> Gaps | None:
     if not (missing.any() or infinite.any()):  # finite numbers whose sum overflowed
         return None
     return Gaps(missing.sum(axis=0), infinite, missing.sum(axis=1))
+
+
+def require_finite(block: FloatArray) -> FloatArray:
+    """The block, unless it has gaps."""
+    if find_gaps(block) is not None:
+        raise PlamError(
+            "The data have gained missing or infinite values since they were checked. Start again."
+        )
+    return block
 
 
 def merge_gaps(parts: Iterable[tuple[Selection, Gaps | None]], shape: tuple[int, int]) -> Gaps | None:

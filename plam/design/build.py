@@ -65,8 +65,13 @@ def build_design(
     environment: Environment,
     n_jobs: int | None = 1,
     groups: Any = None,
+    presume_finite: bool = False,
 ) -> Design:
-    """Read, check and encode the data of a model. `formula` is a string, or y when `data` is X."""
+    """Read, check and encode the data of a model. `formula` is a string, or y when `data` is X.
+
+    `presume_finite` spares the pass that looks for gaps in the wide matrix. The caller must then notice any,
+    and on any error build the design again without it.
+    """
     if not isinstance(missing, str) or missing not in ("drop", "raise", *FILLS):
         raise PlamError(f'missing must be "drop", "raise", "impute" or "low", not {quote(missing)}.')
     report = DataNotes()
@@ -96,6 +101,7 @@ def build_design(
         missing=missing,
         report=report,
         n_jobs=n_jobs,
+        presume_finite=presume_finite,
     )
     rows = raw.rows
     require_rows(len(rows), 1, report.notes)
@@ -136,6 +142,8 @@ def build_design(
     width = (table.width or len(table.labels)) if call.arrays else None
     if shift is not None:
         family.check_offset(shift.values[rows])
+    if presume_finite and report.has_warnings:
+        raise PlamError("What the data's warnings say depends on their gaps.")
     report.issue_warnings()
     return Design(
         formula=call.text,

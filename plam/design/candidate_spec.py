@@ -91,7 +91,8 @@ def list_candidates(
     for number, request in requests.items():
         for values, value in zip(fields, _fields(request), strict=True):
             values[number] = value
-    kinds, origin = fields[0], np.append(np.arange(size), -1 - np.arange(len(computed)))
+    kinds, origin = fields[0], np.arange(size + len(computed))
+    origin[size:] = -1 - np.arange(len(computed))
     kinds[width:size] = np.where(raw.ordered, Kind.ORDERED, Kind.FACTOR)
     if computed:
         extra = [_checked_label(table, *item) for item in computed]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import BoolArray, FloatArray, IntArray
+from plam.columns.gaps import Gaps
 from plam.design.inputs import FILLS
 from plam.design.raw_columns import RawColumns
 from plam.exceptions import DroppedRowsWarning, PlamError
@@ -44,6 +45,7 @@ def mask_rows(
     missing: str,
     report: DataNotes,
     n_jobs: int | None,
+    presume_finite: bool = False,
 ) -> Mask:
     """Decide which rows are used. `essential` columns (response, weights, offset) are never imputed."""
     essential = [*essential, *((label, v) for label, v in predictors if isinstance(v, pd.Index))]
@@ -56,7 +58,8 @@ def mask_rows(
     if len(rows) == 0:
         return Mask(raw, no_gaps)
     by_row = np.zeros(len(rows), int)
-    raw, by_column = _survey(raw, by_row, table, written, report, n_jobs)
+    wide = None if presume_finite else raw.numeric.gaps(n_jobs)
+    raw, by_column = _survey(raw, wide, by_row, table, written, report)
     narrow = {label: gaps_in(values)[rows] for label, values in predictors}
     for label, gaps in narrow.items():
         if gaps.all():
@@ -137,11 +140,10 @@ def _wholly_empty(rows: IntArray, raw: RawColumns, columns: Labelled) -> BoolArr
 
 
 def _survey(
-    raw: RawColumns, by_row: IntArray, table: Table, written: set[int], report: DataNotes, n_jobs: int | None
+    raw: RawColumns, gaps: Gaps | None, by_row: IntArray, table: Table, written: set[int], report: DataNotes
 ) -> tuple[RawColumns, IntArray]:
     """The columns that are not empty, and the gaps in each. Adds each row's gaps to `by_row`."""
     n, width = raw.numeric.shape
-    gaps = raw.numeric.gaps(n_jobs)
     by_column = np.zeros(len(raw.positions), int)
     if gaps is None and not (raw.codes < 0).any():
         return raw, by_column

@@ -87,7 +87,7 @@ def read_raw_columns(table: Table, positions: IntArray, written: set[int], repor
         )
     codes = np.array([values.codes for values in factors.values()], np.int32).reshape(len(factors), n).T
     levels = tuple(tuple(values.categories) for values in factors.values())
-    positions = np.append(positions, np.array(list(factors), int))
+    positions = np.append(positions, list(factors)) if factors else positions
     ordered = np.array([values.ordered for values in factors.values()], bool)
     numeric = Columns.of(*matrices).restrict(columns=columns)
     return RawColumns(positions, numeric, codes, levels, ordered, matrices, rows, columns)

@@ -78,6 +78,8 @@ UTILITIES = {
     "crsis": Utility(_crsis),
     "dcsis": Utility(_dcsis),
 }
+# The screens that refuse a NaN or an infinity as they go, by `marginal_products`.
+NOTICE_GAPS = tuple(name for name, utility in UTILITIES.items() if utility.fits_splines)
 
 
 def marginal_utilities(scanner: Scanner, target: Target, utility: Utility) -> FloatArray:

@@ -94,8 +94,8 @@ class Table:
         Returns the positions of the numeric ones; matrices that hold them; which of those matrices' columns
         they are, or None for all; and the other columns by position.
         """
-        inside, matrices, others = positions[positions < self.width], tuple[Any, ...](), dict[int, Any]()
-        numeric = inside[:0]
+        inside, matrices = positions[: positions.searchsorted(self.width)], tuple[Any, ...]()
+        numeric, others = inside[:0], dict[int, Any]()
         if self.matrix is None or len(inside) < len(positions):
             numeric, matrices, others = split_frame(self.frame, positions[len(inside) :] - self.width)
         if self.matrix is None:
@@ -104,7 +104,8 @@ class Table:
             None if len(inside) == self.width else np.append(inside, self.width + np.arange(len(numeric)))
         )
         others = {self.width + position: values for position, values in others.items()}
-        return np.append(inside, self.width + numeric), (self.matrix, *matrices), columns, others
+        numeric = np.append(inside, self.width + numeric) if len(numeric) else inside
+        return numeric, (self.matrix, *matrices), columns, others
 
     def refuse_duplicate_labels(self, among: Any = slice(None)) -> None:
         duplicates = duplicated_labels(self.labels[among])

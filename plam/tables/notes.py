@@ -19,6 +19,10 @@ class DataNotes:
             self.note(fact)
             self._warnings.append((f"{fact} {advice}".strip(), category))
 
+    @property
+    def has_warnings(self) -> bool:
+        return bool(self._warnings)
+
     def issue_warnings(self) -> None:
         for message, category in self._warnings:
             warn(message, category)

@@ -198,3 +198,39 @@ def test_knots_are_numpys_quantiles(k, dtype, n):
     )
     expected = np.quantile(X.astype(float), np.linspace(0, 1, k - 2), axis=0).T
     assert_allclose(breaks_of(X, k), expected, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_sorting_network_finds_the_quantiles_of_any_short_column(order, dtype):
+    for n in (*range(2, 70), 127, 128, 129, 200, 257, 320):
+        z = np.random.default_rng(n).normal(size=(n, 91))
+        X = np.asarray(np.hstack((z, z.round(), -np.exp(9 * z))), dtype, order)
+        k = 5 + n % 8
+        expected = np.quantile(X.astype(float), np.linspace(0, 1, k - 2), axis=0).T
+        assert_allclose(breaks_of(X, k), expected, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("k", [None, 4, 6, 9])
+@pytest.mark.parametrize("shape", [(60, 5), (60, 300), (701, 40)])
+@pytest.mark.parametrize("order", "CF")
+def test_a_screen_that_reads_the_matrix_once_still_notices_every_gap(k, shape, order):
+    generator = np.random.default_rng(0)
+    X, y = np.asarray(generator.normal(size=shape), order=order), generator.normal(size=shape[0])
+    X[:, 1], X[:, 2] = 1.0, X[:, 2] > 0
+
+    def screen(X, y):
+        data = pd.DataFrame(X, copy=False).add_prefix("x").assign(y=y)
+        return plam.screen("y ~ .", data) if k is None else plam.screen(y, X, k=k)
+
+    for row, column in ((0, 0), (7, 1), (31, 2), (-1, -1)):
+        spoilt = X.copy(order=order)
+        spoilt[row, column] = np.nan
+        with pytest.warns(plam.DroppedRowsWarning) as caught:
+            ranking = screen(spoilt, y).ranking
+        assert len(caught) == 1
+        complete = screen(np.delete(X, row, 0), np.delete(y, row)).ranking
+        assert_allclose(ranking.utility, complete.utility, rtol=1e-7, atol=1e-20)
+        for spoilt[row, column] in (np.inf, -np.inf):
+            with pytest.raises(plam.PlamError, match="infinit"):
+                screen(spoilt, y)

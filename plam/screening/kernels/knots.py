@@ -1,34 +1,104 @@
 """Each column's knots: its sample quantiles, exactly."""
 
+import functools
+
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
+from plam.runtime.instructions import VECTOR_WIDTH, copy_vector, order_pair, prefetch
 from plam.runtime.jit import kernel, subkernel
-from plam.screening.kernels.tiling import tiles
+from plam.screening.kernels.tiling import flat, tiles
 
-# numpy sorts up to so many values in registers, and for more knots than this one sort beats a search for
-# each.
-_SHORT, _MOST_SOUGHT = 256, 4
+# Up to so many rows a sorting network is quickest, since a few columns of them fit the first cache.
+_SHORT = 320
+# Among fewer columns its set-up does not pay.
+_MANY_COLUMNS = 256
+# For more knots than this, one sort beats a search for each.
+_MOST_SOUGHT = 4
+_CACHE_LINE = 64
 
 
 def breaks_of(block: FloatArray, k: int) -> FloatArray:
     """Each column's minimum, knots at its sample quantiles, and maximum."""
-    levels = np.arange(k - 2) / (k - 3)
-    places = np.minimum((levels * (len(block) - 1)).astype(np.intp), len(block) - 2)
-    found = []
-    for tile in tiles(block, least_width=32, dtype=np.float32 if block.dtype == np.float32 else np.float64):
-        if len(block) > _SHORT and k - 4 <= _MOST_SOUGHT:
-            cut, integer = np.empty(1, tile.dtype), f"i{tile.itemsize}"
-            found.append(
-                _order_statistics(tile.view(integer), places, cut, cut.view(integer), np.iinfo(integer).max)
+    n, levels = len(block), np.arange(k - 2) / (k - 3)
+    places = np.minimum((levels * (n - 1)).astype(np.intp), n - 2)
+    # The two ends need only the extremes.
+    ranks = np.array([[*places[:-1], n - 1], [0, *(places[1:] + 1)]])
+    below, above = _ranked(block, ranks)
+    return (below + (levels * (n - 1) - places)[:, None] * (above - below)).T
+
+
+def _ranked(block: FloatArray, ranks: IntArray) -> FloatArray:
+    """The values that each column would have at `ranks` if it were sorted, with the columns last."""
+    (n, count), dtype = block.shape, np.float32 if block.dtype == np.float32 else np.float64
+    if n <= _SHORT and count >= _MANY_COLUMNS:
+        scratch: FloatArray = np.empty((n + 1) * VECTOR_WIDTH, dtype)
+        aligned = scratch[-scratch.ctypes.data % _CACHE_LINE // scratch.itemsize :]
+        found, network = np.empty((ranks.size, count)), _network(n, tuple(ranks.flat))
+        _through_network(*flat(block.astype(dtype, copy=False)), n, network, ranks.ravel(), aligned, found)
+        return found.reshape(*ranks.shape, count)
+    parts = []
+    for tile in tiles(block, least_width=32, dtype=dtype):
+        if n > _SHORT and ranks.shape[1] - 2 <= _MOST_SOUGHT:
+            cut, integer = np.empty(1, dtype), f"i{tile.itemsize}"
+            parts.append(
+                _order_statistics(tile.view(integer), ranks[0], cut, cut.view(integer), np.iinfo(integer).max)
             )
         else:
             tile.sort(axis=1)
-            found.append(tile.take(np.concatenate((places, places + 1)), axis=1))
-    below, above = np.hsplit(np.concatenate(found, dtype=float), 2)
-    breaks = below + (levels * (len(block) - 1) - places) * (above - below)
-    breaks[:, -1] = above[:, -1]
-    return breaks
+            parts.append(tile.take(ranks.ravel(), axis=1))
+    return np.concatenate(parts, dtype=float).T.reshape(*ranks.shape, count)
+
+
+@functools.lru_cache(maxsize=32)
+def _network(n: int, ranks: tuple[int, ...]) -> IntArray:
+    """The comparisons of Batcher's (1968) odd-even merge sort of n values on which those `ranks` depend."""
+    layers, rows = [], np.arange(n)
+    for level in range((n - 1).bit_length()):
+        run = 1 << level  # sorted runs of this length are merged in pairs
+        for gap in (run >> halvings for halvings in range(level + 1)):
+            is_first = (rows // gap % 2 == (gap < run)) & (rows // (2 * run) == (rows + gap) // (2 * run))
+            layers.append(rows[is_first & (rows + gap < n), None] + [0, gap])
+    needed, kept = np.isin(rows, ranks), []
+    for pairs in reversed(layers):
+        kept.append(pairs[needed[pairs].any(axis=1)])
+        needed[kept[-1]] = True
+    return (np.concatenate(kept[::-1]).ravel() * VECTOR_WIDTH).astype(np.uint16)  # small, to share the cache
+
+
+@kernel
+def _through_network(
+    values: FloatArray,
+    row_step: int,
+    column_step: int,
+    n: int,
+    network: IntArray,
+    ranks: IntArray,
+    scratch: FloatArray,
+    found: FloatArray,
+) -> None:
+    """The comparisons do not depend on the data, so each one serves a vector of columns."""
+    count = found.shape[1]
+    for ahead in range(0, count, VECTOR_WIDTH):
+        first = min(ahead, count - VECTOR_WIDTH)
+        for i in range(n):
+            source, row = np.uintp(first * column_step + i * row_step), np.uintp(i * VECTOR_WIDTH)
+            for j in range(VECTOR_WIDTH if column_step != 1 else 0):
+                scratch[row + np.uintp(j)] = values[source + np.uintp(j * column_step)]
+            if column_step == 1:
+                copy_vector(values, source, scratch, row)
+        # The next columns arrive while these are compared.
+        following = (first + VECTOR_WIDTH) * column_step
+        stride = row_step if column_step == 1 else VECTOR_WIDTH
+        share = len(network) // (2 * n) + 1
+        for i in range(n):
+            prefetch(values, following + i * stride + VECTOR_WIDTH // 2 - 1)
+            prefetch(values, following + i * stride + VECTOR_WIDTH - 1)
+            for m in range(i * share, min((i + 1) * share, len(network) // 2)):
+                order_pair(scratch, network[np.uintp(2 * m)], network[np.uintp(2 * m + 1)])
+        for m in range(len(ranks)):
+            for j in range(VECTOR_WIDTH):
+                found[m, np.uintp(first + j)] = scratch[np.uintp(ranks[m] * VECTOR_WIDTH + j)]
 
 
 @subkernel
@@ -70,8 +140,9 @@ def _order_statistics(
                     + _value(upper, cut, bits, largest) * share
                 )
                 bits[0] = _in_order(bits[0], largest)
-                limit = bits[0] if lower <= bits[0] < upper else lower
-                count, below, above = np.int32(0), least, greatest
+                if not lower <= bits[0] < upper:
+                    bits[0] = (lower >> 1) + (upper >> 1)
+                limit, count, below, above = bits[0], np.int32(0), least, greatest
                 for i in range(n):
                     value = x[i]
                     count = np.int32(count + np.int32(value <= limit))

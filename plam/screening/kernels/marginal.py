@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from plam._typing import FloatArray
+from plam.columns.gaps import require_finite
 from plam.runtime.jit import kernel
 from plam.runtime.linalg import CONSTANT_SPREAD
 from plam.screening.kernels.bernstein import bernstein_products
@@ -37,25 +38,32 @@ def line_products(block: FloatArray, weights: FloatArray, directions: FloatArray
 def marginal_products(
     block: FloatArray, k: int, weights: FloatArray, first: FloatArray, second: FloatArray
 ) -> FloatArray:
-    """Covariance of `second` with each column's fit to a centred `first`, by k B-splines (2: a line)."""
+    """Covariance of `second` with each column's fit to a centred `first`, by k B-splines (2: a line).
+
+    It refuses a NaN or an infinity. That costs nothing, since they spoil the quick fits.
+    """
     rows = np.array([weights, weights * first, weights * second])
     if k == 2:
-        return line_products(block, weights, rows[1:].T).prod(axis=1)
+        with np.errstate(invalid="ignore"):
+            products = line_products(block, weights, rows[1:].T).prod(axis=1)
+        require_finite(block[:, ~np.isfinite(products)])
+        return products
     if (counts := as_genotypes(block)) is not None:
         return genotype_products(counts, rows)
     if block.dtype == np.int8:
         block = block.astype(float)
     if k > _MOST_QUICK_SPLINES:
-        return _carefully(block, breaks_of(block, k), rows)
-    if k == 4:
-        origins = block[:: max(len(block) // 4, 1)].mean(axis=0, dtype=float)[None]
-    else:
-        breaks = breaks_of(block, k)
-        origins = np.empty((k - 3, len(breaks)))
-        origins[0], origins[1:] = (breaks[:, 1] + breaks[:, -2]) / 2, breaks[:, 1:-1].T
+        return _carefully(block, breaks_of(require_finite(block), k), rows)
+    with np.errstate(invalid="ignore"):
+        if k == 4:
+            origins = block[:: max(len(block) // 4, 1)].mean(axis=0, dtype=float)[None]
+        else:
+            breaks = breaks_of(block, k)
+            origins = np.empty((k - 3, len(breaks)))
+            origins[0], origins[1:] = (breaks[:, 1] + breaks[:, -2]) / 2, breaks[:, 1:-1].T
     products = power_products(block, origins, rows)
     if (inexact := np.flatnonzero(~np.isfinite(products))).size:
-        rest = block if len(inexact) == len(products) else block[:, inexact]
+        rest = require_finite(block if len(inexact) == len(products) else block[:, inexact])
         products[inexact] = _carefully(rest, breaks_of(rest, k) if k == 4 else breaks[inexact], rows)
     return products
 

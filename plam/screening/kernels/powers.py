@@ -7,6 +7,7 @@ cheap and, for skewed or tied columns, ill-conditioned. Those come back as NaN, 
 import numpy as np
 
 from plam._typing import FloatArray
+from plam.runtime.instructions import prefetch
 from plam.runtime.jit import kernel, subkernel
 from plam.screening.kernels.tiling import flat, row_at
 
@@ -16,6 +17,8 @@ _NOTHING = (0.0,) * 12
 
 # Columns whose sums are kept at a time: a constant, so that the compiler knows they do not overlap.
 _LANES = 224
+# A row's share of the lanes is too short for the processor to foresee, so it is asked for this far ahead.
+_ROWS_AHEAD = 8
 # Where every pivot keeps this share of its function's sum of squares, nine digits or more are right.
 _WELL_CONDITIONED = 1e-4
 
@@ -75,7 +78,7 @@ def _plus(t: _Sums, z: float, limits: _Limits, w: float, f: float, s: float) -> 
     )
 
 
-@kernel
+@subkernel
 def _sum(
     values: FloatArray,
     row_step: int,
@@ -92,9 +95,9 @@ def _sum(
     n = rows.shape[1]
     if row_step == 1:
         for j in range(len(origin)):
-            t, first, centre = _NOTHING, np.uintp(j * column_step), origin[j]
+            t, top, centre = _NOTHING, np.uintp(j * column_step), origin[j]
             for i in range(n):
-                t = _plus(t, values[first + np.uintp(i)] - centre, limits, rows[0, i], rows[1, i], rows[2, i])
+                t = _plus(t, values[top + np.uintp(i)] - centre, limits, rows[0, i], rows[1, i], rows[2, i])
             for m in range(12):
                 sums[j + m * _LANES] = t[m]
         return
@@ -106,6 +109,10 @@ def _sum(
         r1, w1, f1, s1 = row_at(rows, i + 1, row_step)
         r2, w2, f2, s2 = row_at(rows, i + 2, row_step)
         r3, w3, f3, s3 = row_at(rows, i + 3, row_step)
+        for row in range(i + _ROWS_AHEAD, i + _ROWS_AHEAD + 4 * (limits is None)):
+            first = row * row_step if row < n else (row - n) * row_step + _LANES
+            for j in range(0, len(origin), 8):
+                prefetch(values, first + j)
         for j in range(len(origin)):
             lane, centre = np.uintp(j), origin[j]
             t = _plus(_NOTHING, values[r0 + lane] - centre, limits, w0, f0, s0)
