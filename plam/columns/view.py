@@ -114,6 +114,18 @@ class Columns:
             taken[:, indexer(place)] = view._read(place)
         return taken
 
+    def view(self, position: int) -> FloatArray | None:
+        """A column as a contiguous, read-only array of float64, if that takes no copy."""
+        if self.is_remote or self._row_map or self._function or not isinstance(self._rows, range):
+            return None
+        ((owner, _, place),) = by_owner(compact(self._columns[position : position + 1]), self._edges)
+        if not self._viewable[owner] or self._matrices[owner].dtype != np.float64:
+            return None
+        column = self._matrices[owner][indexer(self._rows), place[0]]
+        column.flags.writeable = False
+        is_whole = column.flags.contiguous and (self._fill is None or not np.isnan(column).any())
+        return column if is_whole else None
+
     def _in_memory(self) -> "Columns":
         """The same view of a few remote columns. A fit asks for them again and again, so they are kept."""
         wanted, height = positions_of(self._columns).tolist(), self._matrices[0].shape[0]

@@ -84,6 +84,10 @@ class Candidates:
             _levels=tuple(self._levels[j] for j in factors),
         )
 
+    def at_rows(self, rows: IntArray) -> "Candidates":
+        """At these rows alone, for a pass over them."""
+        return replace(self, numeric=self.numeric.restrict(rows=rows), _codes=self._codes[rows])
+
     def merged(self, rows: RowMap) -> "Candidates":
         """With the rows merged by that map. A factor takes the level of each group's first row."""
         first = rows.response(np.arange(self.numeric.shape[0], dtype=float)).astype(np.intp)
@@ -102,6 +106,12 @@ class Candidates:
         for place in np.flatnonzero(~own):
             values[:, place] = self.ordinary[positions[place] - len(self)].values.ravel()
         return values
+
+    def vectors(self, positions: IntArray) -> list[FloatArray]:
+        """The columns of `take`, but in the caller's own memory wherever they can be read there."""
+        views = [self.numeric.view(j) if j < self.numeric.shape[1] else None for j in positions.tolist()]
+        copies = iter(self.take(positions[[view is None for view in views]]).T)
+        return [next(copies) if view is None else view for view in views]
 
     def levels(self, position: int) -> tuple[Any, ...] | None:
         """A factor's levels in these rows, in the order of their codes; None if it is numeric."""

@@ -54,6 +54,10 @@ class RowMap:
         return self
 
     @property
+    def is_identity(self) -> bool:
+        return not (self.merges_rows or self.mixes_rows)
+
+    @property
     def mixes_rows(self) -> bool:
         """Whether a mapped row is a contrast of several, so that its values are not a row's."""
         return False

@@ -8,7 +8,7 @@ from plam._typing import FloatArray
 from plam.families.family import Family, Labels
 from plam.families.huber import Huber
 from plam.families.location import LocationScale
-from plam.families.robust import TINY, midranks, robust_scale
+from plam.families.robust import TINY, median, midranks, robust_scale
 
 # Normal noise passes 4 standard deviations once in 16,000 rows.
 _FAR = 4.0
@@ -82,7 +82,7 @@ def _is_skewed_amount(y: FloatArray, eta: FloatArray) -> bool:
 def _has_heavy_tails(y: FloatArray, eta: FloatArray, prior: FloatArray) -> bool:
     """Whether several residuals, or one by a long way, lie where normal ones would not."""
     residual = (y - eta) * np.sqrt(prior)
-    sizes = np.abs(residual - np.median(residual))
+    sizes = np.abs(residual - median(residual))
     if sizes.max() < 1e-8 * np.std(y * np.sqrt(prior)):
         return False
     # The robust scale of few rows is itself uncertain.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.polynomial.polynomial import polyvander
 from scipy.special import chdtrc
 
 from plam._typing import FloatArray
@@ -23,11 +24,11 @@ def variance_function(sizes: FloatArray, indices: FloatArray) -> FloatArray | No
     n, scores = len(sizes), normal_scores(sizes)
     if n < 10 * (_DEGREE + 1) or not scores.any():
         return None
-    best, best_pvalue = None, _LEVEL / max(indices.shape[1], 1)
+    best, best_pvalue, variance = None, _LEVEL / max(indices.shape[1], 1), np.var(scores)
     for index in indices.T:
-        powers = np.vander(2 * midranks(index) - 1, _DEGREE + 1)
-        coef, _, rank, _ = np.linalg.lstsq(powers, scores, rcond=1e-8)
-        pvalue = chdtrc(max(rank - 1, 1), n * np.var(powers @ coef) / np.var(scores))
+        powers = polyvander(2 * midranks(index) - 1, _DEGREE)
+        coef, _, rank, _ = np.linalg.lstsq(powers.T @ powers, products := scores @ powers, rcond=1e-12)
+        pvalue = chdtrc(max(rank - 1, 1), max(coef @ products - n * scores.mean() ** 2, 0.0) / variance)
         if pvalue < best_pvalue:
             best, best_pvalue = powers, pvalue
     if best is None:

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 from plam._typing import FloatArray
 from plam.families.family import Labels
 from plam.families.location import LocationScale
-from plam.families.robust import TINY, is_mostly_tied, robust_scale
+from plam.families.robust import TINY, is_mostly_tied, median, robust_scale
 
 # In robust standard deviations: 95% of the efficiency of least squares under normal noise.
 _THRESHOLD = 1.345
@@ -60,7 +60,7 @@ class Huber(LocationScale):
         return float(n * np.log(variance) + (_TAIL_DF + 1) * np.log1p(squares / (_TAIL_DF * variance)).sum())
 
     def start(self, y: FloatArray, prior: FloatArray, offset: FloatArray) -> float:
-        return float(np.median(y - offset))
+        return median(y - offset)
 
     def working(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> tuple[FloatArray, FloatArray]:
         size = np.abs(y - eta) * np.sqrt(prior)

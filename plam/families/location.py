@@ -8,7 +8,7 @@ from plam._typing import FloatArray
 from plam.families.family import Family, LatentNormal
 from plam.families.free_scale import FreeScale
 from plam.families.heteroscedasticity import variance_function
-from plam.families.robust import is_mostly_tied, robust_scale
+from plam.families.robust import is_mostly_tied, median, robust_scale
 
 # In robust standard deviations: costs 1% of efficiency under normal noise, and tames Cauchy noise.
 _SCREENING_CLIP = 2.0
@@ -31,7 +31,7 @@ class LocationScale(FreeScale):
         return np.ones_like(eta)
 
     def spread(self, y: FloatArray, offset: FloatArray, prior: FloatArray) -> float:
-        return robust_scale(np.abs(y - offset - np.median(y - offset)) * np.sqrt(prior))
+        return robust_scale(np.abs(y - offset - median(y - offset)) * np.sqrt(prior))
 
     def screening_residuals(
         self, y: FloatArray, eta: FloatArray, prior: FloatArray
@@ -61,7 +61,7 @@ class LocationScale(FreeScale):
     ) -> LatentNormal:
         if is_mostly_tied(y):  # those rows would pass for noise-free, and all the others for outliers
             return LatentNormal(y, y, prior, (0.0, np.inf))
-        residual = (y - eta - np.median(y - eta)) * np.sqrt(prior)
+        residual = (y - eta - median(y - eta)) * np.sqrt(prior)
         outlying = residual[np.abs(residual) > _OUTLYING * robust_scale(np.abs(residual))]
         rate = np.clip(_UNSEEN * (len(outlying) - 2) / len(y), self.outlier_rate, 0.5)
         upward = (np.count_nonzero(outlying > 0) + 1) / (len(outlying) + 2)  # Laplace's rule

@@ -15,6 +15,7 @@ from plam.design import Design
 from plam.design.numbering import is_pair, members_of
 from plam.exceptions import ConvergenceWarning, DataWarning, PlamWarning, SeparationWarning
 from plam.families import FAMILIES, robust_scale
+from plam.families.robust import median
 from plam.fitting.model import Model
 from plam.fitting.row_checks import far_values, repeated_rows, serial_correlation
 from plam.posterior.chain import SETTLED_ERROR
@@ -49,19 +50,29 @@ def leaks(design: Design, leaders: IntArray) -> list[str]:
         *design.candidates.labels[leaders],
         *(name for term in design.fixed_terms for name in term.names),
     ]
-    columns = np.column_stack((design.candidates.take(leaders), design.fixed[:, 1:], design.response))
-    # Scaled by their typical rows: one huge value in both would make any two columns correlate.
-    columns -= np.median(columns, axis=0)
-    columns /= [robust_scale(sizes) for sizes in np.abs(columns.T)]
-    response = columns[:, -1:]
-    gaps = [np.abs(columns[:, :-1] - sign * response) / (1 + np.abs(response)) for sign in (1, -1)]
-    copies = [labels[j] for j in np.flatnonzero(np.mean(gaps, axis=1).min(axis=0) < 1e-5)]
+    response = _standardised(design.response)
+    columns, scale = (
+        map(_standardised, [*design.candidates.take(leaders).T, *design.fixed.T[1:]]),
+        1 / (1 + np.abs(response)),
+    )
+    copies = [
+        label
+        for label, x in zip(labels, columns, strict=True)
+        if min(np.abs(x - response) @ scale, np.abs(x + response) @ scale) < 1e-5 * len(x)
+    ]
     if not copies:
         return []
     return [
         f"Column {listing(copies)} copies the response {design.response_name!r}, up to shift and scale, "
         "and hides every other effect. Leave it out, with '- name' in the formula."
     ]
+
+
+def _standardised(x: FloatArray) -> FloatArray:
+    """Scaled by its typical rows: one huge value in both would make any two columns correlate."""
+    x = np.array(x)
+    x -= median(x)
+    return x / robust_scale(np.abs(x))
 
 
 def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:

@@ -16,8 +16,8 @@ from plam.inference.marginal_model import marginal_estimate
 from plam.inference.mixed_model import Grouping, on_data_rows
 from plam.posterior.summaries import Posterior
 from plam.regression import fixed_transform
-from plam.regression.problem import side_by_side
 from plam.runtime.limits import within_memory
+from plam.runtime.tall import side_by_side
 from plam.runtime.threads import blas_limit
 from plam.screening import Screening
 from plam.selection import select_model

@@ -10,6 +10,7 @@ from plam._typing import FloatArray, IntArray
 from plam.penalised.path import Path
 from plam.regression import Fit, Problem
 from plam.runtime.linalg import inverse
+from plam.runtime.tall import cross_products, quadratic_forms
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def conditional_inference(
     chosen, coef = problem.matrix[:, columns], fit.coef[columns]
     eta = problem.offset + chosen @ coef
     information = family.information(problem.response, eta, problem.weights)
-    products = problem.information(eta, columns)
+    products = replace(problem, matrix=chosen).information(eta, slice(None))
     unscaled = inverse(products + hessian)
     edf = np.sum(unscaled * products, axis=1)
     if not family.has_intercept:
@@ -80,9 +81,9 @@ def conditional_inference(
 
     spread = unscaled
     if variances is not None:
-        spread = unscaled @ ((chosen.T * (information * variances)) @ chosen + hessian) @ unscaled
+        spread = unscaled @ (cross_products(chosen, information * variances) + hessian) @ unscaled
 
-    reach = np.einsum("ij,ij->i", chosen @ unscaled, chosen)
+    reach = quadratic_forms(chosen, unscaled)
     leverage = np.minimum(reach * information, 1.0)
     weights, residual = family.working(problem.response, eta, problem.weights)
     # A row that alone determines a coefficient, such as a level's only row, is predicted by the average.

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from scipy.special import chdtrc
 
-from plam._typing import BoolArray, FloatArray, IntArray
+from plam._typing import FloatArray, IntArray
 from plam.design import Kind
 from plam.families import robust_scale
 from plam.inference.estimate import Estimate
 from plam.regression import Problem
 from plam.runtime.linalg import inverse
+from plam.runtime.tall import LazyMatrix, Matrix, beside, quadratic_forms, summed
 from plam.terms import Terms
 from plam.terms.spline import spline_basis
 
@@ -21,6 +21,8 @@ from plam.terms.spline import spline_basis
 _CLIP = 3.0
 # A row with this many times the mean leverage, and at least 0.2, can bend a curve away from all the others.
 _MOST_LEVERAGE = 20.0
+# Of a column with very many rows: 80 to each piece of the largest basis.
+_BINS = 4096
 
 
 class AddedColumns:
@@ -32,38 +34,75 @@ class AddedColumns:
     def __init__(self, problem: Problem, sizes: IntArray, eta: FloatArray, resistant: bool = False) -> None:
         family, y, columns = problem.family, problem.response, problem.columns(sizes)
         weights = family.dispersed_weights(y, eta, problem.weights) if resistant else problem.weights
-        self._root, residual = family.whitened(y, eta, weights)
-        self._rows, self._model = problem.row_map, self._root(problem.matrix[:, columns])
+        (root, residual), self._problem = family.whitened(y, eta, weights), problem
+        # Independent rows are only scaled, which can be done to a stretch of them at a time.
+        self._root: Callable[[FloatArray], FloatArray] = _unchanged
+        self._scales: FloatArray = np.ones(len(y))
+        if family.has_independent_rows:
+            self._scales = root(self._scales[:, None])[:, 0]
+        else:
+            self._root = root
+        self._model = self._root(problem.matrix[:, columns])
+        self._model *= self._scales[:, None]
         self._projector = inverse(self._model.T @ self._model)
+        kept = np.ones(len(y), bool)
         if resistant and family.has_free_shape:
-            leverage = np.einsum("ij,ij->i", self._model @ self._projector, self._model)
+            leverage = quadratic_forms(self._model, self._projector)
             if not (kept := leverage < _MOST_LEVERAGE * max(leverage.mean(), 0.01)).all():
-                self._root = whiten = partial(_on_rows, self._root, kept)
-                self._model, residual = whiten(problem.matrix[:, columns]), residual[kept]
+                self._scales[~kept] = self._model[~kept] = residual[~kept] = 0.0
                 self._projector = inverse(self._model.T @ self._model)
         residual = self._projected(residual)
         if resistant and family.has_free_shape:
-            limit = _CLIP * robust_scale(np.abs(residual))
+            limit = _CLIP * robust_scale(np.abs(residual[kept]))
             residual = self._projected(np.clip(residual, -limit, limit))
         self._residual, self._left = residual, problem.n - len(columns)
+        self._bins: list[FloatArray] = []
         self.total = float(residual @ residual) + problem.n * problem.floor
 
     def _projected(self, residual: FloatArray) -> FloatArray:
         return residual - self._model @ (self._projector @ (residual @ self._model))
 
-    def _gain(self, block: FloatArray) -> tuple[float, int]:
-        added = self._root(self._rows.apply(block))
-        shared, whole = added.T @ self._model, added.T @ added
+    def _products(self, added: Matrix) -> list[FloatArray]:
+        """Those of columns on the data's rows with themselves, the model and the residuals."""
+        if not (self._problem.row_map.is_identity and self._root is _unchanged):
+            added = self._root(self._problem.row_map.apply(added[:]))
+        if isinstance(added, LazyMatrix) and added.source is not None:
+            x, weights, sums = self._binned(added.source)
+            own = added.at(x).T
+            return [(own * weights) @ own.T, own @ sums[:, :-1], own @ sums[:, -1:]]
+
+        def part(rows: slice) -> FloatArray:
+            own = (added[rows] * self._scales[rows, None]).T
+            return np.column_stack((own @ own.T, own @ self._model[rows], own @ self._residual[rows]))
+
+        return np.split(summed(part, len(added)), [added.shape[1], -1], axis=1)
+
+    def _binned(self, x: FloatArray) -> list[FloatArray]:
+        """In bins of x with equal counts: its mean, the weight, and the sums of the model and the residuals.
+
+        Functions of those means are as valid a test as functions of x, and all but as powerful.
+        """
+        if not self._bins or self._bins[0] is not x:
+            bins = np.empty(len(x), np.intp)
+            bins[np.argsort(x)] = np.arange(len(x)) * _BINS // len(x)
+            columns = self._scales, *self._model.T, self._residual
+            sums = np.array([np.bincount(bins, self._scales * column) for column in columns]).T
+            means = np.clip(np.bincount(bins, x) / np.bincount(bins), x.min(), x.max())
+            self._bins = [x, means, sums[:, 0], sums[:, 1:]]
+        return self._bins[1:]
+
+    def _gain(self, products: list[FloatArray], count: int) -> tuple[float, int]:
+        """What the first `count` columns take from the residuals, and their degrees of freedom."""
+        whole, shared, score = products[0][:count, :count], products[1][:count], products[2][:count, 0]
         spreads, directions = np.linalg.eigh(whole - shared @ self._projector @ shared.T)
         new = spreads > 1e-8 * whole.trace()
-        return float(np.sum((self._residual @ added @ directions[:, new]) ** 2 / spreads[new])), int(
-            new.sum()
-        )
+        return float(np.sum((score @ directions[:, new]) ** 2 / spreads[new])), int(new.sum())
 
-    def test(self, block: FloatArray, beside: FloatArray | None = None) -> tuple[float, float]:
-        """The sum of squares that columns on the data's rows take beyond chance, and its p-value."""
-        before, spent = (0.0, 0) if beside is None else self._gain(beside)
-        gain, df = self._gain(block if beside is None else np.hstack((beside, block)))
+    def test(self, block: Matrix, given: Matrix | None = None) -> tuple[float, float]:
+        """The sum of squares that `block` takes beyond chance and the columns `given`, and its p-value."""
+        products = self._products(block if given is None else beside([given, block]))
+        before, spent = (0.0, 0) if given is None else self._gain(products, given.shape[1])
+        gain, df = self._gain(products, len(products[0]))
         gain, df, left = gain - before, df - spent, self._left - spent
         if not 0 < df < left / 2:
             return 0.0, 1.0
@@ -72,8 +111,8 @@ class AddedColumns:
         return max(gain - df * noise, 0.0), float(chdtrc(df, statistic))
 
 
-def _on_rows(root: Callable[[FloatArray], FloatArray], kept: BoolArray, columns: FloatArray) -> FloatArray:
-    return root(columns)[kept]
+def _unchanged(columns: FloatArray) -> FloatArray:
+    return columns
 
 
 def lack_of_fit(problem: Problem, estimate: Estimate, terms: Terms) -> tuple[FloatArray, FloatArray]:

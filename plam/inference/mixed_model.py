@@ -17,8 +17,8 @@ from plam.exceptions import PlamError
 from plam.families import FAMILIES, Family
 from plam.inference.estimate import Estimate
 from plam.regression import Problem, fit_irls, fixed_transform
-from plam.regression.problem import side_by_side
 from plam.runtime.linalg import inverse
+from plam.runtime.tall import side_by_side
 from plam.terms import Terms
 
 # The range of the variance between groups over that of a group's mean, as a logarithm.

@@ -17,6 +17,7 @@ from plam.regression.gram import Gram
 from plam.regression.irls import predictor, reweight, separation_ridge, weighted
 from plam.regression.separation import separates
 from plam.runtime.linalg import inverse
+from plam.runtime.tall import LazyMatrix
 
 _MAX_LINEARISATIONS = 100
 
@@ -76,7 +77,10 @@ class PenalisedObjective:
     """
 
     def __init__(self, problem: Problem, separated: bool = False) -> None:
-        self.problem = problem
+        # A path reads every column at every step.
+        self.problem = problem = (
+            replace(problem, matrix=problem.matrix[:]) if isinstance(problem.matrix, LazyMatrix) else problem
+        )
         self.ridge = separation_ridge(problem)
         if not separated:
             self.ridge *= (problem.per_column(1.0 - problem.forced) == 0) & separates(

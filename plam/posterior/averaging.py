@@ -13,10 +13,11 @@ from plam._typing import FloatArray, IntArray
 from plam.columns import Columns
 from plam.design import Encoded
 from plam.design.numbering import places_of_values
-from plam.posterior.background import product_width, standardise, standardised_like
+from plam.posterior.background import Prepare, Standardised, product_width, standardise, standardised_like
 from plam.posterior.chain import Effects
 from plam.posterior.priors import TermPriors
 from plam.posterior.sampler import LatentModel
+from plam.runtime.tall import side_by_side, stretches
 from plam.screening.kernels.tiling import tiles
 from plam.terms import LineBasis, SplineBasis, Term
 from plam.terms.term import coordinates, positions_of_terms, training_ranges
@@ -92,19 +93,23 @@ class Average:
 
         A gap in `plain` counts as the column's mean. With `hold`, values beyond the range count as its end.
         """
-        blocks = coordinates(self.terms, self._inside(rows.values))
-        total = rows.fixed @ self.fixed + np.hstack([np.empty((len(rows.fixed), 0)), *blocks]) @ self.coef
-        total += 0.0 if hold else self.beyond_range(rows.values)
-        if plain.shape[1] and len(total):
-            slopes = self.slopes
-            total += plain.total(
-                partial(_background, hold, slopes.unit),
-                slopes.facts,
-                slopes.mean,
-                slopes.deviations,
-                n_jobs=n_jobs,
-            )
-        return self.summarise(total, rows.offset)
+        slopes, n = self.slopes, len(rows.fixed)
+
+        def at_rows(at: slice) -> tuple[FloatArray, FloatArray]:
+            inside = self._inside(values := rows.values[at])
+            blocks = [rows.fixed[at], *coordinates(self.terms, inside)]
+            total = side_by_side(blocks) @ np.vstack((self.fixed, self.coef))
+            if not hold and (values != inside).any():
+                total += self.beyond_range(values)
+            if plain.shape[1] and n:
+                part = plain if len(total) == n else plain.restrict(rows=np.arange(*at.indices(n)))
+                kernel = partial(_background, hold, slopes.unit)
+                total += part.total(kernel, slopes.facts, slopes.mean, slopes.deviations, n_jobs=n_jobs)
+            return self.summarise(total, rows.offset[at])
+
+        parts = map(at_rows, [slice(None)] if plain.is_remote else stretches(n))
+        mean, variance = map(np.concatenate, zip(*parts, strict=True))
+        return mean, variance
 
     def beyond_range(self, values: FloatArray) -> FloatArray:
         """What the terms' lines add at `values` beyond their ranges, in the columns of the coefficients."""
@@ -120,10 +125,14 @@ class Average:
 
     def summarise(self, total: FloatArray, offset: FloatArray) -> tuple[FloatArray, FloatArray]:
         """`moments`, from the sum of all parts."""
-        mean, variance = total[:, 0] + offset, np.mean(total[:, 1:] ** 2, axis=1) + self.unseen
+        deviations = total[:, 1:]
+        mean, variance = (
+            total[:, 0] + offset,
+            np.einsum("ij,ij->i", deviations, deviations) / deviations.shape[1] + self.unseen,
+        )
         if self.is_probit:
             # The draws are far from normal. This is the mean at which a normal would give their probability.
-            draws = (mean[:, None] + total[:, 1:]) / np.sqrt(self.noise + self.unseen)
+            draws = (mean[:, None] + deviations) / np.sqrt(self.noise + self.unseen)
             above, below = (
                 logsumexp(log_ndtr(sign * draws), axis=1) - np.log(draws.shape[1]) for sign in (1, -1)
             )
@@ -144,14 +153,15 @@ def learn_average(
     shortlist: TermPriors,
     acting: IntArray,
     effects: Effects,
-    plain: Columns,
+    standardised: Standardised,
     fixed_transform: FloatArray,
     sharpen: bool,
     n_jobs: int | None,
     progress: bool | None,
 ) -> tuple[Average, FloatArray]:
-    """One pass over `plain`. Also returns the sum of all parts on the mapped rows, for `summarise`."""
+    """One pass over the columns. Also returns the sum of all parts on the mapped rows, for `summarise`."""
     background, response, q = model.background, model.response, model.background.fixed_count
+    plain = standardised.columns
     on_terms, on_axes = (
         np.column_stack((coef[0], (coef[1:] - coef[0]).T)) for coef in (effects.terms, effects.background)
     )
@@ -178,14 +188,22 @@ def learn_average(
     unit = float(np.linalg.norm(directions[:, 1:], axis=0).max()) or 1.0
     directions[:, 1:] /= unit
     table = plain.map(
-        partial(_slopes, directions, guide), n_jobs=n_jobs, progress=progress, description="Averaging"
+        partial(_slopes, standardised.prepare, directions, guide),
+        n_jobs=n_jobs,
+        progress=progress,
+        description="Averaging",
     )
     average = Average(
         fixed=fixed_transform @ response.fixed_map @ (on_axes[:q] - spill),
         terms=terms,
         coef=np.concatenate(coef),
         tails=tails,
-        slopes=Slopes(table["facts"], table["mean"], table["deviations"], unit),
+        slopes=Slopes(
+            table["facts"] if standardised.facts is None else standardised.facts,
+            table["mean"],
+            table["deviations"],
+            unit,
+        ),
         unseen=effects.unseen,
         noise=effects.noise * (1.0 if response.is_probit else response.unit * response.row_map.inflation**2),
         is_probit=response.is_probit,
@@ -228,12 +246,14 @@ def _guided_products(guide: FloatArray, block: FloatArray) -> FloatArray:
     return np.asarray(total)
 
 
-def _slopes(directions: FloatArray, guide: FloatArray | None, block: FloatArray) -> np.ndarray:
+def _slopes(
+    prepare: Prepare, directions: FloatArray, guide: FloatArray | None, block: FloatArray
+) -> np.ndarray:
     layout = [("facts", "f8", (5,)), ("mean", "f8"), ("deviations", "f2", (directions.shape[1] - 1,))]
     table, done = np.empty(block.shape[1], layout), 0
     for tile in tiles(block):
         part = table[done : (done := done + len(tile))]
-        part["facts"] = standardise(tile)
+        part["facts"] = prepare(tile)
         slopes = tile @ directions
         if guide is not None:
             slopes[:, 0] *= (tile @ guide) ** 2
@@ -245,4 +265,5 @@ def _background(
     hold: bool, unit: float, block: FloatArray, facts: FloatArray, mean: FloatArray, deviations: FloatArray
 ) -> FloatArray:
     values = standardised_like(facts, block, hold)
-    return np.nan_to_num(values, copy=False) @ np.column_stack((mean, unit * deviations.astype(float)))
+    values[np.isnan(values)] = 0.0
+    return values @ np.column_stack((mean, unit * deviations.astype(float)))

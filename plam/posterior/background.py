@@ -5,6 +5,7 @@ Along the eigenvectors of K it only scales the noise, so it can be integrated ou
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -17,6 +18,8 @@ from plam.posterior.latent import Response
 from plam.runtime.jit import kernel
 from plam.runtime.linalg import CONSTANT_SPREAD
 from plam.screening.kernels.tiling import tiles
+
+Prepare = Callable[[FloatArray], FloatArray]
 
 # In standard deviations: wide of any sound value, so that only a wild one cannot carry a prediction away.
 CLIP = 6.0
@@ -89,15 +92,32 @@ class Background:
         return values - self.axes @ ((1 - self.weights[strength, :, None]) * (self.axes.T @ values))
 
 
+@dataclass(frozen=True)
+class Standardised:
+    """The background's columns. If they come with their `facts`, they are standardised already."""
+
+    columns: Columns
+    facts: FloatArray | None = None
+
+    @property
+    def prepare(self) -> Prepare:
+        """What is still to be done to a tile of them."""
+        return standardise if self.facts is None else _as_it_is
+
+
+def _as_it_is(tile: FloatArray) -> FloatArray:
+    return np.zeros((len(tile), 5))
+
+
 def learn_background(
-    columns: Columns,
+    plain: Standardised,
     response: Response,
     generator: np.random.Generator,
     n_jobs: int | None,
     progress: bool | None,
 ) -> Background:
-    """One pass over `columns`."""
-    fixed, p = response.fixed, columns.shape[1]
+    """One pass over the columns."""
+    fixed, columns, p = response.fixed, plain.columns, plain.columns.shape[1]
     n, q = fixed.shape
     rank = min(p + 5, n - q, _MOST_RANK, max(_MOST_ENTRIES // columns.shape[0], 20))
     total = partial(columns.total, n_jobs=n_jobs, progress=progress, description="Background")
@@ -110,8 +130,8 @@ def learn_background(
     unspanned = 0.0
     if not p:
         values, vectors, dual, spill = np.empty(0), np.empty((n, 0)), np.empty((n, 0)), np.empty((q, 0))
-    elif n <= 2 * (p + 5) and columns.shape[0] <= _MOST_ROWS:
-        products = response.whiten(response.whiten(total(partial(_products, None))).T) / p
+    elif response.n <= 2 * (p + 5) and columns.shape[0] <= _MOST_ROWS:
+        products = response.whiten(response.whiten(total(partial(_products, plain.prepare, None))).T) / p
         values, vectors = _leading(projected(projected(products).T), products.trace())
         vectors = projected(vectors)
         dual = vectors / values
@@ -128,7 +148,9 @@ def learn_background(
     else:
         # Nyström's approximation from random directions, which is exact when they outnumber the columns.
         probes = projected(generator.standard_normal((n, rank)))
-        images = response.whiten(total(partial(_products, response.whiten_adjoint(probes)))) / p
+        images = (
+            response.whiten(total(partial(_products, plain.prepare, response.whiten_adjoint(probes)))) / p
+        )
         spreads, turn = _leading(probes.T @ images, float(np.sqrt(n * np.sum(images**2))) * 1e-2)
         turn /= np.sqrt(spreads)
         features = projected(images) @ turn
@@ -182,11 +204,11 @@ def product_width(block: FloatArray) -> int:
     return min(max(256, len(block) // 2), max(2**21 // len(block), 8))
 
 
-def _products(directions: FloatArray | None, block: FloatArray) -> FloatArray:
+def _products(prepare: Prepare, directions: FloatArray | None, block: FloatArray) -> FloatArray:
     """XXᵀ of a block's standardised columns, times `directions` if they are given."""
     total: FloatArray | float = 0.0
     for tile in tiles(block, least_width=product_width(block)):
-        standardise(tile)
+        prepare(tile)
         total += tile.T @ (tile if directions is None else tile @ directions)
     return np.asarray(total)
 
@@ -229,7 +251,9 @@ def standardised_like(facts: FloatArray, block: FloatArray, hold: bool) -> Float
     """New rows of columns that gave these `facts`. With `hold`, values stay within the range."""
     mean, scale, lower, upper, side = facts.T
     values = np.clip(block, lower, upper) if hold else block.astype(float)
-    rooted = np.flatnonzero(side)
-    distances = (values[:, rooted] - np.where(side > 0, lower, upper)[rooted]) * side[rooted]
-    values[:, rooted] = np.sqrt(np.maximum(distances, 0.0))
-    return np.clip((values - mean) * scale, -CLIP, CLIP)
+    if len(rooted := side.nonzero()[0]):
+        distances = (values[:, rooted] - np.where(side > 0, lower, upper)[rooted]) * side[rooted]
+        values[:, rooted] = np.sqrt(np.maximum(distances, 0.0))
+    values -= mean
+    values *= scale
+    return values.clip(-CLIP, CLIP, out=values)

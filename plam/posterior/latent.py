@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from plam._typing import FloatArray, IntArray
 from plam.design.row_maps import RowMap
 from plam.families import robust_scale
 from plam.families.family import LatentNormal
+from plam.families.robust import median
 from plam.regression import Problem, fit_irls
 from plam.runtime.jit import kernel, subkernel
 
@@ -45,6 +46,8 @@ class Response:
         The response's sd, against which effects and outliers are large or small.
     unit
         The precision that `root` has as 1.
+    n
+        The number of whitened rows, which stays when they are compressed.
     """
 
     lower: FloatArray
@@ -64,6 +67,7 @@ class Response:
     upward_share: float
     is_probit: bool
     row_map: RowMap
+    n: int
 
     @classmethod
     def of(cls, problem: Problem, eta: FloatArray, is_narrow: bool = False) -> Response:
@@ -90,7 +94,7 @@ class Response:
         variance = robust_scale(np.abs(start - fitted)) ** 2 + floor if is_observed else greatest
         if latent.outlier_rate:
             limit = _SPREAD_CLIP * math.sqrt(variance)
-            typical = np.median(start / root) * root
+            typical = median(start / root) * root
             start = typical + np.clip(
                 np.clip(start, fitted - limit, fitted + limit) - typical,
                 -2 * _SPREAD_CLIP * spread,
@@ -114,6 +118,7 @@ class Response:
             upward_share=latent.upward_share,
             is_probit=latent.is_probit,
             row_map=problem.row_map,
+            n=problem.n,
         )
 
     def whiten(self, columns: FloatArray) -> FloatArray:
@@ -152,16 +157,15 @@ def _working_response(problem: Problem, eta: FloatArray) -> LatentNormal | None:
     if not (problem.is_nearly_quadratic and family.has_independent_rows):
         return None
     weights, residual = family.working(y, eta, family.dispersed_weights(y, eta, problem.weights))
-    lines = np.flatnonzero(problem.roughness == 0)
-    kept = np.array([weights @ problem.matrix[:, line] ** 2 for line in lines]) / weights.sum()
-    if (kept < _LEAST_INFORMATION * problem.mean_squares[lines]).any():
+    kept = replace(problem, weights=weights).mean_squares
+    if (kept < _LEAST_INFORMATION * problem.mean_squares)[problem.roughness == 0].any():
         return None
     scale = family.smoothing_scale(float(weights @ residual**2) / problem.n, y, problem.weights)
     return LatentNormal(eta + residual, eta + residual, weights / scale, (1.0, 1.0))
 
 
 def _winsorised_sd(values: FloatArray, root: FloatArray) -> float:
-    deviations = np.abs(values - np.median(values / root) * root)
+    deviations = np.abs(values - median(values / root) * root)
     return math.sqrt(np.mean(np.minimum(deviations, _SPREAD_CLIP * robust_scale(deviations)) ** 2)) or 1.0
 
 

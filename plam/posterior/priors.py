@@ -58,6 +58,8 @@ class TermPriors:
 
     Attributes
     ----------
+    intercept
+        Its direction among the whitened rows.
     columns
         Shape (coordinates, rows), whitened. Term j owns those from `starts[j]` up to `starts[j + 1]`.
     transforms
@@ -67,7 +69,7 @@ class TermPriors:
     """
 
     terms: tuple[Term, ...]
-    root: FloatArray
+    intercept: FloatArray
     columns: FloatArray
     starts: IntArray
     transforms: tuple[FloatArray, ...]
@@ -100,11 +102,12 @@ class TermPriors:
         odds: FloatArray | float = 1.0,
     ) -> TermPriors:
         """The candidates `forced` are never zero. `odds` are as `relative_odds` gives them."""
-        positions, root = terms.positions, response.root
+        positions, intercept = terms.positions, response.fixed[:, 0]
         starts = np.cumsum([0, *(term.basis.size for term in terms.members)])
-        columns, transforms = np.empty((starts[-1], len(root))), []
+        columns, transforms = np.empty((starts[-1], len(intercept))), []
         for start, term, block in zip(starts, terms.members, terms.blocks, strict=False):
-            transforms.append(_transform(term, block))
+            block = block[:]  # on the data's rows, or on fewer that stand for `response.n`
+            transforms.append(_transform(term, block.T @ block / max(len(block), response.n)))
             columns[start : start + term.basis.size] = response.whiten(block @ transforms[-1]).T
         # A column stands for its exact copies, and so has their prior weight too.
         copies = Counter(term.copy_of for term in terms.members)
@@ -115,7 +118,7 @@ class TermPriors:
         with np.errstate(divide="ignore"):
             log_weights = np.log(np.column_stack((weights * (1 - curves), weights * curves)))
         is_forced = np.isin(positions, forced) & (np.diff(starts) > 0)
-        return cls(terms.members, root, columns, starts, tuple(transforms), log_weights, is_forced)
+        return cls(terms.members, intercept, columns, starts, tuple(transforms), log_weights, is_forced)
 
 
 def _curve_share(term: Term, detect_linear: bool) -> float:
@@ -127,12 +130,14 @@ def _curve_share(term: Term, detect_linear: bool) -> float:
     return _PAIR_CURVE_SHARE if term.kind == Kind.PAIR else CURVE_SHARE
 
 
-def _transform(term: Term, block: FloatArray) -> FloatArray:
-    """The straight coordinates together have variance 1 over the rows, and so have the bends."""
+def _transform(term: Term, products: FloatArray) -> FloatArray:
+    """The straight coordinates together have variance 1 over the rows, and so have the bends.
+
+    `products` are the coordinates' mean cross-products.
+    """
     transform, m = np.eye(term.basis.size), term.straight
     if not m:
         return transform
-    products = block.T @ block / len(block)
     if m < term.basis.size:
         # Bends are what the line leaves over the rows, or on a skewed column they could pass for it.
         transform[:m, m:] = (

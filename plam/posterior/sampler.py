@@ -160,6 +160,7 @@ def _arrays(model: LatentModel, shortlist: priors.TermPriors) -> Arrays:
         axes=background.axes,
         weights=background.weights,
         log_priors=background.prior + background.half_log_determinants,
+        n=response.n,
         fixed_count=background.fixed_count,
         lower=response.lower,
         upper=response.upper,

@@ -110,7 +110,7 @@ def _correlations(shortlist: TermPriors, places: IntArray) -> FloatArray:
     spans = []
     for place in places:
         columns = shortlist.columns[shortlist.starts[place] :][: shortlist.straight[place]]
-        columns = columns - np.outer(columns @ shortlist.root, shortlist.root) / len(shortlist.root)
+        columns = columns - np.outer(columns @ shortlist.intercept, shortlist.intercept)
         spans.append(
             np.linalg.qr(columns.T)[0].T if len(columns) > 1 else columns / (np.linalg.norm(columns) or 1.0)
         )

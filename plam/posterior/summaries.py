@@ -10,6 +10,7 @@ from plam._typing import FloatArray
 from plam.design import Design, Encoded
 from plam.families import Family
 from plam.posterior.averaging import Average, learn_average
+from plam.posterior.background import Standardised
 from plam.posterior.chain import Chain, Effects
 from plam.posterior.latent import Response
 from plam.posterior.sampler import Sampler
@@ -55,26 +56,30 @@ class Posterior:
         cls,
         design: Design,
         family: Family,
+        response: Response,
+        plain: Standardised,
         sampler: Sampler,
         chain: Chain,
         effects: Effects,
         n_jobs: int | None,
         progress: bool | None,
     ) -> Posterior:
+        """`response` is on the data's rows, which the sampler's and `plain` may have compressed."""
         model, shortlist = sampler.model, sampler.shortlist
         transform = fixed_transform(design.fixed)
         sharpen = model.background.is_complete and _diffuse_share(sampler, effects) > _WORTH_SHARPENING
         acting = np.flatnonzero(chain.states.any(axis=0))
         average, total = learn_average(
-            model, shortlist, acting, effects, design.candidates.plain, transform, sharpen, n_jobs, progress
+            model, shortlist, acting, effects, plain, transform, sharpen, n_jobs, progress
         )
         values = design.candidates.take(average.positions)
-        if design.groups is not None:  # `total` is on mapped rows
+        if design.groups is not None or plain.facts is not None:  # `total` is on other rows
             encoded = Encoded(design.fixed, values, design.offset, design.index, np.ones(len(values), bool))
             fitted, variance = average.moments(encoded, design.candidates.plain, n_jobs=n_jobs)
         else:
             fitted, variance = average.summarise(total + average.beyond_range(values), design.offset)
-            shift = 0.0 if average.is_probit else _intercept_shift(design, family, model.response, fitted)
+        if design.groups is None:
+            shift = 0.0 if average.is_probit else _intercept_shift(design, family, response, fitted)
             fixed = average.fixed.copy()
             fixed[0, 0] += shift
             average, fitted = replace(average, fixed=fixed), fitted + shift

@@ -44,6 +44,7 @@ class Arrays(NamedTuple):
     axes: FloatArray
     weights: FloatArray
     log_priors: FloatArray
+    n: int
     fixed_count: int
     lower: FloatArray
     upper: FloatArray
@@ -239,9 +240,12 @@ def _redraw_variances(
     They trade off along a ridge, so ρ is drawn with the scale integrated out. Under the probit the scale is
     the response's own: the parameter expansion of Liu and Wu (1999).
     """
-    n, outside = len(residual), 0.0
-    if n > len(rotated):
-        outside = max(np.dot(residual, residual) - np.dot(rotated, rotated), 0.0)
+    n, outside = model.n, 0.0
+    for i in range(len(residual)):
+        outside += residual[i] * residual[i]
+    for k in range(len(rotated)):
+        outside -= rotated[k] * rotated[k]
+    outside = max(outside, 0.0) if n > len(rotated) else 0.0
     df = n + used if model.is_scale_free else n - model.fixed_count
     squares, scores = np.empty(len(model.weights)), np.empty(len(model.weights))
     for place in range(len(squares)):

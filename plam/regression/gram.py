@@ -9,6 +9,7 @@ import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.runtime.jit import kernel
+from plam.runtime.tall import Matrix, cross_products, summed
 
 
 class Gram:
@@ -24,7 +25,7 @@ class Gram:
 
     def __init__(
         self,
-        matrix: FloatArray,
+        matrix: Matrix,
         weights: FloatArray,
         starts: IntArray,
         root: Callable[[FloatArray], FloatArray] | None = None,
@@ -42,25 +43,33 @@ class Gram:
         if keep:
             self._learn(columns)
             return self._entries[columns[:, None], columns]
-        chosen = self.matrix[:, columns]
-        scaled = (
-            np.multiply(chosen, np.sqrt(self.weights)[:, None], out=chosen)
+        return (
+            cross_products(self.matrix, self.weights, columns)
             if self._root is None
-            else self._root(chosen)
+            else self.of(self.matrix[:, columns])
         )
-        return scaled.T @ scaled
+
+    def of(self, chosen: FloatArray) -> FloatArray:
+        """The cross-products of any columns on these rows."""
+        return (
+            cross_products(chosen, self.weights) if self._root is None else cross_products(self._root(chosen))
+        )
 
     @cached_property
     def blocks(self) -> FloatArray:
         """Each term's own block: row c holds column c's products with its term's columns up to c."""
-        return _diagonal_blocks(self._diagonal[0].T, self._diagonal[1], self.starts)
+        matrix, weights = self._diagonal
+        return summed(
+            lambda rows: _diagonal_blocks(np.asfortranarray(matrix[rows]).T, weights[rows], self.starts),
+            len(weights),
+        )
 
     @cached_property
-    def _diagonal(self) -> tuple[FloatArray, FloatArray]:
+    def _diagonal(self) -> tuple[Matrix, FloatArray]:
         """A matrix and row weights that have these cross-products."""
         if self._root is None:
             return self.matrix, self.weights
-        return np.asfortranarray(self._root(self.matrix)), np.ones(len(self.weights))
+        return np.asfortranarray(self._root(self.matrix[:])), np.ones(len(self.weights))
 
     @cached_property
     def _entries(self) -> FloatArray:
@@ -70,7 +79,12 @@ class Gram:
         new = columns[~self._known[columns]]
         if new.size:
             matrix, weights = self._diagonal
-            self._entries[new] = (matrix[:, new].T * weights) @ matrix
+
+            def part(rows: slice) -> FloatArray:
+                stretch = matrix[rows]
+                return (stretch[:, new].T * weights[rows]) @ stretch
+
+            self._entries[new] = summed(part, len(weights))
             self._known[new] = True
 
 

@@ -11,6 +11,7 @@ from plam._typing import FloatArray, IntArray
 from plam.regression.gram import Gram
 from plam.regression.problem import Problem
 from plam.runtime.linalg import inverse
+from plam.runtime.tall import MANY_ROWS, times
 
 _MAX_REWEIGHTINGS = 100
 _MAX_HALVINGS = 30
@@ -46,12 +47,17 @@ def weighted(problem: Problem, eta: FloatArray) -> tuple[Gram, FloatArray]:
 
 
 def reweight(
-    problem: Problem, step: Step, penalty: Callable[[FloatArray], float], start: Fit, tolerance: float
+    problem: Problem,
+    step: Step,
+    penalty: Callable[[FloatArray], float],
+    start: Fit,
+    tolerance: float,
+    predict: Callable[[FloatArray], FloatArray] | None = None,
 ) -> Fit:
     """Repeat `step` on reweighted data until η moves by less than `tolerance` noise standard deviations.
 
     `penalty` is what `step` adds to the deviance. Newton's method can overshoot, so a step that raises
-    their sum is halved.
+    their sum is halved. `predict` is a quicker `predictor`.
     """
     family, y, prior = problem.family, problem.response, problem.weights
     coef, eta = start.coef, start.eta
@@ -61,7 +67,7 @@ def reweight(
         proposal = step(gram, score, coef)
         if family.halves_steps and not np.abs(proposal).max() < _DIVERGED:
             return Fit(coef, eta, False)
-        moved = predictor(problem, proposal)
+        moved = predict(proposal) if predict else predictor(problem, proposal)
         if family.is_least_squares:
             return Fit(proposal, moved, True)
         in_use = prior * (gram.weights.sum() / prior.sum())  # the weights in the unit of the information
@@ -85,7 +91,7 @@ def predictor(problem: Problem, coef: FloatArray) -> FloatArray:
     used = np.flatnonzero(coef)
     if 4 * len(used) > len(coef):
         return problem.offset + problem.matrix @ coef
-    return problem.offset + problem.matrix[:, used] @ coef[used]
+    return problem.offset + times(problem.matrix, coef[used], used)
 
 
 def fit_irls(
@@ -98,21 +104,29 @@ def fit_irls(
     """Fit a structure, with Σ ridge · coef² added to the deviance: by default the family's weak ridge."""
     columns = problem.columns(sizes)
     penalties = (separation_ridge(problem) if ridge is None else ridge)[columns]
-    chosen = problem.matrix[:, columns]
+    chosen, keep = (
+        problem.matrix[:, columns],
+        problem.family.is_least_squares and len(problem.matrix) < MANY_ROWS,
+    )
 
     def step(gram: Gram, score: FloatArray, coef: FloatArray) -> FloatArray:
-        system = gram.square(columns, keep=problem.family.is_least_squares) + np.diag(penalties)
+        system = (gram.square(columns, keep) if keep else gram.of(chosen)) + np.diag(penalties)
         updated = coef.copy()
         updated[columns] += inverse(system) @ (score @ chosen - penalties * coef[columns])
         return updated
+
+    def predict(coef: FloatArray) -> FloatArray:
+        return problem.offset + chosen @ coef[columns]
 
     coef = np.zeros(problem.matrix.shape[1])
     if start is None:
         coef[0] = problem.family.start(problem.response, problem.weights, problem.offset)
     else:
         coef[columns] = start.coef[columns]
-    first = Fit(coef, problem.offset + chosen @ coef[columns], False)
-    return reweight(problem, step, lambda coef: float(penalties @ coef[columns] ** 2), first, tolerance)
+    first = Fit(coef, predict(coef), False)
+    return reweight(
+        problem, step, lambda coef: float(penalties @ coef[columns] ** 2), first, tolerance, predict
+    )
 
 
 def separation_ridge(problem: Problem) -> FloatArray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -17,6 +16,7 @@ from plam.exceptions import PlamError
 from plam.families import FAMILIES, Family
 from plam.regression.gram import Gram
 from plam.runtime.linalg import DEPENDENT
+from plam.runtime.tall import Matrix, beside, cross_products, summed, times
 from plam.terms import Terms
 
 # With so many rows that inform it, a likelihood is close to quadratic over several standard errors.
@@ -59,6 +59,7 @@ class Problem:
     ----------
     matrix
         Fortran-ordered: the orthonormalised intercept and ordinary terms, then each term's coordinates.
+        It is lazy where very many rows are independent.
     starts
         Term j owns the columns from `starts[j]` up to `starts[j + 1]`.
     roughness
@@ -79,7 +80,7 @@ class Problem:
     response: FloatArray
     weights: FloatArray
     offset: FloatArray
-    matrix: FloatArray
+    matrix: Matrix
     starts: IntArray
     roughness: FloatArray
     kinds: IntArray
@@ -95,8 +96,9 @@ class Problem:
         """The problem of explaining `data` by its ordinary terms and `terms`."""
         fixed = data.fixed @ fixed_transform(data.fixed)
         starts = np.cumsum([fixed.shape[1], *(term.basis.size for term in terms.members)])
-        rows = data.row_map
-        matrix = np.asfortranarray(rows.apply(side_by_side([fixed, *terms.blocks])))
+        rows, matrix = data.row_map, beside([fixed, *terms.blocks])
+        if not (rows.is_identity and family.has_independent_rows):
+            matrix = np.asfortranarray(rows.apply(matrix[:]))
         return cls(
             family,
             rows.response(data.response),
@@ -161,7 +163,10 @@ class Problem:
     @cached_property
     def mean_squares(self) -> FloatArray:
         """Each column's weighted mean square: for a term's coordinate, about its variance."""
-        return np.einsum("i,ij,ij->j", self.weights, self.matrix, self.matrix) / self.total_weight
+        return (
+            summed(lambda rows: self.weights[rows] @ self.matrix[rows] ** 2, len(self.matrix))
+            / self.total_weight
+        )
 
     @cached_property
     def _place(self) -> IntArray:
@@ -212,12 +217,15 @@ class Problem:
         variances = np.zeros(len(self.widths))
         for term in np.flatnonzero(self.per_term(np.abs(coef))):
             own = slice(self.starts[term], self.starts[term + 1])
-            variances[term] = self.weights @ (self.matrix[:, own] @ coef[own]) ** 2
+            variances[term] = self.weights @ times(self.matrix, coef[own], own) ** 2
         return variances / self.total_weight
 
-    def information(self, eta: FloatArray, columns: IntArray) -> FloatArray:
+    def information(self, eta: FloatArray, columns: IntArray | slice) -> FloatArray:
         """The expected information about those columns' coefficients, short of the dispersion."""
-        whitened = self.family.whitened(self.response, eta, self.weights).root(self.matrix[:, columns])
+        at = self.response, eta, self.weights
+        if self.family.has_independent_rows:
+            return cross_products(self.matrix, self.family.information(*at), columns)
+        whitened = self.family.whitened(*at).root(self.matrix[:, columns])
         return whitened.T @ whitened
 
     def neg2_profile_loglik(self, eta: FloatArray) -> float:
@@ -268,7 +276,7 @@ class Problem:
             scales = whiten(np.ones((len(y), 1)))[:, 0]
             root = _triangle(self.matrix, response / scales, scales)
         else:
-            root = _triangle(whiten(self.matrix), response, np.ones(len(y)))
+            root = _triangle(whiten(self.matrix[:]), response, np.ones(len(y)))
         if root is None:
             return self
         # The residual sum of squares is set to what gives the family's own dispersion.
@@ -283,14 +291,9 @@ class Problem:
         )
 
 
-def _triangle(matrix: FloatArray, response: FloatArray, scales: FloatArray) -> FloatArray | None:
+def _triangle(matrix: Matrix, response: FloatArray, scales: FloatArray) -> FloatArray | None:
     """The Cholesky factor of the cross-products of the scaled rows, with the response last."""
-    products = np.zeros((matrix.shape[1] + 1,) * 2)
-    for start in range(0, len(matrix), 4096):
-        rows = slice(start, start + 4096)
-        scaled = side_by_side([matrix[rows], response[rows, None]])
-        scaled *= scales[rows, None]
-        products += scaled.T @ scaled
+    products = cross_products(beside([matrix, response[:, None]]), scales**2)
     products[np.diag_indices(len(products))] *= 1 + 1e-13
     root, failed = lapack.dpotrf(products, clean=True)
     return None if failed else root
@@ -304,12 +307,6 @@ def _still_forced(fixed: FloatArray, terms: Terms) -> BoolArray:
         rest = least - fixed @ (fixed.T @ least) / len(fixed)
         forced[term] = np.sum(rest**2) > DEPENDENT * np.sum(least**2)
     return forced
-
-
-def side_by_side(blocks: Sequence[FloatArray]) -> FloatArray:
-    """Join blocks of columns in Fortran order, where picking columns is cheap."""
-    joined = np.empty((len(blocks[0]), sum(block.shape[1] for block in blocks)), order="F")
-    return np.concatenate(blocks, axis=1, out=joined)
 
 
 def fixed_transform(fixed: FloatArray) -> FloatArray:

@@ -1,5 +1,6 @@
 """Instructions that numba has no words for. LLVM turns them into what each processor has."""
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -9,6 +10,9 @@ from numba.extending import intrinsic
 
 # Numbers that are treated at once: whole vector registers, and whole cache lines, of either float.
 VECTOR_WIDTH = 16
+
+# A caller leaves out the first argument, which numba's own annotations deny.
+_instruction: Callable[..., Callable[..., None]] = intrinsic  # type: ignore[assignment]
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
@@ -20,7 +24,7 @@ def _vector(context: Any, builder: Any, array_type: Any, array: Any, index: Any)
     return builder.bitcast(_address(context, builder, array_type, array, index), vector.as_pointer())
 
 
-@intrinsic
+@_instruction
 def copy_vector(typing_context: Any, source: Any, start: Any, target: Any, place: Any) -> Any:
     """Copy the `VECTOR_WIDTH` floats from `start` on to an array of the same type."""
 
@@ -32,7 +36,7 @@ def copy_vector(typing_context: Any, source: Any, start: Any, target: Any, place
     return types.void(source, types.intp, target, types.intp), generate
 
 
-@intrinsic
+@_instruction
 def prefetch(typing_context: Any, values: Any, index: Any) -> Any:
     """Start to bring `values[index]` into the second cache. The index may lie beyond the array."""
 
@@ -48,7 +52,7 @@ def prefetch(typing_context: Any, values: Any, index: Any) -> Any:
     return types.void(values, types.intp), generate
 
 
-@intrinsic
+@_instruction
 def order_pair(typing_context: Any, values: Any, first: Any, second: Any) -> Any:
     """Of the `VECTOR_WIDTH` floats from `first` on and those from `second` on, put each lesser one first."""
 

@@ -11,6 +11,7 @@ from plam._typing import FloatArray, IntArray
 from plam.design import Kind
 from plam.regression import Fit, Problem
 from plam.runtime.linalg import DEPENDENT
+from plam.runtime.tall import cross_products, stretches
 from plam.screening.kernels.marginal import line_products, marginal_products
 from plam.screening.scan import Scanner
 from plam.screening.target import Target
@@ -48,14 +49,17 @@ class Projection:
 
     Attributes
     ----------
-    model
-        An orthonormal basis of the model's columns under `weights`, times the weights.
+    directions
+        The residuals, and then an orthonormal basis of the model's columns under `weights`; all times those.
+    lines
+        The standardised line of each numeric term in the model, as a column of coefficients in that basis.
     variance, left
         The residuals' mean square and degrees of freedom.
     """
 
     weights: FloatArray
-    model: FloatArray
+    directions: FloatArray
+    lines: FloatArray
     residual: FloatArray
     variance: float
     left: int
@@ -63,31 +67,38 @@ class Projection:
     @classmethod
     def of(cls, problem: Problem, sizes: IntArray, target: Target) -> Projection:
         """Project the structure `sizes` out of `target`: clipped residuals are not orthogonal to it."""
-        chosen = problem.matrix[:, problem.columns(sizes)]
-        weighted = chosen * target.weights[:, None]
-        spreads, axes = np.linalg.eigh(weighted.T @ chosen)
+        columns, weights = problem.columns(sizes), target.weights
+        room = np.asfortranarray(problem.matrix[:, np.append(0, columns)])
+        chosen = room[:, 1:]
+        products, means = cross_products(chosen, weights), weights @ chosen
+        spreads, axes = np.linalg.eigh(products)
         independent = spreads > DEPENDENT * spreads[-1]
-        model = weighted @ (axes[:, independent] / np.sqrt(spreads[independent]))
-        residual = target.residual - model @ (target.residual @ model) / target.weights
-        variance = Target(residual, target.weights).variance
-        return cls(target.weights, model, residual, variance, problem.n - model.shape[1])
+        turn = axes[:, independent] / np.sqrt(spreads[independent])
+        own = columns.searchsorted(problem.starts[_numeric(problem, sizes)])
+        lines = turn.T @ products[:, own] / np.sqrt(products[own, own] - means[own] ** 2)
+        residual = target.residual - chosen @ (turn @ (turn.T @ ((weights * target.residual) @ chosen)))
+        directions = room[:, : 1 + turn.shape[1]]
+        for rows in stretches(len(room)):
+            directions[rows, 1:] = (turn.T @ chosen[rows].T * weights[rows]).T
+        directions[:, 0] = weights * residual
+        variance = Target(residual, weights).variance
+        return cls(weights, directions, lines, residual, variance, problem.n - turn.shape[1])
+
+
+def _numeric(problem: Problem, sizes: IntArray) -> IntArray:
+    return np.flatnonzero((sizes > 0) & (problem.kinds <= Kind.SPLINE))
 
 
 def gather_evidence(
     scanner: Scanner, problem: Problem, sizes: IntArray, fit: Fit, projection: Projection
 ) -> Evidence:
     """Score all candidates against the residuals of the structure `sizes`."""
-    weights, model, residual, n = projection.weights, projection.model, projection.residual, problem.n
-    numeric = np.flatnonzero((sizes > 0) & (problem.kinds <= Kind.SPLINE))
-    lines = problem.matrix[:, problem.starts[numeric]].T
-    lines = lines - (lines @ weights)[:, None]
-    lines *= weights / np.sqrt(lines**2 @ weights)[:, None]
-    directions = np.vstack((weights * residual, lines, model.T)).T
+    weights, residual, n = projection.weights, projection.residual, problem.n
     # About the largest squared correlation that so many independent columns would reach, with either sign.
     chance = 2 * np.log(2 * (len(scanner.candidates) + _EXTRA_RIVALS)) / n
-    importance = problem.effect_variances(fit.coef)[numeric]
+    importance = problem.effect_variances(fit.coef)[_numeric(problem, sizes)]
 
-    scores = scanner.numeric(partial(_score, weights, residual, directions, importance, chance))
+    scores = scanner.numeric(partial(_score, projection, importance, chance))
     fits, factor_df = scanner.level_means(residual, weights)
     line, curve, stand_in = np.vstack((scores, np.outer(weights @ fits**2, [0, 1, 0]))).T
     df = np.concatenate((scanner.candidates.k[: len(scores)] - 1, np.maximum(factor_df, 1)))
@@ -96,18 +107,12 @@ def gather_evidence(
 
 
 def _score(
-    weights: FloatArray,
-    residual: FloatArray,
-    directions: FloatArray,
-    importance: FloatArray,
-    chance: float,
-    block: FloatArray,
-    k: int,
+    projection: Projection, importance: FloatArray, chance: float, block: FloatArray, k: int
 ) -> FloatArray:
-    squares = line_products(block, weights, directions) ** 2
-    marginal, with_lines, with_model = np.split(squares, [1, 1 + len(importance)], axis=1)
-    unexplained = 1 - with_model.sum(axis=1)
-    line = np.divide(marginal[:, 0], unexplained, out=np.zeros(len(squares)), where=unexplained > 1e-9)
+    weights, residual = projection.weights, projection.residual
+    marginal, with_model = np.split(line_products(block, weights, projection.directions), [1], axis=1)
+    unexplained, with_lines = 1 - np.sum(with_model**2, axis=1), (with_model @ projection.lines) ** 2
+    line = np.divide(marginal[:, 0] ** 2, unexplained, out=np.zeros(len(marginal)), where=unexplained > 1e-9)
     curve = line if k == 2 else marginal_products(block, k, weights, residual, residual)
     return np.column_stack((line, curve, np.maximum(with_lines - chance, 0) @ importance))
 

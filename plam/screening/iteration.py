@@ -16,6 +16,7 @@ from plam.families import Family
 from plam.regression import Fit, Problem, fit_irls
 from plam.regression.complexity import ComplexityPenalty, TermStates
 from plam.regression.search import Search
+from plam.runtime.tall import MANY_ROWS
 from plam.screening.evidence import Evidence, Projection, gather_evidence
 from plam.screening.masking import masked_pair
 from plam.screening.scan import Scanner
@@ -35,8 +36,8 @@ _ANCHORS = 128
 _EXPECTED_FALSE, _LARGEST_LEVEL = 0.5, 0.02
 # A factor with more levels is ranked by its own strength, and not fitted: the search would take minutes.
 _MOST_LEVELS = 100
-# From so many rows on a basis is dear, and a column whose strength is under this gets none.
-MANY_ROWS, LEAST_STRENGTH = 20_000, 1.0
+# Among `MANY_ROWS`, a column whose strength is under this gets no basis.
+LEAST_STRENGTH = 1.0
 # Residuals only steer the next pass, so the robust fit need not be precise.
 _TOLERANCE = 1e-2
 
@@ -98,6 +99,7 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
         new = np.setdiff1d(pool[sizes > 0], found)
         patience -= not len(pair) and evidence.best[new].max(initial=0.0) < np.log10(p) + 1
         if len(new) and patience >= 0:
+            del projection  # it is as large as the model
             projection, pair = _project(problem, sizes, fit), pool[:0]
             evidence = gather_evidence(scanner, problem, sizes, fit, projection)
             strength = np.maximum(strength, evidence.best)

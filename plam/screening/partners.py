@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from plam._typing import FloatArray, IntArray
 from plam.screening.evidence import chi_squared_strength
 from plam.screening.iteration import best_of
-from plam.screening.kernels.marginal import line_products, standard_tiles
+from plam.screening.kernels.marginal import line_products, standard_tiles, standardise_rows
 from plam.screening.scan import Scanner
 from plam.terms.factor import is_rare
 
@@ -74,8 +74,8 @@ def close_correlates(scanner: Scanner, positions: Sequence[int], least: float, m
     """For each of these numeric candidates, the `most` others that correlate with it by over `least`."""
     columns = scanner.candidates.take(np.array(positions, np.intp))
     weights = np.full(len(columns), 1 / len(columns))
-    directions = np.vstack([tile * weights for tile in standard_tiles(columns, weights)]).T
-    sizes = scanner.numeric(partial(_correlations, weights, directions))
+    standardise_rows(columns.T, weights)
+    sizes = scanner.numeric(partial(_correlations, weights, columns * weights[:, None]))
     return [best_of(own, most, np.array([j]), least) for j, own in zip(positions, sizes.T, strict=True)]
 
 

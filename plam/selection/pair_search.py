@@ -13,9 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from plam._typing import IntArray
 from plam.design import Candidates, Kind
 from plam.design.candidate_spec import Pair
 from plam.design.numbering import is_pair, members_of, pair_position
+from plam.runtime.tall import MANY_ROWS, beside
 from plam.screening.iteration import best_of
 from plam.screening.partners import MOST_STRAIGHT, close_correlates, partner_strengths
 from plam.screening.scan import Scanner
@@ -90,7 +92,10 @@ def strong_pair(pilot: Pilot) -> int | None:
     candidates = scanned = pilot.candidates
     if math.prod(candidates.numeric.shape) > _MOST_VALUES or candidates.numeric.is_remote:
         scanned = candidates.only(pilot.terms.positions[~is_pair(pilot.terms.positions)])
-    for margin, position, rivals in _proposals(pilot, scanned)[:1]:
+    rows, n = None, len(pilot.task.design.response)
+    if n > MANY_ROWS and pilot.problem.row_map.is_identity:  # so many show any pair that is worth naming
+        rows = np.sort(np.random.default_rng(0).choice(n, MANY_ROWS, replace=False))
+    for margin, position, rivals in _proposals(pilot, scanned, rows)[:1]:
         if margin + _ALLOWANCE > -math.log10(_NAMING_LEVEL):
             share, pvalue = _test(pilot, position)
             if pvalue * rivals < _NAMING_LEVEL and share >= _LEAST_SHARE:
@@ -101,7 +106,7 @@ def strong_pair(pilot: Pilot) -> int | None:
 def _test(pilot: Pilot, position: int) -> tuple[float, float]:
     """The share of the residuals that a pair takes beyond its members' curves, and its p-value."""
     added, block = pilot.added_columns, pilot.block(position)
-    mains = np.hstack([pilot.block(member) for member in members_of(position)])
+    mains = beside([pilot.block(member) for member in members_of(position)])
     gains, pvalues = zip(*(added.test(part, mains) for part in (block[:, :1], block)), strict=True)
     return max(gains) / added.total, min(pvalues)
 
@@ -126,8 +131,8 @@ def _anchors(pilot: Pilot) -> list[int]:
     return own[:_MOST_ANCHORS] + ordinary[:_MOST_ANCHORS]
 
 
-def _proposals(pilot: Pilot, scanned: Candidates) -> list[_Proposal]:
-    """The best few new pairs of each anchor with one of the `scanned` candidates, best first."""
+def _proposals(pilot: Pilot, scanned: Candidates, rows: IntArray | None = None) -> list[_Proposal]:
+    """The best few new pairs of each anchor with one of the `scanned` candidates at `rows`, best first."""
     candidates, task = pilot.candidates, pilot.task
     anchors = pilot.expander.using(candidates).terms(np.array(_anchors(pilot), np.intp), pool=True)
     usable = [
@@ -138,11 +143,13 @@ def _proposals(pilot: Pilot, scanned: Candidates) -> list[_Proposal]:
     if not usable or not len(scanned):
         return []
     score = pilot.problem.row_map.adjoint(pilot.target.weights * pilot.target.residual)
+    at = slice(None) if rows is None else rows
     blocks = [
-        (block[:, : max(pilot.structure.get(t.position, 0), t.straight + 2)], t.straight)
+        (block[at, : max(pilot.structure.get(t.position, 0), t.straight + 2)], t.straight)
         for t, block in usable
     ]
-    strengths = partner_strengths(Scanner(scanned, task.n_jobs, task.progress), score, blocks)
+    scanner = Scanner(scanned if rows is None else scanned.at_rows(rows), task.n_jobs, task.progress)
+    strengths = partner_strengths(scanner, score[at], blocks)
     positions = (
         np.arange(len(scanned)) if scanned is candidates else candidates.labels.get_indexer(scanned.labels)
     )

@@ -8,11 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import IntArray
 from plam.design import Candidates
 from plam.inference.lack_of_fit import AddedColumns
 from plam.regression import Fit, Problem, fit_irls
+from plam.regression.irls import predictor
 from plam.regression.search import Search
+from plam.runtime.tall import Matrix
 from plam.screening.target import Target
 from plam.selection.criteria import refit_complexity
 from plam.selection.settings import Task
@@ -41,11 +43,15 @@ class Pilot:
         sizes = problem.nearest(np.array(list(start.values()), np.intp))
         if sizes.sum() > complexity.max_df:
             sizes = problem.nearest(np.minimum(sizes, 1) * (np.cumsum(problem.straight) <= complexity.max_df))
-        fit = fit_irls(problem, sizes)
+        compact = problem.compressed()
+        fit = fit_irls(compact, sizes)
         if problem.widths.any():
-            search = Search(problem.approximated(fit.eta), complexity)
+            search = Search(compact.approximated(fit.eta), complexity)
             sizes = search.descend(search.start(sizes)).sizes
-        return cls(task, expander, terms, problem, sizes, fit_irls(problem, sizes, start=fit))
+        fit = fit_irls(compact, sizes, start=fit)
+        if compact is not problem:
+            fit = replace(fit, eta=predictor(problem, fit.coef))
+        return cls(task, expander, terms, problem, sizes, fit)
 
     def again(self, candidates: Candidates, changes: Mapping[int, int]) -> Pilot:
         """`search` with other candidates, from this structure with these terms added or resized."""
@@ -74,11 +80,7 @@ class Pilot:
             *family.screening_residuals(*at, family.dispersed_weights(*at, self.problem.weights))
         )
 
-    def block(self, position: int, grown: Mapping[int, int] | None = None) -> FloatArray:
+    def block(self, position: int, grown: Mapping[int, int] | None = None) -> Matrix:
         """A term's coordinates, if these variables had those `k`."""
         candidates = replace(self.candidates, grown={**self.candidates.grown, **(grown or {})})
-        return (
-            self.expander.using(candidates)
-            .terms(np.array([position]), pool=True, keep=grown is None)
-            .blocks[0]
-        )
+        return self.expander.using(candidates).terms(np.array([position]), pool=True).blocks[0]

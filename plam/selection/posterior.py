@@ -13,20 +13,24 @@ from plam.design.numbering import is_pair
 from plam.inference.estimate import Estimate
 from plam.posterior import priors
 from plam.posterior.averaging import draw_count
-from plam.posterior.background import learn_background
+from plam.posterior.background import Standardised, learn_background
 from plam.posterior.bagging import bagged_effects
 from plam.posterior.chain import run_chain
+from plam.posterior.compression import compress, is_compressible
 from plam.posterior.latent import Response
 from plam.posterior.rivals import rival_odds
 from plam.posterior.sampler import Draw, LatentModel, Sampler
 from plam.posterior.signals import LIKELY
 from plam.posterior.summaries import Posterior
-from plam.screening.iteration import MANY_ROWS, best_of
+from plam.runtime.tall import MANY_ROWS
+from plam.screening.iteration import best_of
 from plam.screening.scan import Scanner
 from plam.selection import stepwise
 from plam.selection.settings import Task
 from plam.selection.shortlist import first_stage
 from plam.selection.stage import Selected, Stage
+from plam.terms import Terms
+from plam.terms.expansion import Expander
 from plam.terms.far_values import without_far_values
 from plam.terms.term import places_of_terms
 
@@ -57,10 +61,20 @@ def select(task: Task) -> Selected:
     generator, problem = np.random.default_rng(task.options.random_state), stage.problem
     is_narrow = problem.n >= _ROWS_A_CANDIDATE * len(design.candidates)
     response = Response.of(found.reweighted(problem), start.eta, is_narrow)
+    candidates, expander = design.candidates, stage.shortlist.expander.winsorised()
+    sampled, plain, everything = response, Standardised(candidates.plain), None
+    if is_compressible(candidates, response):
+        sizes = problem.whole(
+            start.sizes if (hint := stage.shortlist.hint) is None else np.maximum(start.sizes, hint)
+        )
+        vectors = expander.vectors(np.arange(candidates.plain.shape[1]))
+        everything, plain, sampled = compress(_all_terms(expander), vectors, response, problem, sizes)
+    elif len(candidates) <= _FEWEST_SHOWN and problem.n < MANY_ROWS:
+        everything = _all_terms(expander)
     running = task.n_jobs, task.progress
-    background = learn_background(design.candidates.plain, response, generator, *running)
-    model = LatentModel(response, background, priors.log_odds(max(len(design.candidates), 1)))
-    sampler = _warmed_up(stage, model, _first_draw(stage, start, response), generator)
+    background = learn_background(plain, sampled, generator, *running)
+    model = LatentModel(sampled, background, priors.log_odds(max(len(candidates), 1)))
+    sampler = _warmed_up(stage, expander, everything, model, _first_draw(stage, start, sampled), generator)
     chain = run_chain(
         sampler, draw_count(max(len(design.candidates), problem.n // _ROWS_A_CANDIDATE)), task.progress
     )
@@ -68,8 +82,13 @@ def select(task: Task) -> Selected:
     effects = (
         chain.effects if is_narrow and problem.n >= MANY_ROWS else bagged_effects(sampler, chain, problem)
     )
-    posterior = Posterior.of(design, task.family, sampler, chain, effects, *running)
+    posterior = Posterior.of(design, task.family, response, plain, sampler, chain, effects, *running)
     return replace(_short_model(stage, found, start, posterior), posterior=posterior)
+
+
+def _all_terms(expander: Expander) -> Terms:
+    candidates = expander.candidates
+    return expander.terms(np.array([*range(len(candidates)), *sorted(candidates.pairs)], np.intp))
 
 
 def _first_draw(stage: Stage, start: Estimate, response: Response) -> Draw:
@@ -82,16 +101,24 @@ def _first_draw(stage: Stage, start: Estimate, response: Response) -> Draw:
     return Draw(terms, 0, response.variance, response.start)
 
 
-def _warmed_up(stage: Stage, model: LatentModel, draw: Draw, generator: np.random.Generator) -> Sampler:
-    """A sampler past its burn-in, on a shortlist that holds every candidate with a chance where it is."""
+def _warmed_up(
+    stage: Stage,
+    expander: Expander,
+    everything: Terms | None,
+    model: LatentModel,
+    draw: Draw,
+    generator: np.random.Generator,
+) -> Sampler:
+    """A sampler past its burn-in, on a shortlist that holds every candidate with a chance where it is.
+
+    That is `everything`, if the candidates are so few that it is given.
+    """
     task, candidates = stage.task, stage.task.design.candidates
-    expander = stage.shortlist.expander.winsorised()
     forced = stage.shortlist.terms.positions[stage.problem.forced]
 
     def trial(
-        positions: IntArray, draw: Draw, sweeps: int, odds: FloatArray | None = None
+        terms: Terms, draw: Draw, sweeps: int, odds: FloatArray | None = None
     ) -> tuple[Sampler, list[Draw]]:
-        terms = expander.terms(np.unique(positions))
         shares = priors.relative_odds(candidates.rivals(terms.positions), terms.positions, model.log_odds)
         shortlist = priors.TermPriors.of(terms, model.response, forced, task.tuning.detect_linear, shares)
         sampler = Sampler(model, shortlist, draw, generator)
@@ -106,12 +133,12 @@ def _warmed_up(stage: Stage, model: LatentModel, draw: Draw, generator: np.rando
         tempered = sampler.draws(sweeps, priors.tempered(model.log_odds))[sweeps // 3 :]
         return sampler, tempered + sampler.draws(sweeps // 2)[sweeps // 6 :]
 
+    if everything is not None:
+        return trial(everything, draw, _TRIAL_SWEEPS[1])[0]
     pairs = np.array(list(candidates.pairs), np.intp)
-    if len(candidates) <= _FEWEST_SHOWN and stage.problem.n < MANY_ROWS:
-        return trial(np.append(np.arange(len(candidates)), pairs), draw, _TRIAL_SWEEPS[1])[0]
     most = int(np.clip(_MOST_VALUES // stage.problem.n, _FEWEST_SHOWN, _MOST_SHOWN))
     held = np.array([*draw.terms, *pairs, *np.flatnonzero(candidates.written)[:most]], np.intp)
-    sampler, draws = trial(held, draw, _TRIAL_SWEEPS[0])
+    sampler, draws = trial(expander.terms(np.unique(held)), draw, _TRIAL_SWEEPS[0])
     odds, scored = np.full(len(candidates), -np.inf), set[frozenset[int]]()
     scanner = Scanner(task.design.scanned, task.n_jobs, task.progress)
     if model.background.uneven_axes(int(np.median([each.strength for each in draws])))[1].any():
@@ -133,7 +160,7 @@ def _warmed_up(stage: Stage, model: LatentModel, draw: Draw, generator: np.rando
         held = np.union1d(held, np.array([position for each in structures for position in each], np.intp))
         plausible = int(np.count_nonzero(odds > _LEAST_LOG_ODDS))
         shown = best_of(odds, min(plausible + int(_PAIR_SHARE * plausible**2), most))
-        sampler, draws = trial(np.concatenate((held, shown)), sampler.draw, sweeps, odds)
+        sampler, draws = trial(expander.terms(np.union1d(held, shown)), sampler.draw, sweeps, odds)
     return sampler
 
 

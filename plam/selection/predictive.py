@@ -18,9 +18,9 @@ from plam.penalised.objective import PenalisedObjective, structure
 from plam.penalised.path import Path
 from plam.penalised.penalties import PENALTIES, Penalty, standard_weights
 from plam.regression import Problem, fixed_transform
-from plam.regression.problem import side_by_side
 from plam.regression.search import Search
 from plam.runtime.progress import track
+from plam.runtime.tall import side_by_side
 from plam.runtime.threads import ordered_map, worker_count
 from plam.screening import Screening
 from plam.selection.adaptation import adapt

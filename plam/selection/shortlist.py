@@ -9,8 +9,9 @@ import numpy as np
 from plam._typing import IntArray
 from plam.design import Design, Kind
 from plam.design.numbering import variables_of
+from plam.runtime.tall import MANY_ROWS
 from plam.screening import Screening, default_keep, screen_design
-from plam.screening.iteration import LEAST_STRENGTH, MANY_ROWS
+from plam.screening.iteration import LEAST_STRENGTH
 from plam.selection.adaptation import adapt
 from plam.selection.settings import Task
 from plam.terms import Terms

@@ -14,6 +14,7 @@ from plam.regression import Fit, Problem
 from plam.regression.irls import predictor
 from plam.regression.search import ScoredStructure, Search
 from plam.runtime.linalg import inverse
+from plam.runtime.tall import cross_products, side_by_side
 from plam.selection.criteria import refit_complexity
 from plam.selection.settings import Task
 from plam.selection.shortlist import first_stage
@@ -93,7 +94,7 @@ def _relative_variances(problem: Problem, found: ScoredStructure) -> FloatArray 
         return None
     eta, largest = predictor(problem, found.fit.coef), np.argsort(-problem.effect_variances(found.fit.coef))
     lines = problem.starts[largest[: min(np.count_nonzero(found.sizes), _VARIANCE_INDICES)]]
-    indices = np.column_stack((eta, problem.matrix[:, lines]))[:, : (1 + len(lines)) * bool(len(lines))]
+    indices = side_by_side([eta[:, None], problem.matrix[:, lines]])[:, : (1 + len(lines)) * bool(len(lines))]
     return problem.family.relative_variances(problem.response, eta, problem.weights, indices)
 
 
@@ -105,7 +106,7 @@ def _confirmed(problem: Problem, search: Search, found: ScoredStructure) -> Scor
     """
     states = search.complexity.states
     while problem.family.has_free_shape:
-        margins = []
+        margins, ranks = [], _RankTest(problem, found.sizes)
         for entry in np.flatnonzero(
             states.allowed & (states.size < np.minimum(found.sizes, problem.straight + 1)[states.term])
         ):
@@ -113,7 +114,7 @@ def _confirmed(problem: Problem, search: Search, found: ScoredStructure) -> Scor
             sizes[states.term[entry]] = states.size[entry]
             simpler = search.evaluate(sizes, found)
             cost = _CONFIRMING_SHARE * (found.complexity - simpler.complexity)
-            margins.append((_rank_gain(problem, simpler, found.sizes) - cost, simpler))
+            margins.append((ranks.gain(simpler) - cost, simpler))
         margin, simpler = min(margins, key=lambda pair: pair[0], default=(0.0, found))
         if margin >= 0:
             break
@@ -121,13 +122,24 @@ def _confirmed(problem: Problem, search: Search, found: ScoredStructure) -> Scor
     return found
 
 
-def _rank_gain(problem: Problem, simpler: ScoredStructure, sizes: IntArray) -> float:
-    """The fall in n log RSS that `sizes` gives, on the normal scores of the simpler structure's residuals."""
-    root = np.sqrt(problem.weights)
-    scores = normal_scores((problem.response - predictor(problem, simpler.fit.coef)) * root)
-    left = []
-    for columns in map(problem.columns, (simpler.sizes, sizes)):
-        products = (scores * root) @ problem.matrix[:, columns]
-        explained = products @ inverse(problem.gram.square(columns, keep=True)) @ products
-        left.append(max(float(scores @ scores - explained), 1e-12))
-    return problem.n * float(np.log(left[0] / left[1]))
+class _RankTest:
+    """Compares the structure `sizes` with simpler ones."""
+
+    def __init__(self, problem: Problem, sizes: IntArray) -> None:
+        self._problem, self._columns = problem, problem.columns(sizes)
+        self._chosen, self._root = problem.matrix[:, self._columns], np.sqrt(problem.weights)
+        self._gram = cross_products(self._chosen, problem.weights)
+        self._inverse = inverse(self._gram)
+
+    def gain(self, simpler: ScoredStructure) -> float:
+        """The fall in n log RSS from the simpler structure, on the normal scores of its residuals."""
+        problem, kept = self._problem, self._columns.searchsorted(self._problem.columns(simpler.sizes))
+        residual = problem.response - problem.offset - self._chosen @ simpler.fit.coef[self._columns]
+        scores = normal_scores(residual * self._root)
+        products = (scores * self._root) @ self._chosen
+        explained = (
+            products[kept] @ inverse(self._gram[np.ix_(kept, kept)]) @ products[kept],
+            products @ self._inverse @ products,
+        )
+        before, after = (max(float(scores @ scores - each), 1e-12) for each in explained)
+        return problem.n * float(np.log(before / after))

@@ -17,11 +17,12 @@ from plam.design.numbering import members_of
 from plam.exceptions import PlamError
 from plam.runtime import limits
 from plam.runtime.linalg import CONSTANT_SPREAD
+from plam.runtime.tall import MANY_ROWS, Matrix
 from plam.runtime.wording import count
 from plam.terms.cyclic import cyclic_basis
 from plam.terms.factor import NO_BASIS, factor_basis
 from plam.terms.far_values import inner_range, range_within_gaps
-from plam.terms.line import line_bases
+from plam.terms.line import line_bases, line_basis
 from plam.terms.pair import MOST_PRODUCTS, pair_basis
 from plam.terms.spline import resistant_spline_basis, spline_basis
 from plam.terms.term import Basis, Term, Terms
@@ -29,10 +30,7 @@ from plam.terms.term import Basis, Term, Terms
 # Its multiples fall evenly on the unit interval, and follow no pattern that a column would.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
-# From so many rows on, a basis that was only tried is not worth its memory.
-_TALL = 20_000
-
-_Expansion: TypeAlias = tuple[Basis, FloatArray]
+_Expansion: TypeAlias = tuple[Basis, Matrix]
 
 
 class _Offer(NamedTuple):
@@ -54,11 +52,13 @@ class Expander:
         self.candidates, self._plain, self._winsorise = candidates, plain, False
         self._known: dict[tuple[_Offer, ...], _Expansion] = {}
         self._unwinsorised: dict[tuple[_Offer, ...], _Expansion] = {}
+        self._signed: dict[tuple[_Offer, ...], float] = {}
+        self._vectors: dict[int, FloatArray] = {}
 
     def winsorised(self) -> Expander:
         """One that takes columns `without_far_values`, makes splines resistant, and pools rare levels."""
         other = Expander(self.candidates)
-        other._winsorise, other._unwinsorised = True, self._known
+        other._winsorise, other._unwinsorised, other._vectors = True, self._known, self._vectors
         return other
 
     def using(self, candidates: Candidates) -> Expander:
@@ -67,15 +67,12 @@ class Expander:
         other.candidates = candidates
         return other
 
-    def terms(
-        self, positions: IntArray, straight: BoolArray | None = None, pool: bool = False, keep: bool = True
-    ) -> Terms:
+    def terms(self, positions: IntArray, straight: BoolArray | None = None, pool: bool = False) -> Terms:
         """The terms at `positions`. Those marked `straight` are offered a line in place of a spline.
 
-        With `pool`, the rare levels of a factor that is not forced have no effects of their own. Without
-        `keep`, a tall table's new bases are forgotten again.
+        With `pool`, the rare levels of a factor that is not forced have no effects of their own.
         """
-        known = self._known if keep or self.candidates.numeric.shape[0] < _TALL else dict(self._known)
+        known = self._known
         forced, written = (np.isin(positions, self.candidates.where(flag)) for flag in ("forced", "written"))
         lines = np.zeros(len(positions), bool) if straight is None else straight
         pooled = (pool or self._winsorise) & ~forced
@@ -86,7 +83,8 @@ class Expander:
         for key in keys:
             if key not in known:
                 known[key] = _paired(*(known[offer,] for offer in key))
-        originals = _find_copies([known[key][1] for key in keys], np.lexsort((positions, ~written, ~forced)))
+        precedence = np.lexsort((positions, ~written, ~forced))
+        originals = _find_copies([known[key][1] for key in keys], precedence, self._signatures(keys))
         members, blocks = [], []
         for position, key, is_forced, original in zip(
             positions.tolist(), keys, forced.tolist(), originals.tolist(), strict=True
@@ -96,8 +94,22 @@ class Expander:
                 members.append(Term(position, basis, is_forced))
             else:
                 members.append(Term(position, NO_BASIS, is_forced, int(positions[original])))
-            blocks.append(block[:, : members[-1].basis.size])
+            blocks.append(block if original < 0 else np.empty((len(block), 0)))
         return Terms(tuple(members), tuple(blocks))
+
+    def _signatures(self, keys: list[tuple[_Offer, ...]]) -> FloatArray:
+        """The size of each term's correlation with a fixed direction, which its copies share."""
+        if len(keys) < 2:
+            return np.zeros(len(keys))
+        if new := [key for key in keys if key not in self._signed and self._known[key][0].size]:
+            probe = np.arange(self.candidates.numeric.shape[0], dtype=float)
+            probe *= _GOLDEN
+            probe -= np.floor(probe) + 0.5
+            probe /= np.linalg.norm(probe)
+            for key in new:
+                line = self._known[key][1][:, 0]
+                self._signed[key] = abs(float(line @ probe)) / math.sqrt(line @ line)
+        return np.array([self._signed.get(key, 0.0) for key in keys])
 
     def _offers(self, position: int, is_line: bool, pool: bool) -> tuple[_Offer, ...]:
         """One for each of a term's variables. A pair never gives a rare level a curve of its own."""
@@ -112,31 +124,46 @@ class Expander:
 
     def _expand(self, offers: list[_Offer]) -> Iterator[_Expansion]:
         positions, kinds = np.array([offer[:2] for offer in offers], dtype=np.intp).reshape(-1, 2).T
+        if self.candidates.numeric.shape[0] >= MANY_ROWS:
+            return map(self._expanded, offers, self.vectors(positions))
+        # Lines come by the thousand, and are learnt together.
         columns = self.candidates.take(positions)
-        is_tame = np.ones(len(offers), bool)
-        for place in np.flatnonzero(kinds <= Kind.SPLINE).tolist() if self._winsorise else ():
-            distinct = np.unique(columns[:, place])
-            is_tame[place] = (
-                inner_range(distinct) == range_within_gaps(distinct) == (distinct[0], distinct[-1])
-            )
-            columns[:, place] = np.clip(columns[:, place], *inner_range(distinct))
-        lower, upper = columns.min(axis=0), columns.max(axis=0)
-        varies = upper - lower > CONSTANT_SPREAD * np.maximum(np.abs(lower), np.abs(upper))
-        lines = iter(line_bases(columns[:, varies & (kinds == Kind.LINE)]))
-        for place, (x, offer) in enumerate(zip(columns.T, offers, strict=True)):
-            position, kind, k, pool = offer
-            if not varies[place]:
-                yield NO_BASIS, np.empty((len(x), 0))
-            elif kind == Kind.LINE:
-                yield next(lines)
-            elif kind == Kind.SPLINE and not is_tame[place]:
-                yield resistant_spline_basis(x, k)
-            elif kind == Kind.SPLINE:
-                yield self._unwinsorised.get((offer,)) or spline_basis(x, k, self._plain)
-            elif kind == Kind.CYCLIC:
-                yield cyclic_basis(x, k, self.candidates.periods[position])
-            else:
-                yield factor_basis(x, kind == Kind.ORDERED and not self._plain, pool)
+        is_line = (kinds == Kind.LINE) & _varies(columns) & (not self._winsorise)
+        lines = iter(line_bases(columns[:, is_line]))
+        return (
+            next(lines) if is_learnt else self._expanded(offer, x)
+            for offer, x, is_learnt in zip(offers, columns.T, is_line.tolist(), strict=True)
+        )
+
+    def vectors(self, positions: IntArray) -> list[FloatArray]:
+        """These variables' values, which all their bases share."""
+        new = np.setdiff1d(positions, list(self._vectors)).astype(np.intp)
+        self._vectors.update(zip(new.tolist(), self.candidates.vectors(new), strict=True))
+        return [self._vectors[position] for position in positions.tolist()]
+
+    def _expanded(self, offer: _Offer, x: FloatArray) -> _Expansion:
+        (position, kind, k, pool), is_tame = offer, True
+        if self._winsorise and kind <= Kind.SPLINE:
+            distinct = np.unique(x)
+            inner, whole = inner_range(distinct), (distinct[0], distinct[-1])
+            is_tame = inner == range_within_gaps(distinct) == whole
+            x = x if inner == whole else np.clip(x, *inner)
+        if is_tame and kind <= Kind.SPLINE and (offer,) in self._unwinsorised:
+            return self._unwinsorised[offer,]
+        if not _varies(x):
+            return NO_BASIS, np.empty((len(x), 0))
+        if kind == Kind.LINE:
+            return line_basis(x)
+        if kind == Kind.SPLINE:
+            return spline_basis(x, k, self._plain) if is_tame else resistant_spline_basis(x, k)
+        if kind == Kind.CYCLIC:
+            return cyclic_basis(x, k, self.candidates.periods[position])
+        return factor_basis(x, kind == Kind.ORDERED and not self._plain, pool)
+
+
+def _varies(columns: FloatArray) -> BoolArray:
+    lower, upper = columns.min(axis=0), columns.max(axis=0)
+    return upper - lower > CONSTANT_SPREAD * np.maximum(abs(lower), abs(upper))
 
 
 def _paired(first: _Expansion, second: _Expansion) -> _Expansion:
@@ -144,7 +171,7 @@ def _paired(first: _Expansion, second: _Expansion) -> _Expansion:
         basis, block = pair_basis(first, second)
         if np.ptp(block[:, basis.roughness == 0], axis=0).max() > 1e-9:
             return basis, block
-    return NO_BASIS, first[1][:, :0]
+    return NO_BASIS, np.empty((len(first[1]), 0))
 
 
 def _check_size(keys: list[tuple[_Offer, ...]], n: int) -> None:
@@ -167,22 +194,19 @@ def expand_terms(candidates: Candidates, positions: IntArray) -> Terms:
     return Expander(candidates).terms(positions)
 
 
-def _find_copies(blocks: list[FloatArray], precedence: IntArray) -> IntArray:
+def _find_copies(blocks: list[Matrix], precedence: IntArray, signatures: FloatArray) -> IntArray:
     """For each block, the first in order of precedence that spans the same line, or −1."""
     originals = np.full(len(blocks), -1)
     terms = np.array([term for term in precedence.tolist() if blocks[term].shape[1]], dtype=np.intp)
     if len(terms) < 2:
         return originals
-    lines = [blocks[term][:, 0] for term in terms]
-    # Copies have one product with any fixed direction, so sorting by it brings them together.
-    probe = np.arange(len(lines[0])) * _GOLDEN % 1 - 0.5
-    keys = np.array([abs(line @ probe) / math.sqrt(line @ line) for line in lines]) / np.linalg.norm(probe)
+    keys = signatures[terms]
     order = np.argsort(keys)
     groups = np.empty(len(terms), dtype=np.intp)
     groups[order] = np.cumsum(np.diff(keys[order], prepend=0.0) > 1e-6)
     for group in np.flatnonzero(np.bincount(groups) > 1):
         for first, second in itertools.combinations(terms[groups == group].tolist(), 2):
-            if originals[first] < 0 and originals[second] < 0 and _spans(blocks[first], blocks[second]):
+            if originals[first] < 0 and originals[second] < 0 and _spans(blocks[first][:], blocks[second][:]):
                 originals[second] = first
     return originals
 

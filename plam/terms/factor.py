@@ -10,6 +10,7 @@ from scipy.linalg import helmert
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Kind
+from plam.runtime.tall import Matrix, on_rows
 
 # A level is rare with under a quarter of an even share of the rows, and always with one row. From five rows
 # on it is never rare: so many rows cannot be a few outliers.
@@ -43,6 +44,10 @@ class FactorBasis:
         codes = x.astype(np.intp)
         return self.contrasts[codes] * (codes >= 0)[:, None]
 
+    def within(self, x: FloatArray, count: int) -> FloatArray:
+        """The first `count` coordinates of levels met in training."""
+        return self.contrasts[x.astype(np.intp), :count]
+
 
 # Of a term that can only be zero: a factor of one level.
 NO_BASIS = FactorBasis(np.zeros((1, 0)), np.zeros(0))
@@ -53,9 +58,7 @@ def is_rare(counts: IntArray) -> BoolArray:
     return counts < np.clip(_RARE_SHARE * counts.mean(), *_RARE_ROWS)
 
 
-def factor_basis(
-    codes: FloatArray, ordered: bool = False, pool: bool = False
-) -> tuple[FactorBasis, FloatArray]:
+def factor_basis(codes: FloatArray, ordered: bool = False, pool: bool = False) -> tuple[FactorBasis, Matrix]:
     """Learn the basis of codes 0, 1, …, and evaluate it on them.
 
     With `pool`, a rare level has no effect of its own: it takes the average or, if `ordered`, its
@@ -73,7 +76,7 @@ def factor_basis(
         contrasts = np.tile(counts[own] @ values / counts[own].sum(), (len(counts), 1))
         contrasts[own] = values
     basis = FactorBasis(contrasts - counts @ contrasts / len(codes), roughness)
-    return basis, basis.matrix(codes)
+    return basis, on_rows(basis.within, codes, basis.size)
 
 
 def _trend_and_bends(levels: int) -> tuple[FloatArray, FloatArray]:

@@ -32,9 +32,10 @@ def inner_range(distinct: FloatArray, widths: float = _FAR_WIDTHS) -> tuple[floa
 
 def unsupported_ends(x: FloatArray, effect: FloatArray) -> tuple[bool, bool]:
     """Whether a curve, given at the rows, steepens across a gap to reach its lowest and its highest ones."""
-    distinct, first = np.unique(x, return_index=True)
-    if len(distinct) < _FEWEST_VALUES:
+    distinct = np.unique(x)
+    if range_within_gaps(distinct) == (distinct[0], distinct[-1]):
         return False, False
+    first = np.unique(x, return_index=True)[1]
     (low, high), middle = _bulk(distinct), distinct[len(distinct) // 2]
     lower, upper = range_within_gaps(distinct)
 

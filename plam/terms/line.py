@@ -9,6 +9,7 @@ import numpy as np
 
 from plam._typing import FloatArray
 from plam.design import Kind
+from plam.runtime.tall import Matrix, on_rows
 
 _STRAIGHT = np.zeros(1)
 
@@ -28,11 +29,24 @@ class LineBasis:
 
     def matrix(self, x: FloatArray) -> FloatArray:
         """The coordinate at `x`, shape (rows, 1)."""
-        return (self.at_lower + (x - self.lower) * self.slope)[:, None]
+        values = np.subtract(x, self.lower, dtype=float)
+        values *= self.slope
+        values += self.at_lower
+        return values[:, None]
+
+    def within(self, x: FloatArray, count: int) -> FloatArray:
+        """`matrix`, as `on_rows` takes it."""
+        return self.matrix(x)
 
     def derivative(self, x: FloatArray) -> FloatArray:
         """The coordinate's slope at `x`, in the column's own units."""
         return np.full((len(x), 1), self.slope)
+
+
+def line_basis(x: FloatArray) -> tuple[LineBasis, Matrix]:
+    """`line_bases` of one column."""
+    basis = line_bases(x[:, None])[0][0]
+    return basis, on_rows(basis.within, x, 1)
 
 
 def line_bases(columns: FloatArray) -> list[tuple[LineBasis, FloatArray]]:

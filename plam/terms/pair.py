@@ -9,6 +9,7 @@ import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.design import Kind
+from plam.runtime.tall import Matrix
 from plam.terms.term import Basis, range_of
 
 # A pair keeps only its smoothest products: about an 8 × 8 grid, and no more than one for so many rows.
@@ -54,9 +55,7 @@ class PairBasis:
         return first * second
 
 
-def pair_basis(
-    first: tuple[Basis, FloatArray], second: tuple[Basis, FloatArray]
-) -> tuple[PairBasis, FloatArray]:
+def pair_basis(first: tuple[Basis, Matrix], second: tuple[Basis, Matrix]) -> tuple[PairBasis, FloatArray]:
     """From each margin's basis and its coordinates on the training rows."""
     roughness = np.add.outer(first[0].roughness, second[0].roughness).ravel()
     order = np.argsort(roughness, kind="stable")

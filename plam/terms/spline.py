@@ -10,9 +10,10 @@ from scipy.linalg import lapack
 
 from plam._typing import BoolArray, FloatArray
 from plam.design import Kind
+from plam.runtime.tall import Matrix, on_rows
 from plam.terms.de_boor import b_spline_means, spline_values
 from plam.terms.far_values import BEYOND_SPLINES, inner_range, range_within_gaps
-from plam.terms.line import LineBasis, line_bases
+from plam.terms.line import LineBasis, line_basis
 
 # Four Gauss-Legendre nodes a piece integrate a product of two cubics exactly.
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -73,18 +74,27 @@ class SplineBasis:
     def matrix(self, x: FloatArray) -> FloatArray:
         """The coordinates at `x`, shape (rows, size), continued as straight lines beyond the range."""
         inside = np.clip(x, self.lower, self.upper)
-        values = self._spline(self._unit(inside)[0])
-        if self.slopes.any():
-            values += np.outer(inside - self.lower, self.slopes)
+        values = self.within(inside, self.size)
         beyond = np.flatnonzero((inside != x) & ~self._is_level(x))
         if beyond.size:
             values[beyond] += (x - inside)[beyond, None] * self.derivative(inside[beyond])
         return values
 
+    def within(self, x: FloatArray, count: int) -> FloatArray:
+        """The first `count` coordinates, at values in the range."""
+        lower, upper = self.inner or (self.lower, self.upper)
+        spanned = np.clip(x, lower, upper) if self.inner else x
+        unit = _to_unit(spanned, lower, upper, self.tail_centre, self.tail_scale)
+        values = spline_values(self.knots, self.coefficients[:, :count], unit)
+        for column in self.slopes[:count].nonzero()[0]:
+            values[:, column] += (x - self.lower) * self.slopes[column]
+        return values
+
     def derivative(self, x: FloatArray) -> FloatArray:
         """The coordinates' slopes at `x`, in the column's own units."""
         unit, stretch = self._unit(np.clip(x, self.lower, self.upper))
-        return (self._spline(unit, 1) * stretch[:, None] + self.slopes) * ~self._is_level(x)[:, None]
+        slopes = spline_values(self.knots, self.coefficients, unit, 1)
+        return (slopes * stretch[:, None] + self.slopes) * ~self._is_level(x)[:, None]
 
     def unseen_variance(self, x: FloatArray, seen: FloatArray) -> FloatArray:
         """How far a curve may stray at `x` from what it does at `seen`, for each unit of ∫f″² a bend.
@@ -101,17 +111,24 @@ class SplineBasis:
     def _is_level(self, x: FloatArray) -> BoolArray:
         return (self.level[0] & (x < self.lower)) | (self.level[1] & (x > self.upper))
 
-    def _spline(self, unit: FloatArray, order: int = 0) -> FloatArray:
-        return spline_values(self.knots, self.coefficients, unit, order)
-
     def _unit(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
-        lower, upper = self.inner or (self.lower, self.upper)
-        unit, stretch = _to_unit(np.clip(x, lower, upper), lower, upper, self.tail_centre, self.tail_scale)
-        return unit, stretch * ((x >= lower) & (x <= upper))
+        """`x` on the splines' scale, and that map's derivative."""
+        (lower, upper), centre, scale = (
+            self.inner or (self.lower, self.upper),
+            self.tail_centre,
+            self.tail_scale,
+        )
+        spanned, stretch = np.clip(x, lower, upper), 1 / (upper - lower)
+        if scale:
+            stretch = 1 / (
+                np.hypot(spanned - centre, scale)
+                * np.ptp(np.arcsinh((np.array([lower, upper]) - centre) / scale))
+            )
+        return _to_unit(spanned, lower, upper, centre, scale), stretch * (spanned == x)
 
 
-def spline_basis(x: FloatArray, k: int, plain: bool = False) -> tuple[SplineBasis | LineBasis, FloatArray]:
-    """Learn the basis of a column that is not constant, and evaluate it on that column.
+def spline_basis(x: FloatArray, k: int, plain: bool = False) -> tuple[SplineBasis | LineBasis, Matrix]:
+    """Learn the basis of a column that is not constant, and give its coordinates on that column.
 
     Parameters
     ----------
@@ -125,18 +142,18 @@ def spline_basis(x: FloatArray, k: int, plain: bool = False) -> tuple[SplineBasi
     ordered = np.sort(x)
     distinct = ordered[np.concatenate(([True], ordered[1:] > ordered[:-1]))]
     if min(k, len(distinct)) == 2:
-        return line_bases(x[:, None])[0]
+        return line_basis(x)
     whole = float(ordered[0]), float(ordered[-1])
     lower, upper = whole if plain else inner_range(distinct, BEYOND_SPLINES)
     if (inner := None if (lower, upper) == whole else (lower, upper)) is not None:
-        ordered, distinct = (values[(values >= lower) & (values <= upper)] for values in (ordered, distinct))
+        ordered, distinct = (each[(each >= lower) & (each <= upper)] for each in (ordered, distinct))
     k = min(k, len(distinct))
     tail = (
         _tail(distinct, _PLAIN_TAIL_LIMIT if plain else _TAIL_LIMIT)
         if 4 <= k < len(distinct) - 1
         else (0.0, 0.0)
     )
-    unit = _to_unit(np.clip(x, lower, upper), lower, upper, *tail)[0]
+    unit = _to_unit(np.clip(x, lower, upper) if inner else x, lower, upper, *tail)
     degree = min(k - 1, 3)
     breaks = np.concatenate(([0.0], _interior_knots(ordered, distinct, k - 4, tail), [1.0]))
     knots = np.concatenate((np.zeros(degree), breaks, np.ones(degree)))
@@ -145,28 +162,26 @@ def spline_basis(x: FloatArray, k: int, plain: bool = False) -> tuple[SplineBasi
     )
     slopes = np.zeros(len(roughness))
     if tail[1] or inner:
-        line = line_bases(x[:, None])[0][0]
+        line = line_basis(x)[0]
         coefficients = np.insert(coefficients, 0, line.at_lower, axis=1)
         slopes = np.concatenate(([line.slope], slopes))
         # The line on the splines' scale is a curve in x, and the smoothest of them.
         roughness = np.concatenate(([0.0, roughness[1] / 4], roughness[1:]))
-    matrix = spline_values(knots, coefficients, unit)
-    if slopes[0]:
-        matrix[:, 0] += (x - whole[0]) * slopes[0]
-    return SplineBasis(*whole, knots, coefficients, slopes, roughness, *tail, inner), matrix
+    basis = SplineBasis(*whole, knots, coefficients, slopes, roughness, *tail, inner)
+    return basis, on_rows(basis.within, x, basis.size)
 
 
-def resistant_spline_basis(x: FloatArray, k: int) -> tuple[SplineBasis | LineBasis, FloatArray]:
+def resistant_spline_basis(x: FloatArray, k: int) -> tuple[SplineBasis | LineBasis, Matrix]:
     """`spline_basis`, with bends that stay level across a gap in a tail, and so cannot meet an outlier."""
     inner = range_within_gaps(np.unique(x))
     basis, matrix = spline_basis(np.clip(x, *inner), k)
     if inner == (x.min(), x.max()) or not isinstance(basis, SplineBasis):
         return basis, matrix
-    ((line, values),) = line_bases(x[:, None])
-    coefficients, slopes = basis.coefficients.copy(), basis.slopes.copy()
-    coefficients[:, 0], slopes[0], matrix[:, :1] = line.at_lower, line.slope, values
+    line, coefficients, slopes = line_basis(x)[0], basis.coefficients.copy(), basis.slopes.copy()
+    coefficients[:, 0], slopes[0] = line.at_lower, line.slope
     basis = replace(basis, coefficients=coefficients, slopes=slopes, inner=basis.inner or inner)
-    return replace(basis, lower=line.lower, upper=line.upper), matrix
+    basis = replace(basis, lower=line.lower, upper=line.upper)
+    return basis, on_rows(basis.within, x, basis.size)
 
 
 def _quantiles(ordered: FloatArray, levels: FloatArray) -> FloatArray:
@@ -183,15 +198,16 @@ def _tail(distinct: FloatArray, limit: float) -> tuple[float, float]:
     return (median, third - first) if longest > limit * (third - first) else (0.0, 0.0)
 
 
-def _to_unit(
-    x: FloatArray, lower: float, upper: float, centre: float, scale: float
-) -> tuple[FloatArray, FloatArray]:
-    """Map [lower, upper] to [0, 1]. Returns the values and the map's derivative."""
-    if not scale:
-        return (x - lower) / (upper - lower), np.array([1 / (upper - lower)])
-    start, stop = np.arcsinh((np.array([lower, upper]) - centre) / scale)
-    unit = (np.arcsinh((x - centre) / scale) - start) / (stop - start)
-    return unit, 1 / (np.hypot(x - centre, scale) * (stop - start))
+def _to_unit(x: FloatArray, lower: float, upper: float, centre: float, scale: float) -> FloatArray:
+    """Map [lower, upper] to [0, 1]."""
+    if scale:
+        x, (lower, upper) = (
+            np.arcsinh((x - centre) / scale),
+            np.arcsinh((np.array([lower, upper]) - centre) / scale),
+        )
+    unit = np.subtract(x, lower, dtype=float)
+    unit /= upper - lower
+    return unit
 
 
 def _interior_knots(
@@ -202,7 +218,7 @@ def _interior_knots(
         return np.empty(0)
     levels = np.arange(1, count + 1) / (count + 1)
     for values in (ordered, distinct):
-        knots = _to_unit(_quantiles(values, levels), ordered[0], ordered[-1], *tail)[0]
+        knots = _to_unit(_quantiles(values, levels), ordered[0], ordered[-1], *tail)
         before = np.concatenate(([0.0], knots[:-1]))
         apart = (knots - before > _SHORTEST_PIECE) & (knots < 1 - _SHORTEST_PIECE)
         if apart.all():

@@ -13,6 +13,7 @@ import numpy as np
 from plam._typing import FloatArray, IntArray
 from plam.design import Kind
 from plam.design.numbering import members_of, values_by_term
+from plam.runtime.tall import Matrix
 
 
 class State(IntEnum):
@@ -96,7 +97,7 @@ class Terms:
     """Terms ready for fitting, and the coordinates of each on the training rows."""
 
     members: tuple[Term, ...]
-    blocks: tuple[FloatArray, ...]
+    blocks: tuple[Matrix, ...]
 
     @property
     def positions(self) -> IntArray:

@@ -11,7 +11,7 @@ from scipy.special import expit, logsumexp, ndtr
 from plam.design import build_design
 from plam.families import FAMILIES
 from plam.posterior import priors
-from plam.posterior.background import CLIP, learn_background
+from plam.posterior.background import CLIP, Standardised, learn_background
 from plam.posterior.latent import Response, _truncated_normal
 from plam.posterior.sampler import Draw, LatentModel, Sampler
 from plam.regression import Problem
@@ -28,7 +28,9 @@ def sampler_for(y, X, terms, family="gaussian", weights=None, **changes):
     response = Response(**vars(response) | changes)
     rng = np.random.default_rng(0)
     model = LatentModel(
-        response, learn_background(design.candidates.plain, response, rng, 1, False), np.log([0.3, 0.5, 0.8])
+        response,
+        learn_background(Standardised(design.candidates.plain), response, rng, 1, False),
+        np.log([0.3, 0.5, 0.8]),
     )
     shortlist = priors.TermPriors.of(expanded, response, np.empty(0, int), True)
     start = np.clip(response.start, response.lower, response.upper)

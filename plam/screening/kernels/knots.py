@@ -7,7 +7,7 @@ import numpy as np
 from plam._typing import FloatArray, IntArray
 from plam.runtime.instructions import VECTOR_WIDTH, copy_vector, order_pair, prefetch
 from plam.runtime.jit import kernel, subkernel
-from plam.screening.kernels.tiling import flat, tiles
+from plam.screening.kernels.tiling import affordable, flat, tiles
 
 # Up to so many rows a sorting network is quickest, since a few columns of them fit the first cache.
 _SHORT = 320
@@ -38,7 +38,7 @@ def _ranked(block: FloatArray, ranks: IntArray) -> FloatArray:
         _through_network(*flat(block.astype(dtype, copy=False)), n, network, ranks.ravel(), aligned, found)
         return found.reshape(*ranks.shape, count)
     parts = []
-    for tile in tiles(block, least_width=32, dtype=dtype):
+    for tile in tiles(block, least_width=affordable(32, n), dtype=dtype):
         if n > _SHORT and ranks.shape[1] - 2 <= _MOST_SOUGHT:
             cut, integer = np.empty(1, dtype), f"i{tile.itemsize}"
             parts.append(
@@ -58,7 +58,7 @@ def _network(n: int, ranks: tuple[int, ...]) -> IntArray:
         run = 1 << level  # sorted runs of this length are merged in pairs
         for gap in (run >> halvings for halvings in range(level + 1)):
             is_first = (rows // gap % 2 == (gap < run)) & (rows // (2 * run) == (rows + gap) // (2 * run))
-            layers.append(rows[is_first & (rows + gap < n), None] + [0, gap])
+            layers.append(np.add.outer(rows[is_first & (rows + gap < n)], [0, gap]))
     needed, kept = np.isin(rows, ranks), []
     for pairs in reversed(layers):
         kept.append(pairs[needed[pairs].any(axis=1)])

@@ -26,7 +26,7 @@ _MOST_QUICK_SPLINES = 7
 def standard_tiles(block: FloatArray, weights: FloatArray) -> Iterator[FloatArray]:
     """`tiles` with weighted mean 0 and variance 1. A constant column becomes zeros."""
     for tile in tiles(block):
-        _standardise(tile, weights)
+        standardise_rows(tile, weights)
         yield tile
 
 
@@ -77,7 +77,8 @@ def _carefully(block: FloatArray, breaks: FloatArray, rows: FloatArray) -> Float
 
 
 @kernel
-def _standardise(tile: FloatArray, weights: FloatArray) -> None:
+def standardise_rows(tile: FloatArray, weights: FloatArray) -> None:
+    """What `standard_tiles` does to each tile, in place."""
     count, n = tile.shape
     for j in range(count):
         # Measured from its own first value, a constant column is exactly zero.

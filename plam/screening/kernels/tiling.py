@@ -10,6 +10,7 @@ from plam.runtime.jit import kernel, subkernel
 
 # A megabyte, which stays in the processor's second cache.
 _TILE_VALUES = 1 << 17
+_MOST_VALUES = 1 << 20
 
 
 def flat(block: FloatArray) -> tuple[FloatArray, int, int]:
@@ -27,11 +28,16 @@ def flat(block: FloatArray) -> tuple[FloatArray, int, int]:
     return as_strided(block, (length,), (size,), writeable=False), row_step, column_step
 
 
-def tiles(block: FloatArray, least_width: int = 8, dtype: type = np.float64) -> Iterator[FloatArray]:
+def affordable(width: int, n: int) -> int:
+    """That many columns of n rows, or fewer if each thread would hold too much."""
+    return min(width, max(_MOST_VALUES // n, 1))
+
+
+def tiles(block: FloatArray, least_width: int = 0, dtype: type = np.float64) -> Iterator[FloatArray]:
     """A few columns at a time, as the rows of an array that may be changed and is then used again."""
     n, count = block.shape
     values, row_step, column_step = flat(block)
-    width = max(least_width, _TILE_VALUES // n // 8 * 8)
+    width = max(least_width or affordable(8, n), _TILE_VALUES // n // 8 * 8)
     scratch: FloatArray = np.empty((min(width, count), n), dtype)
     for start in range(0, max(count, 1), width):
         tile = scratch[: count - start]

@@ -1,0 +1,81 @@
+"""Very many rows, swapped for a few that have the same cross-products. The sampler needs nothing else."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from plam._typing import FloatArray, IntArray
+from plam.columns import Columns
+from plam.design import Candidates
+from plam.design.row_maps import INDEPENDENT
+from plam.families import FAMILIES, robust_scale
+from plam.posterior.background import Standardised, standardise, standardised_like
+from plam.posterior.latent import Response
+from plam.regression import Problem, fit_irls
+from plam.runtime.tall import MANY_ROWS, beside, cross_products, on_rows
+from plam.terms import Terms
+from plam.terms.pair import MOST_PRODUCTS
+
+# The cost is the square of the number of columns. Beyond this, passes that score the candidates are cheaper.
+_MOST_COLUMNS = 700
+# In robust standard deviations: normal noise is all but untouched, and a gross error counts for little.
+_CLIP = 3.0
+
+
+def is_compressible(candidates: Candidates, response: Response) -> bool:
+    """Whether the rows are many, independent and observed, and all candidates' coordinates are few."""
+    if response.n < MANY_ROWS or response.is_censored or not response.row_map.is_identity:
+        return False
+    width = int(candidates.k.sum()) + sum(candidates.grown.values()) + MOST_PRODUCTS * len(candidates.pairs)
+    return width + response.fixed.shape[1] <= _MOST_COLUMNS
+
+
+def compress(
+    terms: Terms, vectors: Sequence[FloatArray], response: Response, problem: Problem, sizes: IntArray
+) -> tuple[Terms, Standardised, Response]:
+    """The terms, the background's `vectors` and the response, on as many rows as they have columns.
+
+    Gross errors cannot be drawn there. They are cut off beforehand, around a robust fit of `sizes`.
+    """
+    root, count = response.root, len(vectors)
+    facts = np.reshape([standardise(np.array(x, ndmin=2)) for x in vectors], (count, 5))
+    plain = [on_rows(partial(_standardised, own[None]), x, 1) for own, x in zip(facts, vectors, strict=True)]
+    z = _pseudo_response(response, problem, sizes) if response.outlier_rate else response.lower / root
+    blocks = [z[:, None], response.fixed / root[:, None], *terms.blocks, *plain]
+    rows = _square_root(cross_products(beside(blocks), root**2))
+    ends = np.cumsum([block.shape[1] for block in blocks[: 2 + len(terms.blocks)]])
+    few, fixed, *coordinates, columns = (np.array(part) for part in np.split(rows, ends, axis=1))
+    z, ones = few[:, 0], np.ones(len(rows))
+    return (
+        Terms(terms.members, tuple(coordinates)),
+        Standardised(Columns.of(columns), facts),
+        replace(
+            response, lower=z, upper=z, start=z, root=ones, fixed=fixed, outlier_rate=0.0, row_map=INDEPENDENT
+        ),
+    )
+
+
+def _standardised(facts: FloatArray, x: FloatArray, count: int) -> FloatArray:
+    return standardised_like(facts, x[:, None], hold=False)
+
+
+def _pseudo_response(response: Response, problem: Problem, sizes: IntArray) -> FloatArray:
+    """Huber's (1981) pseudo-observations, not whitened."""
+    root = response.root
+    z, zeros = response.lower / root, np.zeros(len(root))
+    robust = replace(problem, family=FAMILIES["huber"], response=z, weights=root**2, offset=zeros)
+    fitted = fit_irls(robust, sizes, tolerance=0.05).eta
+    limit = _CLIP * robust_scale(np.abs(z - fitted) * root) / root
+    return np.clip(z, fitted - limit, fitted + limit)
+
+
+def _square_root(products: FloatArray) -> FloatArray:
+    """A square R with these cross-products. They are singular, since a term's line is a column too."""
+    lengths = np.sqrt(products.diagonal())
+    scales = np.where(lengths > 0, lengths, 1.0)
+    values, vectors = np.linalg.eigh(products / np.outer(scales, scales))
+    return (vectors * np.sqrt(np.maximum(values, 0.0))).T * lengths
