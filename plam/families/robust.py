@@ -1,5 +1,7 @@
 """A scale and scores that outliers do not move."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -31,17 +33,19 @@ def is_mostly_tied(values: FloatArray) -> bool:
     return bool(np.mean(values == median(values)) > 0.5)
 
 
-def midranks(values: FloatArray) -> FloatArray:
-    """Ranks as shares between 0 and 1. Values that are equal but for rounding share the middle of theirs."""
-    order = np.argsort(values)
-    ordered = values[order]
-    tolerance = 1e-9 * robust_scale(np.abs(ordered - ordered[len(order) // 2]))
-    levels = np.cumsum(np.diff(ordered, prepend=ordered[0]) > tolerance)
-    counts, ranks = np.bincount(levels), np.empty(len(values))
-    ranks[order] = (np.cumsum(counts) - counts / 2)[levels] / len(values)
+def midranks(values: FloatArray, scores: Callable[[FloatArray], FloatArray] = np.positive) -> FloatArray:
+    """Ranks as shares between 0 and 1, or their `scores`. Ties, to rounding, share the middle one."""
+    order, n = np.argsort(values), len(values)
+    ordered, ranks = values[order], np.empty(n)
+    tolerance = 1e-9 * robust_scale(np.abs(ordered - ordered[n // 2]))
+    if (apart := np.diff(ordered) > tolerance).all():
+        ranks[order] = scores(np.arange(0.5, n) / n)
+    else:
+        counts = np.diff(np.flatnonzero(apart), prepend=-1, append=n - 1)
+        ranks[order] = np.repeat(scores((np.cumsum(counts) - counts / 2) / n), counts)
     return ranks
 
 
 def normal_scores(values: FloatArray) -> FloatArray:
     """The normal quantiles of the `midranks`: van der Waerden's scores."""
-    return ndtri(midranks(values))
+    return midranks(values, ndtri)

@@ -69,7 +69,7 @@ def conditional_inference(
     chosen, coef = problem.matrix[:, columns], fit.coef[columns]
     eta = problem.offset + chosen @ coef
     information = family.information(problem.response, eta, problem.weights)
-    products = replace(problem, matrix=chosen).information(eta, slice(None))
+    products = problem.information(eta, columns)
     unscaled = inverse(products + hessian)
     edf = np.sum(unscaled * products, axis=1)
     if not family.has_intercept:

@@ -44,7 +44,9 @@ class AddedColumns:
             self._root = root
         self._model = self._root(problem.matrix[:, columns])
         self._model *= self._scales[:, None]
-        self._projector = inverse(self._model.T @ self._model)
+        self._projector = inverse(
+            problem.information(eta, columns) if family.is_least_squares else self._model.T @ self._model
+        )
         kept = np.ones(len(y), bool)
         if resistant and family.has_free_shape:
             leverage = quadratic_forms(self._model, self._projector)
@@ -86,7 +88,7 @@ class AddedColumns:
             bins = np.empty(len(x), np.intp)
             bins[np.argsort(x)] = np.arange(len(x)) * _BINS // len(x)
             columns = self._scales, *self._model.T, self._residual
-            sums = np.array([np.bincount(bins, self._scales * column) for column in columns]).T
+            sums = np.array([np.bincount(bins, self._scales * column) for column in columns], float).T
             means = np.clip(np.bincount(bins, x) / np.bincount(bins), x.min(), x.max())
             self._bins = [x, means, sums[:, 0], sums[:, 1:]]
         return self._bins[1:]

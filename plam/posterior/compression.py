@@ -26,11 +26,15 @@ _MOST_COLUMNS = 700
 _CLIP = 3.0
 
 
-def is_compressible(candidates: Candidates, response: Response) -> bool:
-    """Whether the rows are many, independent and observed, and all candidates' coordinates are few."""
+def is_compressible(candidates: Candidates, lines: IntArray, response: Response) -> bool:
+    """Whether the rows are many, independent and observed, and all candidates' coordinates are few.
+
+    The candidates `lines` have only one each.
+    """
     if response.n < MANY_ROWS or response.is_censored or not response.row_map.is_identity:
         return False
     width = int(candidates.k.sum()) + sum(candidates.grown.values()) + MOST_PRODUCTS * len(candidates.pairs)
+    width -= int(np.sum(candidates.k[lines] - 2))
     return width + response.fixed.shape[1] <= _MOST_COLUMNS
 
 

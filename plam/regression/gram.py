@@ -33,6 +33,14 @@ class Gram:
         self.matrix, self.weights, self.starts, self._root = matrix, weights, starts, root
         self._known = np.zeros(matrix.shape[1], dtype=bool)
 
+    def remember(self, products: FloatArray) -> None:
+        """Take all of them from a pass that was made anyway."""
+        self._entries[:], self._known[:] = products, True
+
+    def knows(self, columns: IntArray | slice) -> bool:
+        """Whether those among `columns` take no pass over the rows."""
+        return bool(self._known[columns].all())
+
     def rows(self, columns: IntArray) -> FloatArray:
         """Whole rows, kept for later calls."""
         self._learn(columns)
@@ -40,7 +48,7 @@ class Gram:
 
     def square(self, columns: IntArray, keep: bool) -> FloatArray:
         """The cross-products among `columns`. `keep` pays where the same weights will serve again."""
-        if keep:
+        if keep or self.knows(columns):
             self._learn(columns)
             return self._entries[columns[:, None], columns]
         return (

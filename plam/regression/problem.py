@@ -16,7 +16,7 @@ from plam.exceptions import PlamError
 from plam.families import FAMILIES, Family
 from plam.regression.gram import Gram
 from plam.runtime.linalg import DEPENDENT
-from plam.runtime.tall import Matrix, beside, cross_products, summed, times
+from plam.runtime.tall import Matrix, beside, cross_products, summed
 from plam.terms import Terms
 
 # With so many rows that inform it, a likelihood is close to quadratic over several standard errors.
@@ -216,13 +216,16 @@ class Problem:
         """The mean square of each term's contribution to the linear predictor."""
         variances = np.zeros(len(self.widths))
         for term in np.flatnonzero(self.per_term(np.abs(coef))):
-            own = slice(self.starts[term], self.starts[term + 1])
-            variances[term] = self.weights @ times(self.matrix, coef[own], own) ** 2
+            own = np.arange(self.starts[term], self.starts[term + 1])
+            own = own[coef[own] != 0]
+            variances[term] = max(coef[own] @ self.gram.square(own, keep=False) @ coef[own], 0.0)
         return variances / self.total_weight
 
-    def information(self, eta: FloatArray, columns: IntArray | slice) -> FloatArray:
+    def information(self, eta: FloatArray, columns: IntArray) -> FloatArray:
         """The expected information about those columns' coefficients, short of the dispersion."""
         at = self.response, eta, self.weights
+        if self.family.is_least_squares:
+            return self.gram.square(columns, keep=False)
         if self.family.has_independent_rows:
             return cross_products(self.matrix, self.family.information(*at), columns)
         whitened = self.family.whitened(*at).root(self.matrix[:, columns])
@@ -257,7 +260,9 @@ class Problem:
         # Centred, the response loses no digits to its mean when it is squared.
         centre = self.family.start(self.response, self.weights, self.offset)
         residual = self.response - self.offset - centre * self.matrix[:, 0]
-        if (root := _triangle(self.matrix, residual, np.sqrt(self.weights))) is None:
+        products = cross_products(beside([self.matrix, residual[:, None]]), self.weights)
+        self.gram.remember(products[:-1, :-1])
+        if (root := _triangle(products)) is None:
             return self
         return self._square(root, root[:, -1] + centre * root[:, 0])
 
@@ -274,9 +279,9 @@ class Problem:
         response = whiten((eta - self.offset)[:, None])[:, 0] + residual
         if family.has_independent_rows:
             scales = whiten(np.ones((len(y), 1)))[:, 0]
-            root = _triangle(self.matrix, response / scales, scales)
+            root = _triangle(cross_products(beside([self.matrix, (response / scales)[:, None]]), scales**2))
         else:
-            root = _triangle(whiten(self.matrix[:]), response, np.ones(len(y)))
+            root = _triangle(cross_products(beside([whiten(self.matrix[:]), response[:, None]])))
         if root is None:
             return self
         # The residual sum of squares is set to what gives the family's own dispersion.
@@ -291,9 +296,8 @@ class Problem:
         )
 
 
-def _triangle(matrix: Matrix, response: FloatArray, scales: FloatArray) -> FloatArray | None:
-    """The Cholesky factor of the cross-products of the scaled rows, with the response last."""
-    products = cross_products(beside([matrix, response[:, None]]), scales**2)
+def _triangle(products: FloatArray) -> FloatArray | None:
+    """The Cholesky factor of cross-products that have the response last."""
     products[np.diag_indices(len(products))] *= 1 + 1e-13
     root, failed = lapack.dpotrf(products, clean=True)
     return None if failed else root

@@ -17,7 +17,7 @@ def masked_pair(scanner: Scanner, projection: Projection, anchors: IntArray) -> 
     weights, columns = projection.weights, scanner.candidates.take(anchors)
     standardise_rows(columns.T, weights)
     alone, on_model = np.split(projection.directions.T @ columns, [1])
-    spreads = np.einsum("i,ij,ij->j", weights, columns, columns) - np.sum(on_model**2, axis=0)
+    spreads = columns.any(axis=0) - np.sum(on_model**2, axis=0)
     if not (spreads > 1e-9).any():
         return anchors[:0]
     # Each anchor is scaled by what the model leaves of it. One of which it leaves nothing has no say.

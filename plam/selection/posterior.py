@@ -63,14 +63,16 @@ def select(task: Task) -> Selected:
     response = Response.of(found.reweighted(problem), start.eta, is_narrow)
     candidates, expander = design.candidates, stage.shortlist.expander.winsorised()
     sampled, plain, everything = response, Standardised(candidates.plain), None
-    if is_compressible(candidates, response):
+    # Among many rows, a column in which the screen saw nothing has no chance as a curve.
+    lines = stage.shortlist.lines
+    if is_compressible(candidates, lines, response):
         sizes = problem.whole(
             start.sizes if (hint := stage.shortlist.hint) is None else np.maximum(start.sizes, hint)
         )
         vectors = expander.vectors(np.arange(candidates.plain.shape[1]))
-        everything, plain, sampled = compress(_all_terms(expander), vectors, response, problem, sizes)
+        everything, plain, sampled = compress(_all_terms(expander, lines), vectors, response, problem, sizes)
     elif len(candidates) <= _FEWEST_SHOWN and problem.n < MANY_ROWS:
-        everything = _all_terms(expander)
+        everything = _all_terms(expander, lines[:0])
     running = task.n_jobs, task.progress
     background = learn_background(plain, sampled, generator, *running)
     model = LatentModel(sampled, background, priors.log_odds(max(len(candidates), 1)))
@@ -86,9 +88,10 @@ def select(task: Task) -> Selected:
     return replace(_short_model(stage, found, start, posterior), posterior=posterior)
 
 
-def _all_terms(expander: Expander) -> Terms:
+def _all_terms(expander: Expander, lines: IntArray) -> Terms:
     candidates = expander.candidates
-    return expander.terms(np.array([*range(len(candidates)), *sorted(candidates.pairs)], np.intp))
+    positions = np.array([*range(len(candidates)), *sorted(candidates.pairs)], np.intp)
+    return expander.terms(positions, np.isin(positions, lines))
 
 
 def _first_draw(stage: Stage, start: Estimate, response: Response) -> Draw:
@@ -174,7 +177,7 @@ def _short_model(stage: Stage, found: stepwise.Found, start: Estimate, posterior
     for position, x in zip(bent.tolist(), task.design.candidates.take(bent).T, strict=True):
         leaders[position] |= not np.array_equal(x, without_far_values(x))
     outsiders = np.setdiff1d(np.array(list(leaders), np.intp), survivors)
-    lines = [term.position for term in stage.shortlist.terms.members if term.kind == Kind.LINE]
+    lines = stage.shortlist.lines.tolist()
     curves = [position for position, is_curve in leaders.items() if is_curve]
     if len(outsiders) or not set(lines).isdisjoint(curves):
         positions = np.concatenate((survivors, outsiders))

@@ -30,10 +30,15 @@ class Shortlist:
     terms: Terms
     hint: IntArray | None
 
+    @property
+    def lines(self) -> IntArray:
+        """The candidates that are here only as a line."""
+        return np.array([term.position for term in self.terms.members if term.kind == Kind.LINE], np.intp)
+
     def pooled(self) -> Terms:
         """The same terms, with their rare levels pooled."""
-        lines = np.array([term.kind == Kind.LINE for term in self.terms.members], bool)
-        return self.expander.terms(self.terms.positions, lines, pool=True)
+        positions = self.terms.positions
+        return self.expander.terms(positions, np.isin(positions, self.lines), pool=True)
 
 
 def first_stage(task: Task, plain: bool = False) -> tuple[Task, Shortlist]:

@@ -14,7 +14,7 @@ from plam.regression import Fit, Problem
 from plam.regression.irls import predictor
 from plam.regression.search import ScoredStructure, Search
 from plam.runtime.linalg import inverse
-from plam.runtime.tall import cross_products, side_by_side
+from plam.runtime.tall import side_by_side
 from plam.selection.criteria import refit_complexity
 from plam.selection.settings import Task
 from plam.selection.shortlist import first_stage
@@ -128,7 +128,7 @@ class _RankTest:
     def __init__(self, problem: Problem, sizes: IntArray) -> None:
         self._problem, self._columns = problem, problem.columns(sizes)
         self._chosen, self._root = problem.matrix[:, self._columns], np.sqrt(problem.weights)
-        self._gram = cross_products(self._chosen, problem.weights)
+        self._gram = problem.gram.square(self._columns, keep=False)
         self._inverse = inverse(self._gram)
 
     def gain(self, simpler: ScoredStructure) -> float:

@@ -82,6 +82,10 @@ class SplineBasis:
 
     def within(self, x: FloatArray, count: int) -> FloatArray:
         """The first `count` coordinates, at values in the range."""
+        if count == 1:
+            first, last = self.coefficients[[0, -1], 0]
+            slope = self.slopes[0] + (last - first) / (self.upper - self.lower)
+            return LineBasis(self.lower, self.upper, first, slope).matrix(x)
         lower, upper = self.inner or (self.lower, self.upper)
         spanned = np.clip(x, lower, upper) if self.inner else x
         unit = _to_unit(spanned, lower, upper, self.tail_centre, self.tail_scale)

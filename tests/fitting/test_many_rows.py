@@ -1,0 +1,106 @@
+"""Tables so tall that their bases are evaluated as they are needed, and their rows compressed."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+import plam
+from plam.runtime import tall
+from plam.selection import posterior
+
+N = tall.MANY_ROWS + 777
+
+
+@pytest.fixture(scope="module")
+def table():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame(generator.normal(size=(N, 8)), columns=list("abcdefgh"))
+    data["c"], data["h"], data["constant"] = np.exp(1.5 * data.c), 2 * data.b + 1, 3.0
+    data["site"] = pd.Categorical(generator.choice(list("pqrs"), N))
+    mean = np.sin(2 * data.a) + 0.5 * data.b + 0.3 * np.log1p(data.c) + 0.2 * (data.site == "q")
+    return data, mean.to_numpy(), generator.normal(size=N)
+
+
+def test_a_lazy_matrix_acts_as_the_array_that_it_stands_for():
+    generator = np.random.default_rng(0)
+    x, given, weights = generator.normal(size=N), generator.normal(size=(N, 2)), generator.random(N)
+    powers = tall.on_rows(lambda x, count: np.vander(x, count, True), x, 4)
+    lazy, dense = (
+        tall.beside([given, powers, given[:, :0], powers]),
+        np.c_[given, np.tile(np.vander(x, 4, True), 2)],
+    )
+    assert isinstance(lazy, tall.LazyMatrix)
+    coef, picked = np.array([0, 1.0, 0, 2, 0, 0, 0, 0, 0, -1]), np.array([9, 0, 3, 3, 2])
+    for index in np.s_[:], np.s_[5:9000], np.s_[:, 4], np.s_[:, picked], np.s_[picked, 1:7], np.s_[:, :0]:
+        assert_allclose(lazy[index], dense[index])
+    assert_allclose(lazy @ coef, dense @ coef)
+    assert_allclose(weights @ lazy, weights @ dense)
+    assert_allclose(
+        tall.cross_products(lazy, weights, picked), (dense.T * weights @ dense)[np.ix_(picked, picked)]
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"criterion": "ebic"},
+        {"criterion": "ebic", "weights": np.arange(N) % 3 + 1},
+        {"criterion": "ebic", "family": "poisson"},
+        {"refit": False, "screen": "ncrs"},
+    ],
+    ids=["plain", "weighted", "counts", "published"],
+)
+def test_lazy_bases_give_the_fit_of_stored_ones(table, options, monkeypatch):
+    data, mean, noise = table
+    counts = np.random.default_rng(1).poisson(np.exp(mean))
+    data = data.assign(y=counts if "family" in options else mean + noise)
+    lazy = plam.fit("y ~ d + s(.)", data, k=8, **options)
+    monkeypatch.setattr(tall, "MANY_ROWS", np.inf)
+    stored = plam.fit("y ~ d + s(.)", data, k=8, **options)
+    assert set(lazy.selected) == set(stored.selected) >= {"a", "b", "c"}
+    assert_allclose(lazy.fittedvalues, stored.fittedvalues, atol=1e-5)
+    assert_allclose(lazy.bse, stored.bse, rtol=1e-4)
+    assert_allclose(lazy.predict(data), lazy.fittedvalues, atol=1e-9)
+
+
+def test_selected_lines_are_least_squares(table):
+    data = table[0][["a", "b", "d"]].assign(y=table[0].a - table[0].b + table[2])
+    ours, theirs = plam.fit("y ~ s(.)", data), smf.ols("y ~ a + b", data).fit()
+    assert_allclose(ours.fittedvalues, theirs.fittedvalues, atol=1e-9)
+    assert_allclose(ours.bse[["a", "b"]], theirs.bse[["a", "b"]], rtol=1e-8)
+
+
+@pytest.mark.parametrize("weights", [None, np.arange(N) % 3 + 1.0])
+def test_compressed_rows_give_the_posterior_of_all_rows(table, weights, monkeypatch):
+    data, mean, noise = table
+    data = data.assign(y=mean + 0.06 * data.d + noise / np.sqrt(1 if weights is None else weights))
+    few = plam.fit("y ~ g + s(.)", data, weights=weights)
+    monkeypatch.setattr(posterior, "is_compressible", lambda *_: False)
+    every = plam.fit("y ~ g + s(.)", data, weights=weights)
+    assert set(few.selected) == set(every.selected) == {"a", "b", "c", "d", "g", "site"}
+    assert (few.probabilities - every.probabilities).abs().max().max() < 0.1
+    ours, theirs = (each.get_prediction(average=True) for each in (few, every))
+    assert np.std(ours.predicted_mean - theirs.predicted_mean) < 0.3 * theirs.se_mean.mean()
+    assert ours.se_mean.mean() == pytest.approx(theirs.se_mean.mean(), rel=0.15)
+    assert_allclose(few.predict(data, average=True), ours.predicted_mean, atol=1e-9)
+
+
+def test_a_gross_error_does_not_move_the_compressed_posterior(table):
+    data, mean, noise = table
+    results = plam.fit("y ~ s(.)", data.assign(y=mean + noise + 1e9 * (np.arange(N) == 5)))
+    assert set(results.selected) == {"a", "b", "c", "site"}
+    assert np.mean((results.predict(average=True) - mean) ** 2) < 0.02
+
+
+def test_binned_tests_grow_only_the_curve_that_needs_it(table, monkeypatch):
+    data, _, noise = table
+    mean = np.sin(8 * data.a.clip(-2.5, 2.5)) + data.d**2
+    data = data[["a", "d", "e"]].assign(y=mean + noise)
+    binned = plam.fit("y ~ s(.)", data, criterion="ebic")
+    monkeypatch.setattr(tall, "MANY_ROWS", np.inf)
+    assert_allclose(binned.fittedvalues, plam.fit("y ~ s(.)", data, criterion="ebic").fittedvalues, atol=1e-6)
+    sizes = {term.position: term.basis.size for term in binned._record.model.terms}
+    assert sizes[0] > 20
+    assert sizes[1] == 5
