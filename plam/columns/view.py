@@ -13,6 +13,7 @@ from plam.columns import blocks
 from plam.columns.gaps import Gaps, find_gaps, merge_gaps
 from plam.columns.indexing import Selection, by_owner, compact, indexer, narrow, owners_of, positions_of
 from plam.columns.matrices import accept, cut, is_dask, is_sliced, is_surely_finite, is_viewable
+from plam.columns.passes import Pass
 from plam.columns.sliced import Sliced
 from plam.exceptions import PlamError
 from plam.runtime.progress import track
@@ -22,6 +23,8 @@ Kernel = Callable[[FloatArray], np.ndarray]
 
 # Values of a remote matrix that are kept once taken: 64 MB.
 _MOST_KEPT = 2**23
+# The share of those that one pass may fill with its best columns.
+_BEST_SHARE = 1 / 16
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,9 +109,7 @@ class Columns:
 
     def take(self, positions: IntArray) -> FloatArray:
         """A copy of those columns, in that order, as float64 in Fortran order."""
-        view = self.restrict(columns=positions)
-        if view.is_remote:
-            view = view._in_memory()
+        view = self.restrict(columns=positions).in_memory()
         taken = np.empty(view.shape, order="F")
         for place in view._plan():
             taken[:, indexer(place)] = view._read(place)
@@ -126,8 +127,10 @@ class Columns:
         is_whole = column.flags.contiguous and (self._fill is None or not np.isnan(column).any())
         return column if is_whole else None
 
-    def _in_memory(self) -> "Columns":
-        """The same view of a few remote columns. A fit asks for them again and again, so they are kept."""
+    def in_memory(self) -> "Columns":
+        """The same view of a few columns. A fit asks for remote ones again and again, so they are kept."""
+        if not self.is_remote:
+            return self
         wanted, height = positions_of(self._columns).tolist(), self._matrices[0].shape[0]
         found = {j: self._taken.get(j) for j in wanted}
         if new := [j for j, column in found.items() if column is None]:
@@ -147,26 +150,40 @@ class Columns:
         n_jobs: int | None = None,
         progress: bool | None = False,
         description: str = "Screening",
+        keep_best: bool = False,
     ) -> np.ndarray:
         """`kernel(block)` for every block, joined along the first axis, which has one entry a column.
 
         A block is a read-only (n, b) array of float64, float32 or int8 with one unit stride. The kernel runs
         on threads, so it should release the GIL, or on Dask's workers, so it must be picklable.
+
+        With `keep_best`, a remote matrix keeps the columns with the highest results, for `take` to find.
         """
         n, p = self.shape
         if p == 0:  # one constant column shows the shape and type of the result
             return Columns.of(np.zeros((n, 1))).map(kernel)[:0]
         if self.is_remote:
-            job = functools.partial(Columns.map, kernel=kernel, n_jobs=1)
-            places, parts = self._on_workers(job, n_jobs=n_jobs, progress=progress, description=description)
-            joined, order = np.concatenate(list(parts)), np.concatenate([positions_of(x) for x in places])
-            return joined if (np.diff(order) > 0).all() else joined[np.argsort(order)]
+            return self._map_remote(
+                kernel, keep_best, n_jobs=n_jobs, progress=progress, description=description
+            )
         plan = self._plan()
         # Each result is copied, lest a view keep its block alive.
         with self._in_threads(lambda block: np.array(kernel(block)), plan, n_jobs) as scores:
             return np.concatenate(
                 list(track(scores, total=len(plan), description=description, show=progress))
             )
+
+    def _map_remote(self, kernel: Kernel, keep_best: bool, **options: Any) -> np.ndarray:
+        room = _MOST_KEPT // self._matrices[0].shape[0]
+        share = _BEST_SHARE * room / self.shape[1] if keep_best and 2 * len(self._taken) < room else 0.0
+        places, parts = self._on_workers(functools.partial(_map_alone, kernel, share), **options)
+        results = []
+        for place, (result, best, columns) in zip(places, parts, strict=True):
+            results.append(result)
+            numbers = positions_of(narrow(self._columns, positions_of(place)[best]))
+            self._taken.update(zip(numbers.tolist(), columns, strict=True))
+        joined, order = np.concatenate(results), np.concatenate([positions_of(x) for x in places])
+        return joined if (np.diff(order) > 0).all() else joined[np.argsort(order)]
 
     def total(
         self,
@@ -276,15 +293,8 @@ class Columns:
             )
             for chunk, place, columns in shares
         }
-        places, task = (
-            [place for _, place, _ in shares],
-            functools.partial(_on_chunk, job, self._rows, self._row_map),
-        )
-        if isinstance(array, Sliced):
-            return places, array.run_on_chunks(task, arguments, **options)
-        from plam.columns.cluster import run_on_chunks
-
-        return places, run_on_chunks(array, task, arguments, **options)
+        task = functools.partial(_on_chunk, job, self._rows, self._row_map)
+        return [place for _, place, _ in shares], Pass(array, task, arguments).run(**options)
 
 
 def _on_chunk(
@@ -301,6 +311,16 @@ def _on_chunk(
 
 def _transposed(block: FloatArray) -> FloatArray:
     return block.T.astype(np.float64)
+
+
+def _map_alone(kernel: Kernel, share: float, chunk: Columns) -> tuple[np.ndarray, IntArray, FloatArray]:
+    """Also gives that share of the columns, the best by each kind of result, whole and as they are stored."""
+    result = chunk.map(kernel, n_jobs=1)
+    scores = result.reshape(len(result), -1)
+    if not (count := int(share * len(scores) / scores.shape[1])):
+        return result, np.empty(0, np.intp), np.empty((0, 0))
+    best = np.unique(np.argsort(-scores, axis=0)[:count])
+    return result, best, Columns.of(*chunk._matrices).take(positions_of(chunk._columns)[best]).T
 
 
 def _total_alone(kernel: Callable[..., np.ndarray], columns: Columns, *shares: np.ndarray) -> np.ndarray:

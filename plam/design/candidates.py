@@ -79,7 +79,7 @@ class Candidates:
                 name: getattr(self, name)[positions]
                 for name in ("labels", "kinds", "k", "grows", "forced", "written")
             },
-            numeric=self.numeric.restrict(columns=positions[positions < width]),
+            numeric=self.numeric.restrict(columns=positions[positions < width]).in_memory(),
             _codes=self._codes[:, factors],
             _levels=tuple(self._levels[j] for j in factors),
         )

@@ -17,6 +17,8 @@ from plam.runtime.linalg import DEPENDENT, factorise
 MAX_SWEEPS = 5000
 # Halvings of a Newton step that are tried before it stops at the nearest kink.
 _MOST_LONG_STEPS = 6
+# A factorisation stays in the cache, where an operation is this many times as quick as a sweep's.
+_CACHED_SPEED = 5
 
 
 @kernel
@@ -61,7 +63,7 @@ def solve(
             continue
         # Newton's turn comes once the sweeps have cost as much as it will.
         effort += (used + 60) * len(b)
-        if effort >= used**3 / 6 + used * len(b):
+        if effort >= used**3 / (6 * _CACHED_SPEED) + used * len(b):
             effort = 0.0
             for _ in range(used):
                 if not _newton(gram, gradient, b, starts, roughness, thresholds):
@@ -156,11 +158,11 @@ def _newton(
         if b[i] != 0:
             used[count] = i
             count += 1
-    system = np.empty((count + 1, count))
+    system, block = np.empty((count + 1, count)), np.empty((count, count))
     floors = np.zeros(count)
     for row in range(count):
         for column in range(row + 1):
-            system[row, column] = gram[used[row], used[column]]
+            system[row, column] = block[row, column] = gram[used[row], np.uintp(used[column])]
         # Along dependent columns this gives a very long step, which the nearest kink then cuts short.
         system[row, row] *= 1 + 1e-12
         system[count, row] = gradient[used[row]]
@@ -188,25 +190,26 @@ def _newton(
         nearest = min(nearest, min(kinks[0, j], kinks[1, j]))
 
     # A step stops each term at its kink, so that one factorisation can drop many (Bertsekas 1982).
-    trial, change = np.empty(len(b)), np.empty(len(b))
+    trial, moved = np.empty(len(b)), np.empty(count)
     penalty, length = _penalty(b, starts, roughness, thresholds), 1.0
     for _ in range(_MOST_LONG_STEPS + 12):
         for j in range(len(starts) - 1):
             for i in range(starts[j], starts[j + 1]):
                 is_stopped = kinks[0, j] <= length or (kinks[1, j] <= length and roughness[i] > 0)
-                trial[i], change[i] = 0.0 if is_stopped else b[i] + length * direction[i], 0.0
-        for row in range(count):
-            i = used[row]
-            moved = trial[i] - b[i]
-            for m in range(len(b)):
-                change[m] += moved * gram[i, m]
+                trial[i] = 0.0 if is_stopped else b[i] + length * direction[i]
         rise = _penalty(trial, starts, roughness, thresholds) - penalty
-        for i in range(len(b)):
-            rise += (trial[i] - b[i]) * (change[i] / 2 - gradient[i])
+        for row in range(count):
+            moved[row] = trial[used[row]] - b[used[row]]
+            slope = block[row, row] * moved[row] / 2 - gradient[used[row]]
+            for column in range(row):
+                slope += block[row, column] * moved[column]
+            rise += moved[row] * slope
         if rise <= 1e-15 * penalty:
-            for i in range(len(b)):
+            for row in range(count):
+                i, change = used[row], moved[row]
                 b[i] = trial[i]
-                gradient[i] -= change[i]
+                for m in range(len(b)):
+                    gradient[m] -= change * gram[i, m]
             return nearest < 1 and length >= nearest
         is_long = length > 2 * nearest and length > 0.5**_MOST_LONG_STEPS * 1.5
         length = length / 2 if is_long or length <= nearest else nearest

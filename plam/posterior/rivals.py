@@ -126,7 +126,9 @@ def rival_odds(
     for place in np.flatnonzero((holders >= width) & (holders < len(candidates))):
         bars[place] = max(bars[place], by_factor[holders[place] - width, place])
     places = replace(places, bars=bars)
-    return np.concatenate((scanner.numeric(partial(_numeric_odds, places)), places.best_odds(by_factor)))
+    return np.concatenate(
+        (scanner.numeric(partial(_numeric_odds, places), keep_best=True), places.best_odds(by_factor))
+    )
 
 
 def _numeric_odds(places: _Places, block: FloatArray, k: int) -> FloatArray:

@@ -98,7 +98,7 @@ def gather_evidence(
     chance = 2 * np.log(2 * (len(scanner.candidates) + _EXTRA_RIVALS)) / n
     importance = problem.effect_variances(fit.coef)[_numeric(problem, sizes)]
 
-    scores = scanner.numeric(partial(_score, projection, importance, chance))
+    scores = scanner.numeric(partial(_score, projection, importance, chance), keep_best=True)
     fits, factor_df = scanner.level_means(residual, weights)
     line, curve, stand_in = np.vstack((scores, np.outer(weights @ fits**2, [0, 1, 0]))).T
     df = np.concatenate((scanner.candidates.k[: len(scores)] - 1, np.maximum(factor_df, 1)))

@@ -28,8 +28,8 @@ class Scanner:
         """Positions of the categorical candidates, which follow the numeric ones."""
         return np.arange(self.candidates.numeric.shape[1], len(self.candidates))
 
-    def numeric(self, scorer: Scorer) -> FloatArray:
-        """Scores of the numeric candidates, each with its own basis size."""
+    def numeric(self, scorer: Scorer, keep_best: bool = False) -> FloatArray:
+        """Scores of the numeric candidates, each with its own basis size. See `Columns.map`."""
         columns = self.candidates.numeric
         sizes = self.candidates.k[: columns.shape[1]]
         if not len(sizes):
@@ -37,7 +37,9 @@ class Scanner:
 
         def run(k: int, positions: IntArray | None = None) -> FloatArray:
             task = partial(scorer, k=k)
-            return columns.restrict(columns=positions).map(task, n_jobs=self.n_jobs, progress=self.progress)
+            return columns.restrict(columns=positions).map(
+                task, n_jobs=self.n_jobs, progress=self.progress, keep_best=keep_best
+            )
 
         if sizes.min() == sizes.max():
             return run(int(sizes[0]))

@@ -89,7 +89,7 @@ def marginal_utilities(scanner: Scanner, target: Target, utility: Utility) -> Fl
     scaled to the R² that would be just as significant in a typical numeric candidate.
     """
     scorer = partial(utility.score, target)
-    numeric = scanner.numeric(scorer)
+    numeric = scanner.numeric(scorer, keep_best=True)
     if not len(scanner.factors):
         return numeric
     fits, df = scanner.level_means(target.residual, target.weights)

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
+from plam.columns.passes import sharing_passes
 from plam.design import Design
 from plam.inference.estimate import Estimate, average
 from plam.inference.smoothing import refit
@@ -106,23 +107,21 @@ def _folds(task: Task) -> list[Fold]:
         options = replace(options, screen=None)  # every candidate goes on whole
     count = min(_FOLDS, design.units)
     labels = design.folds(count, np.random.default_rng(options.random_state))
-    folds = []
-    for label in track(range(count), total=count, description="Screening the folds", show=task.progress):
+
+    def fold(label: int) -> Fold:
         training, rows = design.subset(np.flatnonzero(labels != label)), np.flatnonzero(labels == label)
         screening = _screen(Task(training, task.family, options, task.n_jobs))
         hint = dict.fromkeys(training.candidates.grown, 0) | ({} if screening is None else screening.found)
         first = expand_survivors(Expander(training.candidates), screening, hint, curves)
         problem = Problem.of(training, first.terms, task.family).compressed()
-        folds.append(
-            Fold(
-                problem,
-                first.terms.positions,
-                first.hint,
-                design.row_map.places(rows),
-                _held_out_matrix(training, design, rows, first.terms),
-            )
-        )
-    return folds
+        matrix = _held_out_matrix(training, design, rows, first.terms)
+        return Fold(problem, first.terms.positions, first.hint, design.row_map.places(rows), matrix)
+
+    description = "Screening the folds"
+    if design.candidates.numeric.is_remote:
+        jobs = [partial(fold, label) for label in range(count)]
+        return sharing_passes(jobs, n_jobs=task.n_jobs, progress=task.progress, description=description)
+    return list(track(map(fold, range(count)), total=count, description=description, show=task.progress))
 
 
 def _held_out_matrix(training: Design, design: Design, rows: IntArray, terms: Terms) -> FloatArray:
