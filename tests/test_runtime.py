@@ -123,6 +123,29 @@ def is_undefined(a, b):
 
 print(ratio(1.0, 0.0), is_undefined(0.0, 0.0))
 """
+CHAIN = """
+import gc
+import numpy as np
+from plam.runtime.jit import kernel, subkernel
+
+@subkernel
+def ones(n):
+    return np.ones(n)
+
+@subkernel
+def total(n):
+    return ones(n).sum()
+
+@kernel
+def ratio(a, b):
+    return total(a) / total(b)
+
+@kernel
+def is_counted(n):
+    return total(n) == len(ones(n))
+
+print(ratio(3, 0), is_counted(4) and gc.isenabled())
+"""
 
 
 def run_kernels(folder, **variables):
@@ -137,6 +160,12 @@ def run_kernels(folder, **variables):
 def test_compilation_is_announced_once_and_then_cached(tmp_path):
     (tmp_path / "loops.py").write_text(SCRIPT)
     assert run_kernels(tmp_path).count("plam is compiling") == 1
+    assert run_kernels(tmp_path) == ""
+
+
+def test_a_chain_of_subkernels_runs_in_each_caller_and_leaves_garbage_collection_as_it_was(tmp_path):
+    (tmp_path / "loops.py").write_text(CHAIN)
+    assert "compiling" in run_kernels(tmp_path)
     assert run_kernels(tmp_path) == ""
 
 

@@ -166,8 +166,8 @@ def _newton(
         # Along dependent columns this gives a very long step, which the nearest kink then cuts short.
         system[row, row] *= 1 + 1e-12
         system[count, row] = gradient[used[row]]
-    add_curvature(system, b, starts, roughness, thresholds)
-    factorise(system, count, 1, floors)
+    _add_curvature(system, b, starts, roughness, thresholds)
+    factorise(system, count, np.intp(1), floors)
     direction = np.zeros(len(b))
     for row in range(count - 1, -1, -1):
         value = system[count, row] * system[row, row]
@@ -218,6 +218,14 @@ def _newton(
 
 @kernel
 def add_curvature(
+    system: FloatArray, b: FloatArray, starts: IntArray, roughness: FloatArray, thresholds: FloatArray
+) -> None:
+    """`_add_curvature`, for callers in Python."""
+    _add_curvature(system, b, starts, roughness, thresholds)
+
+
+@subkernel
+def _add_curvature(
     system: FloatArray, b: FloatArray, starts: IntArray, roughness: FloatArray, thresholds: FloatArray
 ) -> None:
     """Add the penalty's Hessian in the nonzero coordinates to the lower triangle of `system`.

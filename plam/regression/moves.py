@@ -90,7 +90,7 @@ def _changes_in_squares(
                 system[a, b] = entry
             system[extra, a] = gradient[unused + a]
             floors[a] = _EXPLAINED * blocks[unused + a, size + a]
-        factorise(system, extra, 1, floors)
+        factorise(system, extra, np.intp(1), floors)
         for a in range(extra):
             changes[here + a + 1] = changes[here + a] - system[extra, a] ** 2
 
@@ -100,7 +100,7 @@ def _changes_in_squares(
                 system[a, b] = covariance[in_model - 1 - a, in_model - 1 - b]
             system[size, a] = coef[unused - 1 - a]
             floors[a] = 0.0
-        factorise(system, size, 1, floors)
+        factorise(system, size, np.intp(1), floors)
         for a in range(size):
             changes[here - a - 1] = changes[here - a] + system[size, a] ** 2
     return changes

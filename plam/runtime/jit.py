@@ -148,6 +148,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def subkernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A `kernel` that only other kernels call. With no way in from Python, it compiles faster."""
+    """A `kernel` that only other kernels call. With no way in from Python, it compiles faster.
+
+    A call from Python would crash; a test can call its `py_func`.
+    """
     options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": _SubkernelCompiler}
     return numba.njit(**options)(function)

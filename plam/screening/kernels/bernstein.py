@@ -65,7 +65,7 @@ def bernstein_products(
                 system[size + 1, piece + a] += c0 * s0 + c1 * s1 + c2 * s2 + c3 * s3
         for a in range(size):
             floors[a] = DEPENDENT * system[a, a]
-        factorise(system, size, 2, floors)
+        factorise(system, size, np.intp(2), floors)
         for a in range(size):
             products[j] += system[size, a] * system[size + 1, a]
     return products
