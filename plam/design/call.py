@@ -19,6 +19,7 @@ from plam.tables.containers import Table
 from plam.tables.foreign import as_pandas, is_instance
 from plam.tables.notes import DataNotes
 from plam.tables.opening import as_frame, is_bed_path, matrix_table, named_table
+from plam.tables.plain import same_labels
 from plam.tables.values import Values, read_labels, read_values
 
 
@@ -116,7 +117,7 @@ def _array_call(y: Any, X: Any, k: int | None, takes_times: bool) -> Call:
         name = name if y.name is None else str(y.name)
         if len(y) == len(table.index) and not table.indexed:
             table.index, table.indexed = y.index, True
-        elif not y.index.equals(table.index):
+        elif not same_labels(y.index, table.index):
             # Not aligned by label: after a shuffle and a reset_index on one side, that would be wrong too.
             raise PlamError(
                 f"y and X have different rows or indexes ({len(y):,} and {len(table.index):,} rows). "

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import eigh
 
 from plam._typing import BoolArray, FloatArray
 from plam.columns import Columns
@@ -182,9 +181,7 @@ def learn_background(
 
 def _leading(matrix: FloatArray, size: float) -> tuple[FloatArray, FloatArray]:
     """The eigenvalues that are more than rounding beside `size`, and their vectors."""
-    if not len(matrix):
-        return np.empty(0), matrix
-    values, vectors = eigh(matrix, driver="evd", check_finite=False)
+    values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-10 * size
     return values[kept], vectors[:, kept]
 

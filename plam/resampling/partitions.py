@@ -15,6 +15,7 @@ from plam.fitting.options import whole_number
 from plam.runtime.wording import quote
 from plam.tables.containers import Table, read_vector
 from plam.tables.foreign import as_pandas
+from plam.tables.plain import same_labels
 
 
 class Split(NamedTuple):
@@ -80,7 +81,7 @@ def _aligned(labels: Any, design: Design) -> Any:
         labels = labels.iloc[:, 0]
     if isinstance(labels, pd.Series):
         # A column of the data themselves must work even where their index has repeats.
-        if len(labels) == given and labels.index[design.rows].equals(design.index):
+        if len(labels) == given and same_labels(labels.index[design.rows], design.index):
             labels = labels.iloc[design.rows]
         return Table(pd.DataFrame(index=design.index), indexed=True).align(labels, "folds")
     labels = read_vector(labels, "folds")

@@ -85,8 +85,8 @@ def _fingerprint(function: Callable[..., Any]) -> str:
     with contextlib.suppress(OSError):
         digest.update(Path(function.__code__.co_filename).read_bytes())
     for value in map(function.__globals__.get, function.__code__.co_names):
-        if hasattr(value, "py_func"):
-            digest.update(_fingerprint(value.py_func).encode())  # type: ignore[union-attr]
+        if (called := getattr(value, "py_func", function)) is not function:
+            digest.update(_fingerprint(called).encode())
         elif isinstance(value, int | float | tuple):
             digest.update(repr(value).encode())
     return digest.hexdigest()

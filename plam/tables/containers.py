@@ -14,6 +14,7 @@ from plam.runtime.wording import count, listing
 from plam.tables.duplicates import duplicated_labels
 from plam.tables.foreign import as_pandas
 from plam.tables.frames import split_frame
+from plam.tables.plain import same_labels
 
 _WIDE = 20_000  # labels, from which a few scans cost less than the hash table that pandas would build
 _SCANS = 10
@@ -117,7 +118,7 @@ class Table:
         values = as_pandas(values)
         if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
             values = values.iloc[:, 0]
-        if isinstance(values, pd.Series) and self.indexed and not values.index.equals(self.index):
+        if isinstance(values, pd.Series) and self.indexed and not same_labels(values.index, self.index):
             unique = values.index.is_unique and self.index.is_unique
             if not (unique and values.index.nlevels == self.index.nlevels):
                 raise PlamError(

@@ -157,3 +157,14 @@ def _count(kind: str, values: Any) -> int:
 def object_index(labels: Iterable[Any]) -> pd.Index:
     """An index that holds these labels as they are: tuples stay tuples, and 1 does not become 1.0."""
     return pd.Index(list(labels), dtype=object, tupleize_cols=False)
+
+
+def same_labels(first: pd.Index, second: pd.Index) -> bool:
+    """Whether they are equal, however their text is stored. Dask keeps it in Arrow's strings."""
+    if first.equals(second):
+        return True
+    return (
+        len(first) == len(second)
+        and first.dtype != second.dtype
+        and first.astype(object).equals(second.astype(object))
+    )

@@ -121,7 +121,8 @@ def test_a_version_2_file_predicts_as_when_it_was_written(name):
     """Never write these files again: they stand for the models that users have saved."""
     loaded, expected = plam.load(HERE / f"{name}.plam"), pd.read_csv(HERE / f"{name}.csv")
     answer = loaded.get_prediction(expected, average=True).summary_frame()
-    assert_allclose(answer, expected[answer.columns], rtol=1e-9)
+    assert_allclose(answer.iloc[:, :2], expected[answer.columns[:2]], rtol=1e-9)
+    assert_allclose(answer, expected[answer.columns], rtol=1e-7)  # older scipy's t quantiles are no finer
     assert_allclose(loaded.predict(expected), expected.short, rtol=1e-9)
     assert set(loaded.signals.members.sum()) >= {"line", "twin"} and loaded.terms.imputed["bend"] == 0.05
     if name == "version2_cox":
