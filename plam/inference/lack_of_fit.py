@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 from scipy.special import chdtrc
 
 from plam._typing import FloatArray, IntArray
@@ -88,7 +89,8 @@ class AddedColumns:
             bins = np.empty(len(x), np.intp)
             bins[np.argsort(x)] = np.arange(len(x)) * _BINS // len(x)
             columns = self._scales, *self._model.T, self._residual
-            sums = np.array([np.bincount(bins, self._scales * column) for column in columns], float).T
+            summing = sparse.csc_array((self._scales, bins, np.arange(len(x) + 1)))
+            sums = np.column_stack([summing @ column for column in columns])
             means = np.clip(np.bincount(bins, x) / np.bincount(bins), x.min(), x.max())
             self._bins = [x, means, sums[:, 0], sums[:, 1:]]
         return self._bins[1:]
