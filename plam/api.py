@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from plam.design import Design, build_design
@@ -101,22 +102,22 @@ def screen(
     method, family = one_of("method", method, METHODS), family_name(family)
     keep, threshold = check_cut(keep, threshold)
     check_running(n_jobs, progress)
-    environment = capture_environment(1)
+    read = partial(
+        build_design,
+        formula,
+        data,
+        k=k,
+        family=FAMILIES[family],
+        weights=weights,
+        offset=offset,
+        missing=missing,
+        environment=capture_environment(1),
+        n_jobs=n_jobs,
+        groups=groups,
+    )
 
     def run(presume_finite: bool) -> tuple[Design, Screening]:
-        design = build_design(
-            formula,
-            data,
-            k=k,
-            family=FAMILIES[family],
-            weights=weights,
-            offset=offset,
-            missing=missing,
-            environment=environment,
-            n_jobs=n_jobs,
-            groups=groups,
-            presume_finite=presume_finite,
-        )
+        design = read(presume_finite=presume_finite)
         _check_rankable(design)
         with blas_limit(1):
             own = for_response(FAMILIES[family], design.survival is not None)

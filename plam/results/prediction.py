@@ -11,7 +11,7 @@ import pandas as pd
 
 from plam._typing import FloatArray, IntArray
 from plam.columns import Columns
-from plam.design import Encoded
+from plam.design import Encoded, Kind
 from plam.design.numbering import variables_of
 from plam.exceptions import ExtrapolationWarning, PlamError, warn
 from plam.families import Family
@@ -127,7 +127,9 @@ def averaged_moments(
     assert encoder is not None
     rows, plain = encoder.encode(data, environment, offset)
     if extrapolate == "linear":
-        _warn_of_far_rows(record, average.terms, rows, record.model.positions[record.model.active])
+        _warn_of_far_rows(
+            record, _with_whole_ranges(record), rows, record.model.positions[record.model.active]
+        )
     if extrapolate == "raise":
         _refuse_beyond(record, rows, plain.restrict(rows=np.flatnonzero(rows.complete)))
     with blas_limit(1):
@@ -136,9 +138,22 @@ def averaged_moments(
     return Moments(rows.index, mean, variance, average.noise, average.to_link)
 
 
+def _with_whole_ranges(record: Record) -> list[Term]:
+    """The average's terms, each with the range of all training rows. Its own leaves out the far values."""
+    average, fitted = record.posterior("average=True").average, record.model.terms
+    known, facts = {term.position: term for term in fitted if term.basis.size}, average.slopes.facts
+
+    def whole(term: Term) -> Term:
+        if term.position not in known and term.position < len(facts) and term.kind <= Kind.SPLINE:
+            return Term(term.position, LineBasis(facts[term.position, 2], facts[term.position, 3], 0.0, 1.0))
+        return known.get(term.position, term)
+
+    return list(map(whole, average.terms))
+
+
 def _refuse_beyond(record: Record, rows: Encoded, plain: Columns) -> None:
     average, labels = record.posterior("average=True").average, record.study.labels
-    _within_ranges(record, average.terms, rows, "raise")
+    _within_ranges(record, _with_whole_ranges(record), rows, "raise")
     if all(plain.shape):
         ends, (lower, upper) = plain.map(_ends), average.slopes.facts[:, 2:4].T
         for j in np.flatnonzero((ends[:, 0] < lower) | (ends[:, 1] > upper))[:1]:

@@ -1,5 +1,7 @@
 """Probabilities, signals and the averaged predictor, as a user meets them."""
 
+import warnings
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -121,7 +123,13 @@ def test_a_curve_with_a_far_value_is_found_beside_a_background(dense):
     data = dense[0].assign(bent=np.r_[500, np.linspace(-2, 2, 79)])
     results = plam.fit(ALL, data.assign(y=data.y + 3 * np.minimum(data.bent**2, 4)))
     assert results.signals.nonlinear["bent"] > 0.9
-    assert_allclose(results.predict(data, average=True), results.predict(average=True), atol=1e-6)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", plam.ExtrapolationWarning)  # a training row is never beyond the range
+        for extrapolate in ("linear", "raise"):
+            again = results.predict(data, average=True, extrapolate=extrapolate)
+            assert_allclose(again, results.predict(average=True), atol=1e-6)
+    with pytest.raises(plam.PlamError, match="bent"):
+        results.predict(data.assign(bent=501.0), average=True, extrapolate="raise")
 
 
 def test_an_outlier_at_an_isolated_value_does_not_carry_the_average():
