@@ -86,12 +86,17 @@ class AddedColumns:
         Functions of those means are as valid a test as functions of x, and all but as powerful.
         """
         if not self._bins or self._bins[0] is not x:
-            bins = np.empty(len(x), np.intp)
-            bins[np.argsort(x)] = np.arange(len(x)) * _BINS // len(x)
+            order, bins = np.argsort(x), np.empty(len(x), np.intp)
+            ordered = x[order]
+            firsts = np.unique(
+                ordered.searchsorted(ordered[np.arange(_BINS) * len(x) // _BINS])
+            )  # ties stay together
+            counts = np.diff(firsts, append=len(x))
+            bins[order] = np.repeat(np.arange(len(firsts)), counts)
             columns = self._scales, *self._model.T, self._residual
             summing = sparse.csc_array((self._scales, bins, np.arange(len(x) + 1)))
             sums = np.column_stack([summing @ column for column in columns])
-            means = np.clip(np.bincount(bins, x) / np.bincount(bins), x.min(), x.max())
+            means = np.clip(np.add.reduceat(ordered, firsts) / counts, ordered[0], ordered[-1])
             self._bins = [x, means, sums[:, 0], sums[:, 1:]]
         return self._bins[1:]
 

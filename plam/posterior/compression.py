@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -16,14 +16,18 @@ from plam.families import FAMILIES, robust_scale
 from plam.posterior.background import Standardised, standardise, standardised_like
 from plam.posterior.latent import Response
 from plam.regression import Problem, fit_irls
+from plam.regression.problem import Rows
 from plam.runtime.tall import MANY_ROWS, beside, cross_products, on_rows
 from plam.terms import Terms
 from plam.terms.pair import MOST_PRODUCTS
+from plam.terms.term import places_of_terms
 
 # The cost is the square of the number of columns. Beyond this, passes that score the candidates are cheaper.
 _MOST_COLUMNS = 700
 # In robust standard deviations: normal noise is all but untouched, and a gross error counts for little.
 _CLIP = 3.0
+# In the same unit. The robust fit only places the cuts, and need not be precise.
+_TOLERANCE = 0.05
 
 
 def is_compressible(candidates: Candidates, lines: IntArray, response: Response) -> bool:
@@ -39,16 +43,17 @@ def is_compressible(candidates: Candidates, lines: IntArray, response: Response)
 
 
 def compress(
-    terms: Terms, vectors: Sequence[FloatArray], response: Response, problem: Problem, sizes: IntArray
+    terms: Terms, vectors: Sequence[FloatArray], response: Response, sizes: Mapping[int, int]
 ) -> tuple[Terms, Standardised, Response]:
     """The terms, the background's `vectors` and the response, on as many rows as they have columns.
 
-    Gross errors cannot be drawn there. They are cut off beforehand, around a robust fit of `sizes`.
+    Gross errors cannot be drawn there. They are cut off beforehand, around a robust fit of the terms
+    that have `sizes`, by position.
     """
     root, count = response.root, len(vectors)
     facts = np.reshape([standardise(np.array(x, ndmin=2)) for x in vectors], (count, 5))
     plain = [on_rows(partial(_standardised, own[None]), x, 1) for own, x in zip(facts, vectors, strict=True)]
-    z = _pseudo_response(response, problem, sizes) if response.outlier_rate else response.lower / root
+    z = _pseudo_response(response, terms, sizes) if response.outlier_rate else response.lower / root
     blocks = [z[:, None], response.fixed / root[:, None], *terms.blocks, *plain]
     rows = _square_root(cross_products(beside(blocks), root**2))
     ends = np.cumsum([block.shape[1] for block in blocks[: 2 + len(terms.blocks)]])
@@ -67,12 +72,15 @@ def _standardised(facts: FloatArray, x: FloatArray, count: int) -> FloatArray:
     return standardised_like(facts, x[:, None], hold=False)
 
 
-def _pseudo_response(response: Response, problem: Problem, sizes: IntArray) -> FloatArray:
+def _pseudo_response(response: Response, terms: Terms, sizes: Mapping[int, int]) -> FloatArray:
     """Huber's (1981) pseudo-observations, not whitened."""
-    root = response.root
-    z, zeros = response.lower / root, np.zeros(len(root))
-    robust = replace(problem, family=FAMILIES["huber"], response=z, weights=root**2, offset=zeros)
-    fitted = fit_irls(robust, sizes, tolerance=0.05).eta
+    root, places = response.root, places_of_terms(terms.members)
+    z, fixed = response.lower / root, response.fixed / root[:, None]
+    fixed[:, 0] = 1.0
+    problem = Problem.of(Rows(z, root**2, np.zeros(len(z)), fixed), terms, FAMILIES["huber"])
+    structure = np.zeros(len(terms.members), np.intp)
+    structure[[places[position] for position in sizes]] = list(sizes.values())
+    fitted = fit_irls(problem, problem.whole(problem.nearest(structure)), tolerance=_TOLERANCE).eta
     limit = _CLIP * robust_scale(np.abs(z - fitted) * root) / root
     return np.clip(z, fitted - limit, fitted + limit)
 

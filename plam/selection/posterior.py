@@ -66,11 +66,10 @@ def select(task: Task) -> Selected:
     # Among many rows, a column in which the screen saw nothing has no chance as a curve.
     lines = stage.shortlist.lines
     if is_compressible(candidates, lines, response):
-        sizes = problem.whole(
-            start.sizes if (hint := stage.shortlist.hint) is None else np.maximum(start.sizes, hint)
-        )
         vectors = expander.vectors(np.arange(candidates.plain.shape[1]))
-        everything, plain, sampled = compress(_all_terms(expander, lines), vectors, response, problem, sizes)
+        everything, plain, sampled = compress(
+            _all_terms(expander, lines), vectors, response, _found_by_either(stage, start)
+        )
     elif len(candidates) <= _FEWEST_SHOWN and problem.n < MANY_ROWS:
         everything = _all_terms(expander, lines[:0])
     running = task.n_jobs, task.progress
@@ -92,6 +91,15 @@ def _all_terms(expander: Expander, lines: IntArray) -> Terms:
     candidates = expander.candidates
     positions = np.array([*range(len(candidates)), *sorted(candidates.pairs)], np.intp)
     return expander.terms(positions, np.isin(positions, lines))
+
+
+def _found_by_either(stage: Stage, start: Estimate) -> dict[int, int]:
+    """The sizes of the search's terms and the screen's. A gross error can hide them from the first alone."""
+    hint = stage.shortlist.hint
+    sizes = start.sizes if hint is None else np.maximum(start.sizes, hint)
+    return dict(
+        zip(stage.shortlist.terms.positions[sizes > 0].tolist(), sizes[sizes > 0].tolist(), strict=True)
+    )
 
 
 def _first_draw(stage: Stage, start: Estimate, response: Response) -> Draw:

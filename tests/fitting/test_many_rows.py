@@ -104,3 +104,13 @@ def test_binned_tests_grow_only_the_curve_that_needs_it(table, monkeypatch):
     sizes = {term.position: term.basis.size for term in binned._record.model.terms}
     assert sizes[0] > 20
     assert sizes[1] == 5
+
+
+@pytest.mark.parametrize("is_real", [True, False])
+def test_one_far_row_does_not_hide_the_others_from_the_compressed_posterior(table, is_real):
+    data, mean, noise = table
+    far = 1e6 * (np.arange(N) == 5)
+    data = data.drop(columns="h").assign(b=data.b + far, y=mean + noise + (0.5 if is_real else -3) * far)
+    results = plam.fit("y ~ s(.)", data)
+    assert set(results.selected) == {"a", "b", "c", "site"}
+    assert np.mean((results.predict(average=True) - mean)[far == 0] ** 2) < 0.02
