@@ -84,7 +84,7 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
     least = LEAST_STRENGTH if problem.n >= MANY_ROWS else -np.inf
 
     for _ in range(_MAX_ROUNDS):
-        found = pool[sizes > 0]
+        found, in_use = pool[sizes > 0], fit.coef[problem.columns(sizes)]
         batch = max(_BATCH, len(found))
         promising = [
             best_of(evidence.best, batch, found, least),
@@ -93,9 +93,13 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
         new = np.setdiff1d(np.concatenate([*promising, pair]), pool)
         pool = np.concatenate((pool, new[candidates.k[new] <= _MOST_LEVELS]))
         problem = Problem.of(design, expander.terms(pool), robust)
-        start = np.maximum(np.pad(sizes, (0, len(pool) - len(sizes))), np.isin(pool, pair))
-        sizes = _search(problem, problem.nearest(start), fit.eta, p)
-        fit = fit_irls(problem, sizes, tolerance=_TOLERANCE)
+        before = np.pad(sizes, (0, len(pool) - len(sizes)))
+        sizes = _search(problem, problem.nearest(np.maximum(before, np.isin(pool, pair))), fit.eta, p)
+        if np.array_equal(sizes, before):
+            fit = replace(fit, coef=np.zeros(problem.matrix.shape[1]))
+            fit.coef[problem.columns(sizes)] = in_use
+        else:
+            fit = fit_irls(problem, sizes, tolerance=_TOLERANCE)
         new = np.setdiff1d(pool[sizes > 0], found)
         patience -= not len(pair) and evidence.best[new].max(initial=0.0) < np.log10(p) + 1
         if len(new) and patience >= 0:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -101,14 +102,10 @@ class Expander:
         """The size of each term's correlation with a fixed direction, which its copies share."""
         if len(keys) < 2:
             return np.zeros(len(keys))
-        if new := [key for key in keys if key not in self._signed and self._known[key][0].size]:
-            probe = np.arange(self.candidates.numeric.shape[0], dtype=float)
-            probe *= _GOLDEN
-            probe -= np.floor(probe) + 0.5
-            probe /= np.linalg.norm(probe)
-            for key in new:
+        for key in keys:
+            if key not in self._signed and self._known[key][0].size:
                 line = self._known[key][1][:, 0]
-                self._signed[key] = abs(float(line @ probe)) / math.sqrt(line @ line)
+                self._signed[key] = abs(float(line @ _probe(len(line)))) / math.sqrt(line @ line)
         return np.array([self._signed.get(key, 0.0) for key in keys])
 
     def _offers(self, position: int, is_line: bool, pool: bool) -> tuple[_Offer, ...]:
@@ -159,6 +156,12 @@ class Expander:
         if kind == Kind.CYCLIC:
             return cyclic_basis(x, k, self.candidates.periods[position])
         return factor_basis(x, kind == Kind.ORDERED and not self._plain, pool)
+
+
+@functools.lru_cache(maxsize=1)
+def _probe(n: int) -> FloatArray:
+    direction = np.arange(n) * _GOLDEN % 1 - 0.5
+    return direction / np.linalg.norm(direction)
 
 
 def _varies(columns: FloatArray) -> BoolArray:
