@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from plam._typing import FloatArray
-from plam.columns.indexing import Selection, indexer
+from plam.columns.indexing import Selection, indexer, shifted
 from plam.exceptions import PlamError
 
 
@@ -73,6 +73,9 @@ def is_viewable(matrix: Any) -> bool:
 
 def cut(matrix: Any, rows: Selection, columns: Selection) -> FloatArray:
     """Those rows and columns of a dense or sparse matrix, as float64 unless it is float32 or int8."""
+    if isinstance(matrix, np.ndarray) and 0 < 2 * len(rows) < len(matrix):  # lest whole columns be copied
+        first, last = (rows[0], rows[-1]) if isinstance(rows, range) else (int(rows.min()), int(rows.max()))
+        matrix, rows = matrix[first : last + 1], shifted(rows, -first)
     block = matrix[:, indexer(columns)]
     if is_sparse(block):
         block = block.toarray(order="F")

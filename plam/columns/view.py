@@ -251,6 +251,11 @@ class Columns:
         """Whether the numbers are not at hand, but on Dask's workers or on disk."""
         return is_dask(self._matrices[0]) or isinstance(self._matrices[0], Sliced)
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether the numbers lie in arrays, so that a few rows cost no more to read than their share."""
+        return all(isinstance(matrix, np.ndarray) for matrix in self._matrices)
+
     def _plan(self, least_width: int = 1) -> list[range]:
         height = max(len(self._rows), self._matrices[0].shape[0])
         in_place = isinstance(self._rows, range) and self._fill is None and self._function is None

@@ -88,9 +88,8 @@ class AddedColumns:
         if not self._bins or self._bins[0] is not x:
             order, bins = np.argsort(x), np.empty(len(x), np.intp)
             ordered = x[order]
-            firsts = np.unique(
-                ordered.searchsorted(ordered[np.arange(_BINS) * len(x) // _BINS])
-            )  # ties stay together
+            edges = np.unique(ordered[np.arange(_BINS) * len(x) // _BINS])  # so ties stay together
+            firsts = ordered.searchsorted(edges)
             counts = np.diff(firsts, append=len(x))
             bins[order] = np.repeat(np.arange(len(firsts)), counts)
             columns = self._scales, *self._model.T, self._residual

@@ -107,7 +107,7 @@ class Average:
                 total += part.total(kernel, slopes.facts, slopes.mean, slopes.deviations, n_jobs=n_jobs)
             return self.summarise(total, rows.offset[at])
 
-        parts = map(at_rows, [slice(None)] if plain.is_remote else stretches(n))
+        parts = map(at_rows, stretches(n) if plain.is_dense else [slice(None)])
         mean, variance = map(np.concatenate, zip(*parts, strict=True))
         return mean, variance
 

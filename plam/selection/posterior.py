@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
-from plam.design import Kind
+from plam.design import Candidates, Kind
 from plam.design.numbering import is_pair
 from plam.inference.estimate import Estimate
 from plam.posterior import priors
@@ -61,20 +61,11 @@ def select(task: Task) -> Selected:
     generator, problem = np.random.default_rng(task.options.random_state), stage.problem
     is_narrow = problem.n >= _ROWS_A_CANDIDATE * len(design.candidates)
     response = Response.of(found.reweighted(problem), start.eta, is_narrow)
-    candidates, expander = design.candidates, stage.shortlist.expander.winsorised()
-    sampled, plain, everything = response, Standardised(candidates.plain), None
-    # Among many rows, a column in which the screen saw nothing has no chance as a curve.
-    lines = stage.shortlist.lines
-    if is_compressible(candidates, lines, response):
-        vectors = expander.vectors(np.arange(candidates.plain.shape[1]))
-        everything, plain, sampled = compress(
-            _all_terms(expander, lines), vectors, response, _found_by_either(stage, start)
-        )
-    elif len(candidates) <= _FEWEST_SHOWN and problem.n < MANY_ROWS:
-        everything = _all_terms(expander, lines[:0])
+    expander = stage.shortlist.expander.winsorised()
+    everything, plain, sampled = _as_sampled(stage, expander, response, start)
     running = task.n_jobs, task.progress
     background = learn_background(plain, sampled, generator, *running)
-    model = LatentModel(sampled, background, priors.log_odds(max(len(candidates), 1)))
+    model = LatentModel(sampled, background, priors.log_odds(max(len(design.candidates), 1)))
     sampler = _warmed_up(stage, expander, everything, model, _first_draw(stage, start, sampled), generator)
     chain = run_chain(
         sampler, draw_count(max(len(design.candidates), problem.n // _ROWS_A_CANDIDATE)), task.progress
@@ -87,19 +78,27 @@ def select(task: Task) -> Selected:
     return replace(_short_model(stage, found, start, posterior), posterior=posterior)
 
 
-def _all_terms(expander: Expander, lines: IntArray) -> Terms:
-    candidates = expander.candidates
-    positions = np.array([*range(len(candidates)), *sorted(candidates.pairs)], np.intp)
-    return expander.terms(positions, np.isin(positions, lines))
+def _as_sampled(
+    stage: Stage, expander: Expander, response: Response, start: Estimate
+) -> tuple[Terms | None, Standardised, Response]:
+    """All terms if they are few, the background's columns and the response: compressed, where they can be."""
+    candidates, shortlist = expander.candidates, stage.shortlist
+    plain = Standardised(candidates.plain)
+    if len(candidates) <= _FEWEST_SHOWN and response.n < MANY_ROWS:
+        return expander.terms(_all_positions(candidates)), plain, response
+    # Among many rows, a column in which the screen saw nothing has no chance as a curve.
+    if not is_compressible(candidates, shortlist.lines, response):
+        return None, plain, response
+    positions = _all_positions(candidates)
+    terms = expander.terms(positions, np.isin(positions, shortlist.lines))
+    # A gross error can hide terms from the search, but not from the screen.
+    sizes = start.sizes if shortlist.hint is None else np.maximum(start.sizes, shortlist.hint)
+    found = {int(shortlist.terms.positions[j]): int(sizes[j]) for j in np.flatnonzero(sizes)}
+    return compress(terms, expander.vectors(np.arange(candidates.plain.shape[1])), response, found)
 
 
-def _found_by_either(stage: Stage, start: Estimate) -> dict[int, int]:
-    """The sizes of the search's terms and the screen's. A gross error can hide them from the first alone."""
-    hint = stage.shortlist.hint
-    sizes = start.sizes if hint is None else np.maximum(start.sizes, hint)
-    return dict(
-        zip(stage.shortlist.terms.positions[sizes > 0].tolist(), sizes[sizes > 0].tolist(), strict=True)
-    )
+def _all_positions(candidates: Candidates) -> IntArray:
+    return np.array([*range(len(candidates)), *sorted(candidates.pairs)], np.intp)
 
 
 def _first_draw(stage: Stage, start: Estimate, response: Response) -> Draw:

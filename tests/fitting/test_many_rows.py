@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import plam
 from plam.runtime import tall
@@ -114,3 +115,15 @@ def test_one_far_row_does_not_hide_the_others_from_the_compressed_posterior(tabl
     results = plam.fit("y ~ s(.)", data)
     assert set(results.selected) == {"a", "b", "c", "site"}
     assert np.mean((results.predict(average=True) - mean)[far == 0] ** 2) < 0.02
+
+
+@pytest.mark.filterwarnings("ignore::plam.DroppedRowsWarning")
+@pytest.mark.parametrize("store", [sparse.csc_array, np.asfortranarray, lambda X: X.astype("f4")])
+def test_a_tall_fit_does_not_depend_on_the_storage_or_on_rows_dropped(table, store):
+    data, mean, noise = table
+    X, y = data[list("abdef")].to_numpy("f4").astype(float), mean + noise
+    y[::50] = np.nan
+    expected, results = plam.fit(y[~np.isnan(y)], X[~np.isnan(y)]), plam.fit(y, store(X))
+    assert results.selected == expected.selected
+    assert_allclose(results.fittedvalues, expected.fittedvalues, atol=1e-8)
+    assert_allclose(results.predict(store(X), average=True), expected.predict(X, average=True), atol=0.02)
