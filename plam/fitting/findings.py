@@ -248,7 +248,8 @@ def advice(design: Design, model: Model, selected: Selected) -> list[str]:
     family, at = FAMILIES[model.options.family], (design.response, estimate.eta, design.weights)
     notes += family.advice(*at) + family.advice_on_terms(*at, partial(_effects, design, model))
     if far := [text for text, is_code in _far_values(design, model) if not is_code]:
-        notes.append(far[0] + (f" So do {len(far) - 1:,} more of the columns in use." if far[1:] else ""))
+        more = f" So {'do' if far[2:] else 'does'} {len(far) - 1:,} more of the columns in use."
+        notes.append(far[0] + (more if far[1:] else ""))
     notes += _needless_drop(design, model)
     if len(candidates) and not np.allclose(
         family.selection_weights(design.response, design.weights), design.weights
