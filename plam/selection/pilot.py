@@ -83,4 +83,8 @@ class Pilot:
     def block(self, position: int, grown: Mapping[int, int] | None = None) -> Matrix:
         """A term's coordinates, if these variables had those `k`."""
         candidates = replace(self.candidates, grown={**self.candidates.grown, **(grown or {})})
-        return self.expander.using(candidates).terms(np.array([position]), pool=True).blocks[0]
+        return (
+            self.expander.using(candidates)
+            .terms(np.array([position]), pool=True, keep=grown is None)
+            .blocks[0]
+        )

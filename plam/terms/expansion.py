@@ -68,12 +68,15 @@ class Expander:
         other.candidates = candidates
         return other
 
-    def terms(self, positions: IntArray, straight: BoolArray | None = None, pool: bool = False) -> Terms:
+    def terms(
+        self, positions: IntArray, straight: BoolArray | None = None, pool: bool = False, keep: bool = True
+    ) -> Terms:
         """The terms at `positions`. Those marked `straight` are offered a line in place of a spline.
 
-        With `pool`, the rare levels of a factor that is not forced have no effects of their own.
+        With `pool`, the rare levels of a factor that is not forced have no effects of their own. Without
+        `keep`, a tall table's new bases are forgotten again, since those of pairs and cycles are not lazy.
         """
-        known = self._known
+        known = self._known if keep or self.candidates.numeric.shape[0] < MANY_ROWS else dict(self._known)
         forced, written = (np.isin(positions, self.candidates.where(flag)) for flag in ("forced", "written"))
         lines = np.zeros(len(positions), bool) if straight is None else straight
         pooled = (pool or self._winsorise) & ~forced
@@ -85,7 +88,7 @@ class Expander:
             if key not in known:
                 known[key] = _paired(*(known[offer,] for offer in key))
         precedence = np.lexsort((positions, ~written, ~forced))
-        originals = _find_copies([known[key][1] for key in keys], precedence, self._signatures(keys))
+        originals = _find_copies([known[key][1] for key in keys], precedence, self._signatures(keys, known))
         members, blocks = [], []
         for position, key, is_forced, original in zip(
             positions.tolist(), keys, forced.tolist(), originals.tolist(), strict=True
@@ -98,13 +101,15 @@ class Expander:
             blocks.append(block if original < 0 else np.empty((len(block), 0)))
         return Terms(tuple(members), tuple(blocks))
 
-    def _signatures(self, keys: list[tuple[_Offer, ...]]) -> FloatArray:
+    def _signatures(
+        self, keys: list[tuple[_Offer, ...]], known: dict[tuple[_Offer, ...], _Expansion]
+    ) -> FloatArray:
         """The size of each term's correlation with a fixed direction, which its copies share."""
         if len(keys) < 2:
             return np.zeros(len(keys))
         for key in keys:
-            if key not in self._signed and self._known[key][0].size:
-                line = self._known[key][1][:, 0]
+            if key not in self._signed and known[key][0].size:
+                line = known[key][1][:, 0]
                 self._signed[key] = abs(float(line @ _probe(len(line)))) / math.sqrt(line @ line)
         return np.array([self._signed.get(key, 0.0) for key in keys])
 
