@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 from numpy.testing import assert_allclose, assert_equal
 from pandas.testing import assert_frame_equal
 
@@ -122,7 +123,8 @@ def test_a_version_2_file_predicts_as_when_it_was_written(name):
     loaded, expected = plam.load(HERE / f"{name}.plam"), pd.read_csv(HERE / f"{name}.csv")
     answer = loaded.get_prediction(expected, average=True).summary_frame()
     assert_allclose(answer.iloc[:, :2], expected[answer.columns[:2]], rtol=1e-9)
-    assert_allclose(answer, expected[answer.columns], rtol=1e-7)  # older scipy's t quantiles are no finer
+    is_coarse = np.lib.NumpyVersion(scipy.__version__) < "1.12.0"  # in its t quantiles
+    assert_allclose(answer, expected[answer.columns], rtol=1e-7 if is_coarse else 1e-9)
     assert_allclose(loaded.predict(expected), expected.short, rtol=1e-9)
     assert set(loaded.signals.members.sum()) >= {"line", "twin"} and loaded.terms.imputed["bend"] == 0.05
     if name == "version2_cox":
