@@ -76,13 +76,13 @@ def _pseudo_response(response: Response, terms: Terms, sizes: Mapping[int, int])
     """Huber's (1981) pseudo-observations, not whitened."""
     root, places = response.root, places_of_terms(terms.members)
     z, fixed = response.lower / root, response.fixed / root[:, None]
-    fixed[:, 0] = 1.0
-    problem = Problem.of(Rows(z, root**2, np.zeros(len(z)), fixed), terms, FAMILIES["huber"])
+    fixed[:, 0], huber = 1.0, FAMILIES["huber"]
+    problem = Problem.of(Rows(z, root**2, np.zeros(len(z)), fixed), terms, huber)
     structure = np.zeros(len(terms.members), np.intp)
     structure[[places[position] for position in sizes]] = list(sizes.values())
     fitted = fit_irls(problem, problem.whole(problem.nearest(structure)), tolerance=_TOLERANCE).eta
     limit = _CLIP * robust_scale(np.abs(z - fitted) * root) / root
-    return np.clip(z, fitted - limit, fitted + limit)
+    return huber.winsorised(z, fitted, limit)
 
 
 def _square_root(products: FloatArray) -> FloatArray:

@@ -37,10 +37,6 @@ class Gram:
         """Take all of them from a pass that was made anyway."""
         self._entries[:], self._known[:] = products, True
 
-    def knows(self, columns: IntArray | slice) -> bool:
-        """Whether those among `columns` take no pass over the rows."""
-        return bool(self._known[columns].all())
-
     def rows(self, columns: IntArray) -> FloatArray:
         """Whole rows, kept for later calls."""
         self._learn(columns)
@@ -48,7 +44,7 @@ class Gram:
 
     def square(self, columns: IntArray, keep: bool) -> FloatArray:
         """The cross-products among `columns`. `keep` pays where the same weights will serve again."""
-        if keep or self.knows(columns):
+        if keep or self._known[columns].all():
             self._learn(columns)
             return self._entries[columns[:, None], columns]
         return (

@@ -104,10 +104,8 @@ def fit_irls(
     """Fit a structure, with Σ ridge · coef² added to the deviance: by default the family's weak ridge."""
     columns = problem.columns(sizes)
     penalties = (separation_ridge(problem) if ridge is None else ridge)[columns]
-    chosen, keep = (
-        problem.matrix[:, columns],
-        problem.family.is_least_squares and len(problem.matrix) < MANY_ROWS,
-    )
+    chosen = problem.matrix[:, columns]
+    keep = problem.family.is_least_squares and len(problem.matrix) < MANY_ROWS
 
     def step(gram: Gram, score: FloatArray, coef: FloatArray) -> FloatArray:
         system = (gram.square(columns, keep) if keep else gram.of(chosen)) + np.diag(penalties)

@@ -30,7 +30,8 @@ def factorise(system: FloatArray, size: int, sides: int, floors: FloatArray) -> 
 
     The lower triangle of the first `size` rows of `system` is the matrix, and the next `sides` rows are
     right-hand sides. The diagonal is left holding the reciprocals of the factor's. Unlike LAPACK, this
-    passes over a column whose pivot is at most its entry in `floors`, leaving zeros.
+    passes over a column whose pivot is at most its entry in `floors`, leaving zeros. Give a constant
+    `sides` as `np.intp`, or numba compiles this again for each value.
     """
     for j in range(size):
         pivot = system[j, j]

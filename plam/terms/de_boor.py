@@ -16,9 +16,8 @@ def spline_values(knots: FloatArray, coefficients: FloatArray, x: FloatArray, or
             return np.zeros((len(x), coefficients.shape[1]))
         spans = knots[degree + 1 : -1] - knots[1 : -degree - 1]
         coefficients, knots = (coefficients[1:] - coefficients[:-1]) * (degree / spans)[:, None], knots[1:-1]
-    return _evaluate(np.array(knots), np.array(coefficients, order="C"), np.require(x, float, ["C", "W"]))[
-        0
-    ].T
+    x = np.require(x, float, ["C", "W"])
+    return _evaluate(np.array(knots), np.array(coefficients, order="C"), x)[0].T
 
 
 def b_spline_means(knots: FloatArray, count: int, x: FloatArray) -> FloatArray:

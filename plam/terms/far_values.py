@@ -33,11 +33,11 @@ def inner_range(distinct: FloatArray, widths: float = _FAR_WIDTHS) -> tuple[floa
 def unsupported_ends(x: FloatArray, effect: FloatArray) -> tuple[bool, bool]:
     """Whether a curve, given at the rows, steepens across a gap to reach its lowest and its highest ones."""
     distinct = np.unique(x)
-    if range_within_gaps(distinct) == (distinct[0], distinct[-1]):
+    lower, upper = range_within_gaps(distinct)
+    if (lower, upper) == (distinct[0], distinct[-1]):
         return False, False
     first = np.unique(x, return_index=True)[1]
     (low, high), middle = _bulk(distinct), distinct[len(distinct) // 2]
-    lower, upper = range_within_gaps(distinct)
 
     def slope(start: float, stop: float) -> float:
         return abs(np.ptp(np.interp([start, stop], distinct, effect[first]))) / max(abs(stop - start), 1e-300)
