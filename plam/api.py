@@ -151,6 +151,7 @@ def fit(
     *,
     screen: str | ScreeningResults | None = "iterative",
     keep: int | None = None,
+    size: int | None = None,
     k: int | None = None,
     interactions: bool = False,
     penalty: str = "adaptive_lasso",
@@ -181,6 +182,9 @@ def fit(
     keep : int, optional
         How many columns survive screening. By default ⌊n / log n⌋, and more where the iterative screen
         finds many or `criterion` is "cv".
+    size : int, optional
+        Select a panel of this many candidates: the likely signals, and then the proxies that predict best
+        beside them. By default there are as few proxies as carry most of what can be predicted.
     k : int, optional
         Cubic B-splines for each term, constant included: a curve has at most k − 1 degrees of freedom. By
         default each curve starts with 6, and gets up to 48 if its data call for them. With ``refit=False``
@@ -242,7 +246,7 @@ def fit(
             f"family={family!r} is for screen alone. Fit one class against the rest, as in "
             """fit("I(y == 'a') ~ s(.)", data, family="binomial"), once for each class."""
         )
-    tuning = check_tuning(penalty, detect_linear, criterion, refit, lambdas)
+    tuning = check_tuning(penalty, detect_linear, criterion, refit, lambdas, size)
     random_state, interactions = (
         whole_number("random_state", random_state, 0),
         switch("interactions", interactions),

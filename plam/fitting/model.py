@@ -42,6 +42,8 @@ class Model:
         For each spline that is a curve: the factor of its `SplineBasis.unseen_variance`.
     fixed_transform
         Turns the intercept and ordinary terms into the columns that `estimate.coef` starts with.
+    proxies
+        The selected candidates that are there only to predict.
     """
 
     options: Options
@@ -54,6 +56,7 @@ class Model:
     gap_variances: FloatArray
     posterior: Posterior | None = None
     grouping: Grouping | None = None
+    proxies: frozenset[int] = frozenset()
 
     @property
     def positions(self) -> IntArray:

@@ -63,7 +63,9 @@ def check_running(n_jobs: Any, progress: Any) -> None:
         switch("progress", progress)
 
 
-def check_tuning(penalty: Any, detect_linear: Any, criterion: Any, refit: Any, lambdas: Any) -> Tuning:
+def check_tuning(
+    penalty: Any, detect_linear: Any, criterion: Any, refit: Any, lambdas: Any, size: Any
+) -> Tuning:
     """The options of the second stage."""
     is_penalised = not switch("refit", refit) or lambdas is not None
     if criterion is None:
@@ -74,6 +76,7 @@ def check_tuning(penalty: Any, detect_linear: Any, criterion: Any, refit: Any, l
         one_of("criterion", criterion, CRITERIA),
         switch("refit", refit),
         None if lambdas is None else _pair(lambdas),
+        None if size is None else whole_number("size", size, 1),
     )
     if tuning.lambdas is not None and tuning.lambdas[1] and not tuning.detect_linear:
         raise PlamError(
@@ -85,6 +88,11 @@ def check_tuning(penalty: Any, detect_linear: Any, criterion: Any, refit: Any, l
         raise PlamError(
             "criterion='posterior' chooses the structure itself and refits it, so it cannot go with "
             "refit=False or lambdas=. Leave out one or the other."
+        )
+    if tuning.size is not None and tuning.criterion != "posterior":
+        raise PlamError(
+            "size= asks for the panel that comes nearest to the posterior's predictions, so it cannot go "
+            "with another criterion=, refit=False or lambdas=. Leave out one or the other."
         )
     return tuning
 

@@ -88,6 +88,11 @@ class FittedTerm:
         return min(reversed(discrete), key=counts.__getitem__, default=None)
 
     @property
+    def is_proxy(self) -> bool:
+        """Whether it is there only to predict, so that other columns would do as well."""
+        return self.position in self.record.model.proxies
+
+    @property
     def is_trend(self) -> bool:
         """Whether it is an ordered factor whose levels lie on a line."""
         return self.levels is not None and len(self.coef) == 1 < len(self.levels) - 1

@@ -20,6 +20,7 @@ class Tuning:
     criterion: str
     refit: bool
     lambdas: tuple[float, float] | None
+    size: int | None = None
 
 
 @dataclass(frozen=True)
