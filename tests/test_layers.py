@@ -10,7 +10,8 @@ from plam.families import FAMILIES
 # Each part may import itself and those before it.
 LAYERS = """
     _version _typing exceptions runtime columns tables families formula design terms regression screening
-    penalised inference posterior selection fitting resampling results api simulate __init__ sklearn
+    penalised inference posterior stacking selection fitting resampling results api simulate __init__
+    sklearn
 """.split()  # noqa: SIM905
 
 

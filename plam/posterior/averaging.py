@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -13,7 +14,7 @@ from plam._typing import FloatArray, IntArray
 from plam.columns import Columns
 from plam.design import Encoded
 from plam.design.numbering import places_of_values
-from plam.posterior.background import Prepare, Standardised, product_width, standardise, standardised_like
+from plam.posterior.background import Prepare, Standardised, standardised_like
 from plam.posterior.chain import Effects
 from plam.posterior.priors import TermPriors
 from plam.posterior.sampler import LatentModel
@@ -65,11 +66,13 @@ class Average:
         Multiplies the intercept and the ordinary terms, as the design holds them.
     terms, coef, tails
         Every term that ever acts; the coefficients of their bases; and the slope of each of their variables
-        beyond its range, which a pair does not have.
+        beyond its range, which a pair does not have. A candidate may appear twice, in different bases.
     unseen
         The variance of the part of a new row's background that the training rows say nothing about.
     noise
         The variance of the noise, for a row of weight 1.
+    is_probit
+        Set only in two-class models of format 2, whose predictor is a probit's and not the family's η.
     """
 
     fixed: FloatArray
@@ -79,7 +82,7 @@ class Average:
     slopes: Slopes
     unseen: float
     noise: float
-    is_probit: bool
+    is_probit: bool = False
 
     @property
     def positions(self) -> IntArray:
@@ -155,7 +158,6 @@ def learn_average(
     effects: Effects,
     standardised: Standardised,
     fixed_transform: FloatArray,
-    sharpen: bool,
     n_jobs: int | None,
     progress: bool | None,
 ) -> tuple[Average, FloatArray]:
@@ -166,29 +168,18 @@ def learn_average(
         np.column_stack((coef[0], (coef[1:] - coef[0]).T)) for coef in (effects.terms, effects.background)
     )
     terms = tuple(shortlist.terms[place] for place in acting)
-    coef, tails = (
-        [np.empty((0, on_terms.shape[1]))],
-        np.zeros((len(training_ranges(terms)), on_terms.shape[1])),
-    )
-    for row, place in zip(places_of_values(positions_of_terms(terms)), acting, strict=True):
-        own, transform = (
-            on_terms[shortlist.starts[place] : shortlist.starts[place + 1]],
-            shortlist.transforms[place],
-        )
-        coef.append(transform @ own)
-        if isinstance(basis := shortlist.terms[place].basis, LineBasis | SplineBasis):
-            tails[row] = own[0] * transform[0, 0] * basis.derivative(np.array([basis.lower]))[0, 0]
+    owns = [on_terms[shortlist.starts[place] : shortlist.starts[place + 1]] for place in acting]
+    transforms = [shortlist.transforms[place] for place in acting]
+    coef = [np.empty((0, on_terms.shape[1])), *map(np.matmul, transforms, owns)]
+    lines = [own[0] * transform[0, 0] for own, transform in zip(owns, transforms, strict=True)]
+    tails = tail_slopes(terms, np.reshape(lines, (-1, on_terms.shape[1])))
     directions = response.whiten_adjoint(background.dual @ on_axes[q:]) / max(plain.shape[1], 1)
     on_axes[:q, 0] += response.centre
-    spill, guide = background.spill @ on_axes[q:], None
-    if sharpen:
-        guide = directions[:, 0] / np.linalg.norm(directions[:, 0])
-        directions[:, 0], change = _sharpened(model, effects, plain, guide, n_jobs, progress)
-        on_axes[q:, 0], spill[:, 0] = change[q:], change[:q]
+    spill = background.spill @ on_axes[q:]
     unit = float(np.linalg.norm(directions[:, 1:], axis=0).max()) or 1.0
     directions[:, 1:] /= unit
     table = plain.map(
-        partial(_slopes, standardised.prepare, directions, guide),
+        partial(_slopes, standardised.prepare, directions),
         n_jobs=n_jobs,
         progress=progress,
         description="Averaging",
@@ -206,57 +197,26 @@ def learn_average(
         ),
         unseen=effects.unseen,
         noise=effects.noise * (1.0 if response.is_probit else response.unit * response.row_map.inflation**2),
-        is_probit=response.is_probit,
     )
     return average, (shortlist.columns.T @ on_terms + background.axes @ on_axes) / response.root[:, None]
 
 
-def _sharpened(
-    model: LatentModel,
-    effects: Effects,
-    plain: Columns,
-    guide: FloatArray,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> tuple[FloatArray, FloatArray]:
-    """The background fitted again, with each column's prior variance in proportion to its slope squared.
-
-    That is one step of adaptive ridge regression (Grandvalet 1998): real effects are far from equal in size.
-    `guide` gives those first slopes. Returns what gives the new ones, and their fit on the axes.
-    """
-    background, q = model.background, model.background.fixed_count
-    products = plain.total(
-        partial(_guided_products, guide), n_jobs=n_jobs, progress=progress, description="Averaging"
-    )
-    axes = model.response.whiten_adjoint(background.axes)
-    kernel = axes.T @ products @ axes[:, q:]
-    signal = effects.strength * background.eigenvalues
-    residual = effects.background[0, q:] * (1 + signal) / np.where(signal > 0, signal, np.inf)
-    strength = effects.strength * background.eigenvalues.sum() / max(np.trace(kernel[q:]), 1e-300)
-    dual = strength * np.linalg.solve(np.eye(len(residual)) + strength * kernel[q:], residual)
-    return axes[:, q:] @ dual, kernel @ dual
+def tail_slopes(terms: Sequence[Term], lines: FloatArray) -> FloatArray:
+    """`Average.tails`, given a row for each term with the coefficients of its first coordinate."""
+    tails = np.zeros((len(training_ranges(terms)), lines.shape[1]))
+    for row, term, line in zip(places_of_values(positions_of_terms(terms)), terms, lines, strict=True):
+        if isinstance(basis := term.basis, LineBasis | SplineBasis):
+            tails[row] = line * basis.derivative(np.array([basis.lower]))[0, 0]
+    return tails
 
 
-def _guided_products(guide: FloatArray, block: FloatArray) -> FloatArray:
-    total: FloatArray | float = 0.0
-    for tile in tiles(block, least_width=product_width(block)):
-        standardise(tile)
-        tile *= (tile @ guide)[:, None]
-        total += tile.T @ tile
-    return np.asarray(total)
-
-
-def _slopes(
-    prepare: Prepare, directions: FloatArray, guide: FloatArray | None, block: FloatArray
-) -> np.ndarray:
+def _slopes(prepare: Prepare, directions: FloatArray, block: FloatArray) -> np.ndarray:
     layout = [("facts", "f8", (5,)), ("mean", "f8"), ("deviations", "f2", (directions.shape[1] - 1,))]
     table, done = np.empty(block.shape[1], layout), 0
     for tile in tiles(block):
         part = table[done : (done := done + len(tile))]
         part["facts"] = prepare(tile)
         slopes = tile @ directions
-        if guide is not None:
-            slopes[:, 0] *= (tile @ guide) ** 2
         part["mean"], part["deviations"] = slopes[:, 0], slopes[:, 1:]
     return table
 

@@ -90,6 +90,10 @@ class Background:
         """The precision at that place in the grid, times σ², applied to the columns of `values`."""
         return values - self.axes @ ((1 - self.weights[strength, :, None]) * (self.axes.T @ values))
 
+    def precision_diagonal(self, strength: int) -> FloatArray:
+        """The diagonal of what `apply_precision` applies."""
+        return 1 - np.einsum("ik,ik,k->i", self.axes, self.axes, 1 - self.weights[strength])
+
 
 @dataclass(frozen=True)
 class Standardised:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack, pinvh
 
-from plam._typing import FloatArray
+from plam._typing import BoolArray, FloatArray
 from plam.runtime.jit import subkernel
 
 # A column is dependent on earlier ones when they leave less than this share of its sum of squares.
@@ -22,6 +22,15 @@ def inverse(matrix: FloatArray) -> FloatArray:
     lengths = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     scale = np.outer(lengths, lengths)
     return pinvh(matrix / scale, atol=DEPENDENT, rtol=0) / scale
+
+
+def left_out_precisions(diagonal: FloatArray) -> tuple[FloatArray, BoolArray]:
+    """One less each row's leverage, safe to divide by; and the rows that have a coefficient to themselves.
+
+    The other rows say nothing of those, and their entries become 1.
+    """
+    is_alone = diagonal < 1e-9
+    return np.where(is_alone, 1.0, diagonal), is_alone
 
 
 @subkernel

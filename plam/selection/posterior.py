@@ -15,6 +15,7 @@ from plam.selection import stepwise
 from plam.selection.sampling import sample
 from plam.selection.settings import Task
 from plam.selection.shortlist import first_stage
+from plam.selection.stack import stack
 from plam.selection.stage import Selected, Stage
 from plam.terms.far_values import without_far_values
 from plam.terms.term import places_of_terms
@@ -25,8 +26,9 @@ def select(task: Task) -> Selected:
     stage = Stage(*first_stage(task))
     found = stepwise.search_structure(stage, "ebic")
     start = found.refitted(stage, found.sizes)
-    posterior = sample(stage, found, start)
-    return replace(_short_model(stage, found, start, posterior), posterior=posterior)
+    sampled = sample(stage, found, start)
+    signals = _short_model(stage, found, start, sampled.posterior)
+    return replace(signals, posterior=stack(sampled, signals).posterior)
 
 
 def _short_model(stage: Stage, found: stepwise.Found, start: Estimate, posterior: Posterior) -> Selected:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,10 +13,10 @@ from plam.design.numbering import is_pair
 from plam.inference.estimate import Estimate
 from plam.posterior import priors
 from plam.posterior.averaging import draw_count
-from plam.posterior.background import Standardised, learn_background
-from plam.posterior.bagging import bagged_effects
-from plam.posterior.chain import run_chain
+from plam.posterior.background import Background, Standardised, learn_background
+from plam.posterior.chain import Chain, run_chain, spaced
 from plam.posterior.compression import compress, is_compressible
+from plam.posterior.held_out import HeldOut, draws_needed, held_out, held_out_by_leverage
 from plam.posterior.latent import Response
 from plam.posterior.rivals import rival_odds
 from plam.posterior.sampler import Draw, LatentModel, Sampler
@@ -46,7 +47,27 @@ _ROWS_A_CANDIDATE = 20
 _SETTLING_SWEEPS = 4
 
 
-def sample(stage: Stage, found: stepwise.Found, start: Estimate) -> Posterior:
+@dataclass(frozen=True)
+class Sampled:
+    """The posterior, and what the stacking of its mean with other predictors needs.
+
+    Attributes
+    ----------
+    response
+        On the data's mapped rows, never compressed.
+    background, strength
+        On the same rows, and the place of a typical ρ above zero in its grid. The background is None where
+        rows far outnumber the candidates.
+    """
+
+    posterior: Posterior
+    held_out: HeldOut
+    response: Response
+    background: Background | None
+    strength: int
+
+
+def sample(stage: Stage, found: stepwise.Found, start: Estimate) -> Sampled:
     """The posterior over structures. `start` is the refit of the structure `found`."""
     task, design = stage.task, stage.task.design
     generator, problem = np.random.default_rng(task.options.random_state), stage.problem
@@ -61,11 +82,27 @@ def sample(stage: Stage, found: stepwise.Found, start: Estimate) -> Posterior:
     chain = run_chain(
         sampler, draw_count(max(len(design.candidates), problem.n // _ROWS_A_CANDIDATE)), task.progress
     )
-    # With so many rows to a column, resampling them would not change which terms act.
-    effects = (
-        chain.effects if is_narrow and problem.n >= MANY_ROWS else bagged_effects(sampler, chain, problem)
+    posterior = Posterior.of(design, plain, sampler, chain, *running)
+    draws = _enough_draws(sampler, chain)
+    if plain.facts is None:
+        left_out = held_out(model, sampler.shortlist, draws)
+    else:
+        fitted = posterior.fitted - design.offset
+        left_out = held_out_by_leverage(response, fitted, posterior.fitted_variance, chain.effects.noise)
+    present = sorted(draw.strength for draw in draws if draw.strength) or [len(background.strengths) // 2]
+    return Sampled(
+        posterior, left_out, response, None if is_narrow else background, present[len(present) // 2]
     )
-    return Posterior.of(design, task.family, response, plain, sampler, chain, effects, *running)
+
+
+def _enough_draws(sampler: Sampler, chain: Chain) -> list[Draw]:
+    """The chain's own draws, and more from further sweeps if `held_out` needs more."""
+    count = draws_needed(sampler.model.response.n)
+    draws = spaced(chain.draws, count)
+    while len(draws) < count:
+        sampler.run(1)
+        draws.append(sampler.draw)
+    return draws
 
 
 def _as_sampled(

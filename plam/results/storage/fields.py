@@ -76,9 +76,9 @@ class Fields:
         self.require(key, len(np.unique(array)) == len(array))
         return array
 
-    def terms(self, key: str, p: int, ordinary: int) -> IntArray:
-        """Different numbers of terms: the p candidates, or pairs of those and the `ordinary` variables."""
-        array = self.positions(key, np.inf)
+    def terms(self, key: str, p: int, ordinary: int, repeats: bool = False) -> IntArray:
+        """Numbers of terms: the p candidates, or pairs of those and the `ordinary` variables."""
+        array = self.integers(key, None).astype(np.intp) if repeats else self.positions(key, np.inf)
         self.require(key, (array[~is_pair(array)] < p).all() and (variables_of(array) < p + ordinary).all())
         return array
 

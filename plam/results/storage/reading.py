@@ -252,7 +252,7 @@ def _posterior(fields: Fields, shape: _Shape) -> tuple[Posterior, WideEncoder]:
 def _average(fields: Fields, shape: _Shape) -> tuple[Average, WideEncoder]:
     fixed, positions, labels = (
         fields.reals("fixed", shape.q, None),
-        shape.terms(fields, "positions"),
+        fields.terms("positions", len(shape.labels), shape.ordinary, repeats=True),
         shape.labels,
     )
     fields.require("bases", len(stored := fields.parts("bases")) == len(positions))

@@ -1,0 +1,106 @@
+"""What the posterior would predict for each row, had it not seen that row.
+
+Given a draw's structure, ρ and σ², the coefficients and the background integrate out, and a row's mean and
+variance given the others have closed forms. Weighting each draw by one over the row's likelihood then takes
+the row's say in the structure away too (Vehtari, Mononen, Tolvanen, Sivula and Winther 2016).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, softmax
+
+from plam._typing import FloatArray
+from plam.posterior.latent import Response
+from plam.posterior.priors import TermPriors
+from plam.posterior.sampler import Draw, LatentModel
+from plam.runtime.linalg import inverse, left_out_precisions
+
+# Four times as many draws move the held-out error of real sets by about 1%. The more rows there are, the less
+# one of them moves the structure, and the fewer draws are needed.
+_MOST_DRAWS, _FEWEST_DRAWS, _ROWS_BY_DRAWS = 32, 4, 16_000
+
+
+class HeldOut(NamedTuple):
+    """The latent response of each mapped row, less its offset, as the other rows predict it.
+
+    Attributes
+    ----------
+    variance
+        That of the response, noise included.
+    selection
+        The part of `mean` that is due to the structure being chosen without the row.
+    """
+
+    mean: FloatArray
+    variance: FloatArray
+    selection: FloatArray
+
+
+def draws_needed(n: int) -> int:
+    """How many draws `held_out` should be given for n rows."""
+    return int(np.clip(_ROWS_BY_DRAWS // n, _FEWEST_DRAWS, _MOST_DRAWS))
+
+
+def held_out(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) -> HeldOut:
+    """From draws on the data's own rows, which are not compressed."""
+    response, background = model.response, model.background
+    means, variances = np.transpose([_given_the_others(model, shortlist, draw) for draw in draws], (1, 0, 2))
+    weights = softmax(-_log_likelihoods(response, means, variances), axis=0)
+    if response.is_probit:  # on the scale on which the chain tallies its coefficients
+        squares = 1 / (1 + background.strengths[[draw.strength for draw in draws]] * background.unspanned)
+        means, variances = means * np.sqrt(squares)[:, None], variances * squares[:, None]
+    mean = np.sum(weights * means, axis=0)
+    return HeldOut(
+        (mean + response.fixed @ response.centre) / response.root,
+        np.sum(weights * (variances + (means - mean) ** 2), axis=0) / response.root**2,
+        (mean - means.mean(axis=0)) / response.root,
+    )
+
+
+def held_out_by_leverage(
+    response: Response, fitted: FloatArray, variance: FloatArray, noise: float
+) -> HeldOut:
+    """The same from the posterior's mean and variance, where each of very many rows has little leverage."""
+    noises = noise / response.root**2
+    observed = (response.lower + response.fixed @ response.centre) / response.root
+    return HeldOut(
+        fitted - (observed - fitted) * np.minimum(variance / noises, 1.0),
+        variance + noises,
+        np.zeros(len(fitted)),
+    )
+
+
+def _given_the_others(model: LatentModel, shortlist: TermPriors, draw: Draw) -> tuple[FloatArray, FloatArray]:
+    """Each whitened row's mean and variance under one draw."""
+    background, columns = model.background, shortlist.columns[shortlist.coordinates(draw.sizes)].T
+    weighted = background.apply_precision(draw.strength, np.column_stack((columns, draw.z)))
+    on_terms, pull = weighted[:, :-1], weighted[:, -1]
+    diagonal = background.precision_diagonal(draw.strength)
+    if draw.terms:
+        system = columns.T @ on_terms + np.diag(model.precisions(draw.variance)[draw.levels])
+        solved = on_terms @ inverse(system)
+        pull, diagonal = pull - solved @ (pull @ columns), diagonal - np.sum(solved * on_terms, axis=1)
+    diagonal, is_alone = left_out_precisions(diagonal)
+    return np.where(is_alone, 0.0, draw.z - pull / diagonal), draw.variance / diagonal
+
+
+def _log_likelihoods(response: Response, means: FloatArray, variances: FloatArray) -> FloatArray:
+    """Of what is known of each row, up to a constant, shape (draws, rows)."""
+    likelihoods, is_observed = np.empty(means.shape), response.lower == response.upper
+    squares, spreads = (response.lower - means)[:, is_observed] ** 2, variances[:, is_observed]
+    rate, outliers = response.outlier_rate, response.outliers
+    gross = sum(np.exp(-squares / (2 * (spreads + each))) / np.sqrt(spreads + each) for each in outliers)
+    likelihoods[:, is_observed] = np.logaddexp(
+        np.log1p(-rate) - (squares / spreads + np.log(spreads)) / 2,
+        np.log(np.maximum(gross * rate / len(outliers), 1e-300)) if rate else -np.inf,
+    )
+    centres, sds = means[:, ~is_observed], np.sqrt(variances[:, ~is_observed])
+    lower, upper = ((end[~is_observed] - centres) / sds for end in (response.lower, response.upper))
+    # An interval is mirrored into the lower tail, where its probability keeps its digits.
+    near, far = log_ndtr(np.minimum(upper, -lower)), log_ndtr(np.minimum(lower, -upper))
+    likelihoods[:, ~is_observed] = near + np.log(np.maximum(-np.expm1(far - near), 1e-300))
+    return likelihoods

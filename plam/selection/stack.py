@@ -1,0 +1,156 @@
+"""The best predictor: a stack of the posterior mean, the likely signals' refit and two ridge regressions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from plam._typing import FloatArray
+from plam.posterior.averaging import Average
+from plam.posterior.summaries import Posterior
+from plam.regression import Problem, fit_irls, fixed_transform
+from plam.regression.problem import Rows
+from plam.runtime.tall import times
+from plam.selection.sampling import Sampled
+from plam.selection.stage import Selected
+from plam.stacking.members import Member, calibrate
+from plam.stacking.mixing import mixed, rescaled, stacking_weights
+from plam.stacking.ridge import ridge_scores
+from plam.terms import Terms
+
+# In sd of the response: a larger residual is a gross error, and counts as this large.
+_LARGEST_RESIDUAL = 5.0
+# The level at which intervals for new rows are made to hold the held-out ones.
+_LEVEL = 0.95
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The posterior with the stack for its averaged predictor.
+
+    Attributes
+    ----------
+    held_out
+        The stack's η for each mapped row, as the other rows predict it.
+    signals_held_out
+        The same for the refit of the likely signals, with their selection allowed for.
+    null
+        The ordinary terms alone, and the response as held-out predictions are judged by it.
+    """
+
+    posterior: Posterior
+    held_out: FloatArray
+    signals_held_out: FloatArray
+    null: Problem
+
+
+def stack(sampled: Sampled, signals: Selected) -> Stack:
+    """`signals` is the refit of one term for each likely signal."""
+    null = _null_problem(sampled, signals)
+    average, first, variance, selection = _posterior_member(sampled, signals, null)
+    refit = _refit_member(signals, selection)
+    others = [refit] * bool(refit.terms) + _ridge_members(sampled, signals, null)
+    weights = stacking_weights(null, [first, *others])
+    fitted = weights @ np.array([member.fitted for member in (first, *others)])
+    held_out = weights @ np.array([member.held_out for member in (first, *others)])
+    average = mixed(average, others, weights)
+    average = replace(average, noise=_noise(average, sampled, signals, held_out))
+    posterior = replace(sampled.posterior, average=average, fitted=fitted, fitted_variance=variance)
+    return Stack(posterior, held_out, refit.held_out, null)
+
+
+def _null_problem(sampled: Sampled, signals: Selected) -> Problem:
+    problem, response = signals.problem, sampled.response
+    y = problem.family.held_out_response(problem.response, problem.weights)
+    if response.outlier_rate:
+        limit = _LARGEST_RESIDUAL * response.spread / response.root
+        y = problem.family.winsorised(y, problem.offset + sampled.held_out.mean, limit)
+    return replace(Problem.of(signals.task.design, Terms((), ()), problem.family), response=y)
+
+
+def _posterior_member(
+    sampled: Sampled, signals: Selected, null: Problem
+) -> tuple[Average, Member, FloatArray, FloatArray]:
+    """The posterior mean, the variance of its fit and `HeldOut.selection`, all on the family's scale."""
+    design, posterior, score = signals.task.design, sampled.posterior, sampled.held_out.mean
+    if sampled.response.is_probit:
+        coef, factor, held_out = calibrate(null, score)
+        spread = float(np.sqrt(1 / (sampled.response.unit * sampled.held_out.variance.mean())))
+    else:
+        coef, factor, spread = np.zeros(null.fixed_count), 1.0, 1.0
+        coef[0] = _intercept_shift(null, null.offset + score)
+        held_out = null.offset + score + null.matrix @ coef
+    fixed = fixed_transform(design.fixed) @ coef
+    fitted = design.offset + design.fixed @ fixed + factor * (posterior.fitted - design.offset)
+    return (
+        rescaled(posterior.average, fixed, factor, spread),
+        Member(fitted, held_out, fixed),
+        posterior.fitted_variance * spread**2,
+        factor * sampled.held_out.selection,
+    )
+
+
+def _intercept_shift(null: Problem, eta: FloatArray) -> float:
+    """The latent model describes a typical row, and skewed noise puts the family's own mean elsewhere."""
+    if not null.family.has_intercept:
+        return -float(np.mean(eta - null.offset))
+    rows = Rows(null.response, null.weights, eta, null.matrix[:, :1])
+    problem = Problem.of(rows, Terms((), ()), null.family)
+    return float(fit_irls(problem, problem.smallest, tolerance=1e-8).coef[0])
+
+
+def _refit_member(signals: Selected, selection: FloatArray) -> Member:
+    """It has the family's own likelihood, and curves that follow every row."""
+    design, estimate, terms = signals.task.design, signals.estimate, signals.shortlist.terms
+    active, q = np.flatnonzero(estimate.sizes), signals.problem.fixed_count
+    fixed, coef, lines = fixed_transform(design.fixed) @ estimate.coef[:q], [], []
+    fitted = design.offset + design.fixed @ fixed
+    for j, own in zip(active, np.split(estimate.coef[q:], np.cumsum(estimate.sizes[active])), strict=False):
+        coef.append(np.pad(own, (0, terms.members[j].basis.size - len(own))))
+        part, line = times(terms.blocks[j], coef[-1]), terms.blocks[j][:, 0]
+        fitted += part
+        lines.append(part @ line / (line @ line))
+    members = tuple(terms.members[j] for j in active)
+    return Member(fitted, estimate.held_out_eta + selection, fixed, members, tuple(coef), tuple(lines))
+
+
+def _ridge_members(sampled: Sampled, signals: Selected, null: Problem) -> list[Member]:
+    """They regress the ordinary terms' residuals. For two classes that is a discriminant (Efron 1975)."""
+    task, design, response = signals.task, signals.task.design, sampled.response
+    if sampled.background is None or len(sampled.background.strengths) == 1:
+        return []
+    at = null.response, fit_irls(null, null.smallest).eta, null.weights
+    residual = np.multiply(*null.family.pseudo_residuals(*at)) / response.root
+    scores = ridge_scores(
+        design.candidates.plain,
+        response,
+        sampled.background,
+        sampled.strength,
+        residual,
+        task.n_jobs,
+        task.progress,
+    )
+    members, transform = [], fixed_transform(design.fixed)
+    for score in scores:
+        coef, factor, held_out = calibrate(null, score.held_out / response.root)
+        part = score.columns @ score.slopes * factor
+        fixed = transform @ (
+            coef - response.fixed_map @ (response.whiten(part[:, None])[:, 0] @ response.fixed)
+        )
+        fitted = design.offset + design.fixed @ fixed + part
+        members.append(Member(fitted, held_out, fixed, places=score.places, slopes=factor * score.slopes))
+    return members
+
+
+def _noise(average: Average, sampled: Sampled, signals: Selected, held_out: FloatArray) -> float:
+    """The variance of the noise, raised until the intervals hold the held-out rows, outliers and all."""
+    problem, response, variances = signals.problem, sampled.response, sampled.held_out.variance
+    if not problem.family.has_prediction_intervals:
+        return average.noise
+    sizes = np.abs(problem.response - held_out) / np.sqrt(variances)
+    # The quantile of conformal prediction (Vovk, Gammerman and Shafer 2005), which allows for few rows.
+    ratio = np.quantile(sizes, min(_LEVEL * (1 + 1 / len(sizes)), 1.0)) / ndtri((1 + _LEVEL) / 2)
+    typical = float(np.mean(variances * response.root**2)) * response.unit * response.row_map.inflation**2
+    return average.noise + max(float(ratio) ** 2 - 1, 0.0) * typical

@@ -1,0 +1,66 @@
+"""What a predictor brings to the stack, and how a score is put on the family's scale."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from plam._typing import FloatArray, IntArray
+from plam.inference.estimate import conditional_inference
+from plam.regression import Problem, fit_irls, fixed_transform
+from plam.regression.problem import Rows
+from plam.terms import Term, Terms
+
+# A score whose spread about the ordinary terms is under this share of its size is theirs, but for rounding.
+_LEAST_SPREAD = 1e-7
+
+
+@dataclass(frozen=True)
+class Member:
+    """An additive predictor.
+
+    Attributes
+    ----------
+    fitted, held_out
+        Its η for each of the data's rows; and for each mapped row, as the other rows predict it.
+    fixed
+        Multiplies the intercept and the ordinary terms, as the design holds them.
+    terms, coef, lines
+        Terms; the coefficients of each one's whole basis; and its least-squares line over the rows, as a
+        multiple of its first coordinate.
+    places, slopes
+        Plain numeric candidates, and the slope of each when it is standardised.
+    """
+
+    fitted: FloatArray
+    held_out: FloatArray
+    fixed: FloatArray
+    terms: tuple[Term, ...] = ()
+    coef: tuple[FloatArray, ...] = ()
+    lines: tuple[float, ...] = ()
+    places: IntArray = field(default_factory=lambda: np.empty(0, np.intp))
+    slopes: FloatArray = field(default_factory=lambda: np.empty(0))
+
+
+def calibrate(null: Problem, score: FloatArray) -> tuple[FloatArray, float, FloatArray]:
+    """Fit the family to the ordinary terms and a held-out score, as Tibshirani and Efron (2002) do.
+
+    Returns the coefficients of the problem's fixed columns, that of the score, and the held-out η. A score
+    that points the wrong way gets none.
+    """
+    fixed = null.matrix[:, : null.fixed_count]
+    rest = score - fixed @ np.linalg.lstsq(fixed, score, rcond=None)[0]
+    is_usable = np.linalg.norm(rest) > _LEAST_SPREAD * np.linalg.norm(score) and null.n > null.fixed_count + 2
+    if is_usable and (fit := _regress(null, np.column_stack((fixed, score))))[0][-1] > 0:
+        return fit[0][:-1], float(fit[0][-1]), fit[1]
+    coef, held_out = _regress(null, fixed)
+    return coef, 0.0, held_out
+
+
+def _regress(null: Problem, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The coefficients of these columns, and the held-out η."""
+    problem = Problem.of(Rows(null.response, null.weights, null.offset, columns), Terms((), ()), null.family)
+    fit, hessian = fit_irls(problem, problem.smallest), np.zeros((columns.shape[1],) * 2)
+    estimate = conditional_inference(problem, problem.smallest, fit, hessian, (0.0, 0.0), None)
+    return fixed_transform(columns) @ fit.coef, estimate.held_out_eta
