@@ -166,6 +166,7 @@ def build_design(
         groups=None if grouping is None else _checked_groups(grouping, rows),
         dropped=dropped,
         survival=survival,
+        loci=None if table.loci is None else table.loci.take(raw.positions[raw.positions < table.width]),
     )
 
 

@@ -27,6 +27,7 @@ from plam.formula.rank import full_rank
 from plam.formula.syntax import OrdinaryTerm
 from plam.formula.variables import Sources, Variable, learn_variable
 from plam.runtime.folds import stratified_folds
+from plam.tables.loci import Loci
 from plam.tables.values import Values, categorical, gaps_in
 
 
@@ -67,6 +68,8 @@ class Design:
         For a time to an event, what it takes to read `response`.
     row_map
         Makes the rows independent. A fit sets it from `groups`.
+    loci
+        Of the first candidates, those that came from a PLINK file.
     """
 
     formula: str
@@ -90,6 +93,7 @@ class Design:
     dropped: Dropped | None = None
     survival: Survival | None = None
     row_map: RowMap = INDEPENDENT
+    loci: Loci | None = None
 
     def folds(self, count: int, generator: np.random.Generator, strata: FloatArray | None = None) -> IntArray:
         """A fold for each row. Folds hold whole groups, and are alike in `strata` or else the response."""

@@ -12,18 +12,29 @@ import pandas as pd
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Design, Encoded, Encoder
-from plam.design.numbering import is_pair, term_labels
+from plam.design.numbering import is_pair, term_labels, variables_of
 from plam.design.survival import Survival
 from plam.design.wide_encoder import WideEncoder
 from plam.exceptions import PlamError
 from plam.families import FAMILIES, Family
 from plam.fitting.model import Model
+from plam.posterior.averaging import Average
 from plam.posterior.summaries import Posterior
+from plam.tables.loci import Loci
+from plam.terms.term import training_ranges
 
 
 @dataclass(frozen=True)
 class Study:
-    """What was asked, and of how many rows. It has the labels of all candidates and ordinary variables."""
+    """What was asked, and of how many rows. It has the labels of all candidates and ordinary variables.
+
+    Attributes
+    ----------
+    levels
+        Of each candidate that is a factor; those come last. None if a saved file lacks them.
+    loci
+        Of the first candidates, those that came from a PLINK file.
+    """
 
     formula: str
     response_name: str
@@ -31,6 +42,8 @@ class Study:
     labels: pd.Index
     notes: tuple[str, ...]
     ordinary: tuple[Any, ...]
+    levels: tuple[tuple[Any, ...], ...] | None = None
+    loci: Loci | None = None
 
     def labels_at(self, positions: Any) -> pd.Index:
         """The labels of any terms, pairs included."""
@@ -46,6 +59,8 @@ class Study:
             candidates.labels,
             design.notes,
             candidates.ordinary_labels,
+            tuple(candidates.levels(j) or () for j in range(candidates.numeric.shape[1], len(candidates))),
+            design.loci,
         )
 
 
@@ -68,6 +83,9 @@ class Record:
     imputed
         Where gaps are filled: the filled share of each ordinary term, and then of each term of the second
         stage.
+    spreads
+        For each row of the average's `tails`, the standard deviation of that variable, held within its
+        term's range. None without a posterior, or if a saved file lacks them.
     """
 
     study: Study
@@ -84,6 +102,7 @@ class Record:
     wide_encoder: WideEncoder | None = None
     imputed: FloatArray | None = None
     survival: Survival | None = None
+    spreads: FloatArray | None = None
 
     @classmethod
     def of(cls, design: Design, model: Model, findings: tuple[str, ...]) -> Record:
@@ -108,6 +127,7 @@ class Record:
             None if model.posterior is None else design.wide_encoder(model.posterior.average.positions),
             None if imputed is None else np.concatenate((design.ordinary_imputed_shares(), imputed)),
             design.survival,
+            None if model.posterior is None else _spreads(design, model.posterior.average),
         )
 
     @property
@@ -148,6 +168,12 @@ class Record:
             return self.family.test_df(self.df_resid)
         # A term that varies only between groups has no more evidence than there are groups.
         return self.family.test_df(min(self.df_resid, grouping.count - 1))
+
+
+def _spreads(design: Design, average: Average) -> FloatArray:
+    vectors = design.candidates.vectors(variables_of(average.positions))
+    ranges = training_ranges(average.terms)
+    return np.array([np.clip(x, *ends).std(dtype=float) for x, ends in zip(vectors, ranges, strict=True)])
 
 
 def label_index(labels: Iterable[Any], name: str | None = None) -> pd.Index:

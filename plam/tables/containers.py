@@ -14,6 +14,7 @@ from plam.runtime.wording import count, listing
 from plam.tables.duplicates import duplicated_labels
 from plam.tables.foreign import as_pandas
 from plam.tables.frames import split_frame
+from plam.tables.loci import Loci
 from plam.tables.plain import same_labels
 
 _WIDE = 20_000  # labels, from which a few scans cost less than the hash table that pandas would build
@@ -31,6 +32,8 @@ class Table:
         If not, the columns are labelled 0, 1, 2, ...
     indexed
         Whether the row labels are the caller's own, and so can align a Series.
+    loci
+        Where the matrix's columns lie on the genome, if their file says so.
     """
 
     def __init__(
@@ -40,8 +43,9 @@ class Table:
         matrix: Any = None,
         labels: pd.Index | None = None,
         index: pd.Index | None = None,
+        loci: Loci | None = None,
     ) -> None:
-        self.frame, self.indexed, self.matrix = frame, indexed, matrix
+        self.frame, self.indexed, self.matrix, self.loci = frame, indexed, matrix, loci
         self.is_labelled = frame is not None or labels is not None
         self.width = 0 if matrix is None else matrix.shape[1]
         self.index = (

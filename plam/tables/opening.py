@@ -12,6 +12,7 @@ from plam.columns.sliced import BedMatrix
 from plam.exceptions import PlamError
 from plam.tables.containers import Table, as_array
 from plam.tables.foreign import as_pandas, has_own_index, is_instance
+from plam.tables.loci import Loci
 
 # An object with any of these labels its columns in a way that plam does not know.
 _LABELS = ("columns", "column_names", "coords", "schema", "var_names", "dims")
@@ -102,7 +103,15 @@ def _of_bed(bed: Any) -> Table:
     if not labels.is_unique:  # a variant without a name is "."
         places = map("{}:{}:{}:{}".format, bed.chromosome, bed.bp_position, bed.allele_1, bed.allele_2)
         labels = labels.where(~labels.duplicated(keep=False), list(places))
-    return Table(None, True, BedMatrix(bed), labels, index)
+    return Table(None, True, BedMatrix(bed), labels, index, _loci_of_bed(bed))
+
+
+def _loci_of_bed(bed: Any) -> Loci | None:
+    """None if the positions are unknown, which PLINK writes as 0, or bed-reader was told to skip them."""
+    chromosomes, positions = bed.chromosome, bed.bp_position
+    if chromosomes is None or positions is None or not positions.any():
+        return None
+    return Loci.of(chromosomes, positions)
 
 
 def matrix_table(data: Any, one_row: bool = False) -> Table:
