@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import difflib
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from plam._typing import FloatArray
+from plam.design import Encoder
 from plam.exceptions import PlamError
 from plam.fitting.options import one_of, whole_number
 from plam.results.fitted_terms import FittedTerm
@@ -45,7 +47,114 @@ def grid_of(basis: Basis, points: int) -> FloatArray:
     return np.linspace(*((0.0, basis.period) if isinstance(basis, CyclicBasis) else range_of(basis)), points)
 
 
-class Component:
+class Margin(NamedTuple):
+    """One variable of a function. Its basis gives its range or its period."""
+
+    label: Any
+    basis: Basis
+    levels: tuple[Any, ...] | None
+
+
+class TermFunction(ABC):
+    """A function of one variable or of a pair, with a band: what a `Component` and an `Effect` share."""
+
+    def __init__(self, label: Any, kind: str, margins: list[Margin], encoder: Encoder, df: float) -> None:
+        self.label, self.kind, self._margins, self._encoder, self._df = label, kind, margins, encoder, df
+
+    @abstractmethod
+    def _effect(self, x: FloatArray) -> FloatArray:
+        """At numbers or codes without gaps, of which a pair has two columns."""
+
+    @abstractmethod
+    def _variance(self, x: FloatArray) -> FloatArray:
+        """That of `_effect`."""
+
+    @abstractmethod
+    def _slope(self, x: FloatArray) -> FloatArray:
+        """The derivative of `_effect`."""
+
+    def __call__(self, x: Any, second: Any = None, *, extrapolate: str = "linear") -> Any:
+        """The effect at `x`, in the shape of `x`, and NaN where `x` is missing. A pair takes a `second`.
+
+        `extrapolate` is as in `PLAMResults.predict`.
+        """
+        if (second is None) == (len(self._margins) == 2):
+            wanted = ", ".join(str(label) for label, _, _ in self._margins)
+            raise PlamError(f"{quote(self.label)} is a function of {wanted}: call it as f({wanted}).")
+        columns = [
+            within_range(self._read(given, place), basis, label, extrapolate)
+            for place, (given, (label, basis, _)) in enumerate(zip((x, second), self._margins, strict=False))
+        ]
+        if len({len(column) for column in columns} - {1}) > 1:
+            raise PlamError(
+                f"{quote(self.label)} needs as many values of each member, or a single one of either."
+            )
+        values = np.column_stack(np.broadcast_arrays(*columns))
+        effect = self._effect(np.nan_to_num(values if second is not None else values[:, 0]))
+        return self._shaped(effect, values.sum(axis=1), x if len(columns[0]) == len(values) else second)
+
+    def derivative(self, x: Any, *, extrapolate: str = "linear") -> Any:
+        """The slope at `x`, per unit of `x`. A factor and a pair have none."""
+        if self.kind in ("factor", "interaction"):
+            what = "a factor" if self.kind == "factor" else "a pair"
+            raise PlamError(f"{quote(self.label)} is {what}, so it has no slope. See frame() for its levels.")
+        values = self._read(x, 0)
+        inside = within_range(values, self._margins[0].basis, self.label, extrapolate)
+        slopes = self._slope(np.nan_to_num(inside))
+        return self._shaped(np.where(inside == values, slopes, 0.0), values, x)
+
+    def frame(self, points: int | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The function and its pointwise 1 − `alpha` band. A component's band ignores the selection.
+
+        Returns
+        -------
+        DataFrame
+            `grid` has `points` even steps over the training range, by default 200, or a factor's levels.
+            Beside it are `effect`, `se`, `lower` and `upper`. A pair has a row for each combination of `grid`
+            and `grid2`, by default of 40 steps each.
+        """
+        is_pair = len(self._margins) == 2
+        points = (40 if is_pair else 200) if points is None else whole_number("points", points, 2)
+        columns = [each.ravel() for each in np.meshgrid(*self._grid(points), indexing="ij")]
+        x = np.column_stack(columns) if is_pair else columns[0]
+        grids = {
+            name: values if levels is None else label_index(levels)[values.astype(np.intp)]
+            for name, values, (_, _, levels) in zip(("grid", "grid2"), columns, self._margins, strict=False)
+        }
+        return pd.DataFrame(grids | self._band(x, alpha))
+
+    def _band(self, x: FloatArray, alpha: float) -> dict[str, FloatArray]:
+        effect, se = self._effect(x), np.sqrt(self._variance(x))
+        half = critical_value(alpha, self._df) * se
+        return {"effect": effect, "se": se, "lower": effect - half, "upper": effect + half}
+
+    def _grid(self, points: int) -> list[FloatArray]:
+        return [grid_of(margin.basis, points) for margin in self._margins]
+
+    def _read(self, x: Any, place: int) -> FloatArray:
+        """One variable's numbers or codes, flat, with NaN for what is missing."""
+        label, _, levels = self._margins[place]
+        if pd.api.types.is_scalar(x):
+            x = [x]
+        vector = read_vector(x.ravel() if isinstance(x, np.ndarray) else x, str(label))
+        if levels is None:
+            values = read_numbers(vector, label)
+            refuse_infinities(values, label)
+            return values
+        codes, known = np.full(len(vector), np.nan), ~np.asarray(pd.isna(vector))
+        codes[known] = self._encoder.encode_term(label, vector[known])
+        return codes
+
+    def _shaped(self, result: FloatArray, values: FloatArray, x: Any) -> Any:
+        result = np.where(np.isnan(values), np.nan, result)
+        if isinstance(x, pd.Series):
+            return pd.Series(result, index=x.index, name=self.label)
+        if isinstance(x, np.ndarray):
+            return result.reshape(x.shape)
+        return float(result[0]) if pd.api.types.is_scalar(x) else result
+
+
+class Component(TermFunction):
     """A term's contribution to the linear predictor, as a function, centred over the training rows.
 
     Call it on a number, an array or a Series; for a factor, on levels. The argument of a term such as
@@ -73,68 +182,11 @@ class Component:
         assert term.basis is not None and term.x is not None
         self._term, self._x = term, term.x
         self._basis: Any = term.basis
-        self.label, self.kind = term.label, term.kind
-        # Each variable's label, basis and levels.
-        self._margins = [(term.label, term.basis, term.levels)]
+        margins = [Margin(term.label, term.basis, term.levels)]
         if isinstance(term.basis, PairBasis):
             levels = (variable.levels for variable in term.variables)
-            self._margins = list(zip(term.members, term.basis.margins, levels, strict=True))
-
-    def __call__(self, x: Any, second: Any = None, *, extrapolate: str = "linear") -> Any:
-        """The effect at `x`, in the shape of `x`, and NaN where `x` is missing. A pair takes a `second`.
-
-        `extrapolate` is as in `PLAMResults.predict`.
-        """
-        if (second is None) == (len(self._margins) == 2):
-            wanted = ", ".join(str(label) for label, _, _ in self._margins)
-            raise PlamError(f"{quote(self.label)} is a function of {wanted}: call it as f({wanted}).")
-        columns = [
-            within_range(self._read(given, place), basis, label, extrapolate)
-            for place, (given, (label, basis, _)) in enumerate(zip((x, second), self._margins, strict=False))
-        ]
-        if len({len(column) for column in columns} - {1}) > 1:
-            raise PlamError(
-                f"{quote(self.label)} needs as many values of each member, or a single one of either."
-            )
-        values = np.column_stack(np.broadcast_arrays(*columns))
-        effect = self._effect(np.nan_to_num(values if second is not None else values[:, 0]))
-        return self._shaped(effect, values.sum(axis=1), x if len(columns[0]) == len(values) else second)
-
-    def derivative(self, x: Any, *, extrapolate: str = "linear") -> Any:
-        """The slope at `x`, per unit of `x`. A factor and a pair have none."""
-        if self.kind in ("factor", "interaction"):
-            what = "a factor" if self.kind == "factor" else "a pair"
-            raise PlamError(f"{quote(self.label)} is {what}, so it has no slope. See frame() for its levels.")
-        values, coef = self._read(x, 0), self._term.coef
-        inside = within_range(values, self._basis, self.label, extrapolate)
-        slopes = self._basis.derivative(np.nan_to_num(inside))[:, : len(coef)] @ coef
-        return self._shaped(np.where(inside == values, slopes, 0.0), values, x)
-
-    def frame(self, points: int | None = None, alpha: float = 0.05) -> pd.DataFrame:
-        """The function and its pointwise 1 − `alpha` band, which ignores the selection.
-
-        Returns
-        -------
-        DataFrame
-            `grid` has `points` even steps over the training range, by default 200, or a factor's levels.
-            Beside it are `effect`, `se`, `lower` and `upper`. A pair has a row for each combination of `grid`
-            and `grid2`, by default of 40 steps each.
-        """
-        term, is_pair = self._term, len(self._margins) == 2
-        points = (40 if is_pair else 200) if points is None else whole_number("points", points, 2)
-        steps = (grid_of(basis, points) for _, basis, _ in self._margins)
-        columns = [each.ravel() for each in np.meshgrid(*steps, indexing="ij")]
-        x = np.column_stack(columns) if is_pair else columns[0]
-        effect, variance = self._effect(x), row_variances(self._matrix(x), term.covariance)
-        se = np.sqrt(variance + term.unresolved_variance(x))
-        half = critical_value(alpha, term.record.df_test) * se
-        grids = {
-            name: values if levels is None else label_index(levels)[values.astype(np.intp)]
-            for name, values, (_, _, levels) in zip(("grid", "grid2"), columns, self._margins, strict=False)
-        }
-        return pd.DataFrame(
-            grids | {"effect": effect, "se": se, "lower": effect - half, "upper": effect + half}
-        )
+            margins = list(map(Margin, term.members, term.basis.margins, levels))
+        super().__init__(term.label, term.kind, margins, term.record.encoder, term.record.df_test)
 
     def __repr__(self) -> str:
         return f"<Component {quote(self.label)}: {self.kind}, edf {self._term.edf:.3g}>"
@@ -145,27 +197,11 @@ class Component:
     def _effect(self, x: FloatArray) -> FloatArray:
         return self._matrix(x) @ self._term.coef
 
-    def _read(self, x: Any, place: int) -> FloatArray:
-        """One variable's numbers or codes, flat, with NaN for what is missing."""
-        label, _, levels = self._margins[place]
-        if pd.api.types.is_scalar(x):
-            x = [x]
-        vector = read_vector(x.ravel() if isinstance(x, np.ndarray) else x, str(label))
-        if levels is None:
-            values = read_numbers(vector, label)
-            refuse_infinities(values, label)
-            return values
-        codes, known = np.full(len(vector), np.nan), ~np.asarray(pd.isna(vector))
-        codes[known] = self._term.record.encoder.encode_term(label, vector[known])
-        return codes
+    def _variance(self, x: FloatArray) -> FloatArray:
+        return row_variances(self._matrix(x), self._term.covariance) + self._term.unresolved_variance(x)
 
-    def _shaped(self, result: FloatArray, values: FloatArray, x: Any) -> Any:
-        result = np.where(np.isnan(values), np.nan, result)
-        if isinstance(x, pd.Series):
-            return pd.Series(result, index=x.index, name=self.label)
-        if isinstance(x, np.ndarray):
-            return result.reshape(x.shape)
-        return float(result[0]) if pd.api.types.is_scalar(x) else result
+    def _slope(self, x: FloatArray) -> FloatArray:
+        return self._basis.derivative(x)[:, : len(self._term.coef)] @ self._term.coef
 
 
 class Components(Mapping[Any, Component]):

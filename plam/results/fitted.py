@@ -223,19 +223,23 @@ class PLAMResults(ResamplingMethods):
     ) -> Figure:
         """Draw each term's effect, with its band, partial residuals and a rug.
 
+        By default, four or more terms that are two-valued or count alleles share one forest plot, and proxies
+        come last, in grey and without bands. With `terms` or `ax`, each term has a panel.
+
         Parameters
         ----------
         terms : label or list of labels, optional
             By default all of `components`, with the factors last. A pair is drawn with its members' own
             effects added: as a curve for each level, or as a surface that is blank where there are no rows.
         residuals : bool
-            Whether to show partial residuals. Those far off the scale appear as triangles at its edge.
+            Whether to show partial residuals. Those far off the scale appear as triangles at its edge. For
+            two classes, survival times and counts with many zeros, each point is the mean of a bin of rows.
         alpha : float
             Bands have pointwise level 1 − `alpha`, and ignore the selection.
         sharey : bool
-            Whether all panels have one effect scale.
+            Whether all panels have one effect scale. A term that would flatten all others keeps its own.
         page : int
-            A page holds 30 terms.
+            A page holds 30 terms, of which a proxy counts as half.
         ax : Axes or array of Axes, optional
             Where to draw, one for each term.
 
@@ -247,7 +251,7 @@ class PLAMResults(ResamplingMethods):
         >>> [ax.get_xlabel() for ax in figure.axes]
         ['X1', 'X3']
         """
-        from plam.results.plots.effects import plot_components
+        from plam.results.plots.components import plot_components
 
         return plot_components(self, terms, residuals, alpha, sharey, page, ax)
 

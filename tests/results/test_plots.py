@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import itertools
 
@@ -6,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import RendererAgg
+from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose
 
 import plam
@@ -172,3 +174,91 @@ def test_an_empty_survival_model_has_diagnostics():
     data = pd.DataFrame({"time": rng.random(40), "event": rng.random(40) < 0.7, "x": rng.random(40)})
     results = plam.fit("Surv(time, event) ~ s(x)", data, criterion="ebic")
     assert not results.selected and results.plot_diagnostics().axes[-1].get_xlim() == (0, 1)
+
+
+def with_proxies(fit, labels):
+    marked, record = plam.PLAMResults.__new__(plam.PLAMResults), fit._record
+    proxies = frozenset(record.study.labels.get_indexer(labels).tolist())
+    marked._record = dataclasses.replace(record, model=dataclasses.replace(record.model, proxies=proxies))
+    return marked
+
+
+def row_names(ax):
+    return [label.get_text() for label in ax.get_yticklabels()]
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "cox"])
+def test_coarse_responses_get_binned_residuals_that_show_a_missed_bend(family):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 6000)
+    eta = 0.5 * x + 0.8 * x**2 - 1
+    y = {"binomial": 1 * (eta > rng.logistic(size=6000)), "poisson": rng.poisson(np.exp(eta))}.get(family)
+    data = pd.DataFrame({"x": x, "y": y, "time": rng.exponential(np.exp(-eta)), "event": 1})
+    fit = plam.fit("y ~ x", data, family=family) if y is not None else plam.fit("Surv(time, event) ~ x", data)
+    (ax,) = fit.plot_components().axes
+    middles, means = ax.collections[-1].get_offsets().T
+    assert len(middles) == 20 and np.ptp(ax.get_ylim()) < 2.5
+    assert_allclose(np.polyfit(middles, means, 2)[:2], [0.8, 0.5], atol=0.2)
+
+
+def test_two_valued_terms_and_genotypes_share_a_forest(monkeypatch):
+    from statsmodels.formula.api import ols
+
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        rng.binomial([1, 1, 2, 1], 0.4, (200, 4)) * [1, 1, 1, 5], columns=["a", "b", "snp", "dose"]
+    )
+    data = data.assign(sex=rng.choice(["f", "$m_{$"], 200), x=rng.normal(size=200))
+    data["y"] = data.eval("a - b + snp / 2 + 20 * dose + x") + rng.normal(size=200)
+    fit, reference = (model("y ~ a + b + snp + dose + sex + x", data) for model in (plam.fit, ols))
+    panel, forest = (figure := fit.plot_components()).axes
+    assert panel.get_xlabel() == "x"
+    assert row_names(forest) == ["dose: 5 vs 0", "a", "snp", "sex: f vs $m_{$", "b"]
+    expected = reference.fit().conf_int().loc[["dose", "a", "snp", "sex[T.f]", "b"]] * np.c_[[5, 1, 1, 1, 1]]
+    assert_allclose(np.array(forest.collections[0].get_segments())[:, :, 0], expected)
+    assert forest.get_xlim()[1] < 10 and forest.lines[0].get_marker() == ">"
+    assert_no_overlap(drawn_texts(figure, monkeypatch))
+    assert len(fit.plot_components(fit.selected).axes) == 6
+    assert all(ax.get_xlabel() for ax in fit.plot_components(ax=plt.subplots(1, 6)[1]).axes)
+
+
+def test_a_wild_term_has_its_own_scale(frame):
+    fit = plam.fit("y ~ noise0 + s(bend) + s(line)", frame.assign(y=frame.y + 100 * frame.noise0))
+    wild, *others = fit.plot_components().axes
+    assert wild.get_title("right").startswith("own scale") and np.ptp(wild.get_ylim()) > 400
+    assert others[0].get_ylim() == others[1].get_ylim() and np.ptp(others[0].get_ylim()) < 12
+
+
+def test_a_thin_tail_is_left_off_the_axis_and_noted(frame):
+    frame.loc[["row0", "row1"], "noise0"] = 300, 400
+    (ax,) = plam.fit("y ~ noise0", frame.assign(y=frame.noise0 + frame.noise1)).plot_components().axes
+    beyond = (frame.noise0 > ax.lines[-1].get_xdata().max()).sum()
+    assert ax.get_xlim()[1] < 4 and np.ptp(ax.get_ylim()) < 20
+    assert beyond <= 6 and ax.texts[0].get_text() == f"{beyond} more rows, out to 400"
+
+
+@pytest.mark.parametrize("signals", [0, 2, 8])
+def test_proxies_come_last_under_their_own_heading_and_fit_on_one_page(many, signals, monkeypatch):
+    lines = many.linear_terms
+    figure = with_proxies(
+        many, [label for label in many.selected if label not in lines[:signals]]
+    ).plot_components()
+    texts = drawn_texts(figure, monkeypatch)
+    assert_no_overlap(texts)
+    heading, findings = dict(texts)["Proxies, not findings"], figure.axes[:signals]
+    assert all(ax.bbox.y0 > heading.y1 and ax.get_title("right").startswith("linear") for ax in findings)
+    assert all(ax.bbox.y1 < heading.y0 for ax in figure.axes[signals:])
+    slopes = many.params[lines[signals:]] * [many.components[label]._x.std() for label in lines[signals:]]
+    assert_allclose([bar.get_width() for ax in figure.axes for bar in ax.patches], slopes)
+
+
+def test_a_proxys_panel_is_grey_and_has_no_band_or_residuals(results, monkeypatch):
+    marked = with_proxies(results, ["bend", "g"])
+    assert_no_overlap(drawn_texts(figure := marked.plot_components(), monkeypatch))
+    assert [ax.get_xlabel() for ax in figure.axes[-2:]] == ["bend", "g"]
+    for ax in (figure.axes[-2], marked.plot_components("bend").axes[0]):
+        assert ax.get_title("right") == "only a proxy"
+        assert len(set(to_rgb(ax.lines[-1].get_color()))) == 1
+        band, _rug = ax.collections
+        x, y = band.get_paths()[0].vertices.T
+        assert_allclose(y, results.components["bend"](x), atol=1e-12)

@@ -16,16 +16,19 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from plam.exceptions import PlamError
+from plam.results.record import Record
 from plam.results.text import shorten
 
 # From Okabe and Ito's palette, which stays distinct under every common colour blindness.
 COLOURS = {"linear": "#0072B2", "nonlinear": "#D55E00", "factor": "#009E73", "interaction": "#CC79A7"}
 LEVEL_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
-_SKY_BLUE = "#56B4E9"
+SKY_BLUE = "#56B4E9"
+# For what is no finding. It shows on a light ground and on a dark one.
+MUTED = "0.55"
 # Text properties under which a label's dollar signs and underscores are drawn as they are.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 # With more points than this, a vector file gets them as one image.
-_MANY_POINTS = 5_000
+MANY_POINTS = 5_000
 # So many characters of tick labels fit under a small panel.
 _TICK_CHARACTERS = 25
 
@@ -73,7 +76,13 @@ def ink() -> Any:
 
 def colour(kind: str) -> str:
     """The colour of a kind of term. The palette's blue is too dim on a dark ground."""
-    return _SKY_BLUE if kind == "linear" and sum(to_rgb(ink())) > 1.5 else COLOURS[kind]
+    return SKY_BLUE if kind == "linear" and sum(to_rgb(ink())) > 1.5 else COLOURS[kind]
+
+
+def effect_name(record: Record) -> str:
+    """The title of an axis on the scale of the family's link."""
+    words = record.family.labels.effect
+    return f"Effect on {words.format(shorten(record.study.response_name, 25 - len(words) // 2))}"
 
 
 def font_points(size: str) -> float:
@@ -89,13 +98,13 @@ def dots(count: int) -> dict[str, Any]:
         # Grey, so that a dense cloud does not drown the curve.
         "color": "0.5",
         "linewidths": 0,
-        "rasterized": count > _MANY_POINTS,
+        "rasterized": count > MANY_POINTS,
     }
 
 
-def label_rows(ax: Axes, labels: Iterable[Any]) -> None:
+def label_rows(ax: Axes, labels: Iterable[Any], room: int = 28) -> None:
     """Name rows 0, 1, … from the top down."""
-    names = [shorten(label, 28) for label in labels]
+    names = [shorten(label, room) for label in labels]
     ax.set_yticks(range(len(names)), names, fontsize="small", **LITERAL)
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.tick_params(axis="y", which="both", length=0)

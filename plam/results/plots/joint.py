@@ -34,12 +34,13 @@ class JointEffect:
     alpha: float
 
     def at(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The sum of the effects at rows of two values, and half the width of its band."""
+        """The sum of the effects at rows of two values, and half the width of its band: 0 for a proxy."""
         record, matrix = self.pair._term.record, self.pair._matrix(x) @ self.pair._term.selector
         for main, values in zip(self.mains, x.T, strict=True):
             matrix += 0.0 if main is None else main._matrix(values) @ main._term.selector
         se = np.sqrt(row_variances(matrix, record.model.estimate.covariance))
-        return matrix @ record.model.estimate.coef, critical_value(self.alpha, record.df_test) * se
+        half = critical_value(self.alpha, record.df_test) * se * (not self.pair._term.is_proxy)
+        return matrix @ record.model.estimate.coef, half
 
     @cached_property
     def by(self) -> int | None:
@@ -61,6 +62,8 @@ def draw_levels(ax: Axes, joint: JointEffect) -> None:
     colours: Any = (
         canvas.LEVEL_COLOURS if is_few else mpl.colormaps["viridis"](np.linspace(0, 0.9, len(shown)))
     )
+    if joint.pair._term.is_proxy:
+        colours = mpl.colormaps["gray"](np.linspace(0.3, 0.75, len(shown)))
     is_discrete, lines = (
         levels is not None or basis.size == len(np.unique(rows[:, 1 - joint.by])) - 1 == 1,
         [],
@@ -107,7 +110,8 @@ def draw_surface(ax: Axes, joint: JointEffect) -> None:
     is_far = cKDTree(rows / reach).query(grid / reach)[0] > 1
     effect = np.ma.masked_array(joint.at(grid)[0], is_far).reshape(_STEPS, _STEPS)
     size = float(np.abs(effect).max())
-    image = ax.pcolormesh(*steps, effect, cmap="RdBu_r", vmin=-size, vmax=size, rasterized=True)
+    colours = "gray" if joint.pair._term.is_proxy else "RdBu_r"
+    image = ax.pcolormesh(*steps, effect, cmap=colours, vmin=-size, vmax=size, rasterized=True)
     ax.contour(*steps, effect, 6, colors="k", linewidths=0.4, alpha=0.5)
     ax.figure.colorbar(image, ax=ax, pad=0.02).ax.tick_params(labelsize="small")
     ax.set_ylabel(shorten(joint.pair._margins[1][0], 22), **canvas.LITERAL)
