@@ -15,6 +15,7 @@ from plam.fitting.model import Model
 from plam.fitting.options import one_of, switch, whole_number
 from plam.formula.environment import Environment, capture_environment
 from plam.results import prediction
+from plam.results.effect_methods import EffectMethods
 from plam.results.record import Record
 from plam.results.resampled import ResamplingMethods
 from plam.results.screened import ScreeningResults
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class PLAMResults(ResamplingMethods):
+class PLAMResults(ResamplingMethods, EffectMethods):
     """A fitted model, as `plam.fit` and `plam.load` return it.
 
     `signals` and `probabilities` say how sure the selection is. Standard errors, p-values and bands hold
