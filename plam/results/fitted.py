@@ -252,7 +252,7 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         >>> [ax.get_xlabel() for ax in figure.axes]
         ['X1', 'X3']
         """
-        from plam.results.plots.components import plot_components
+        from plam.results.plots.page import plot_components
 
         return plot_components(self, terms, residuals, alpha, sharey, page, ax)
 

@@ -102,6 +102,7 @@ def test_positions_that_cannot_be_used_are_explained(fit, along, message):
         fit.plot_effects(along)
 
 
+@pytest.mark.filterwarnings("ignore:Glyph")
 def test_a_few_columns_are_named_factors_among_them(results, awkward):
     assert {"bend", "g", "noise3"} < set(ticks(results.plot_effects().axes[1]))
     (figure := awkward.plot_effects()).canvas.draw()

@@ -123,7 +123,7 @@ def draw_panel(ax: Axes, panel: Panel, limits: tuple[float, float], remark: str 
         note = (_draw_curve if panel.levels is None else _draw_factor)(ax, panel, limits)
     if not panel.is_surface:
         ax.set_ylim(limits)
-    canvas.tidy_numbers(ax.yaxis, 6)
+    canvas.tidy_numbers(ax.yaxis, 4 if panel.is_proxy else 6)
     if panel.levels is None:
         canvas.tidy_numbers(ax.xaxis)
         if panel.joint is None and np.array_equal(np.unique(panel.component._x), [0, 1]):
@@ -173,10 +173,9 @@ def _draw_curve(ax: Axes, panel: Panel, limits: tuple[float, float]) -> str:
     )
     ax.plot(frame["grid"], frame["effect"], color=colour, zorder=4)
     marks = np.unique(np.quantile(x, np.linspace(0, 1, min(len(x), _RUG_MARKS)), method="nearest"))
+    ink = canvas.MUTED if panel.is_proxy else canvas.ink()
     marks = marks[(start <= marks) & (marks <= stop)]
-    ax.vlines(
-        marks, 0, 0.03, transform=ax.get_xaxis_transform(), color=canvas.ink(), linewidth=0.5, alpha=0.5
-    )
+    ax.vlines(marks, 0, 0.03, transform=ax.get_xaxis_transform(), color=ink, linewidth=0.5, alpha=0.5)
     if panel.partial is not None:
         draw_partial(ax, panel.partial, limits)
     _note_tails(ax, x[x < start], x[x > stop])
