@@ -34,8 +34,6 @@ from plam.selection.stage import Selected
 _LACK_OF_FIT_LEVEL = 1e-4
 # The background is worth a note when it is this probable, and has this share of the fit's variance.
 _SURE_BACKGROUND, _MUCH_DIFFUSE = 0.9, 0.25
-# So is this expected number of terms beyond those selected. Beside a clear structure it is under 1.
-_MANY_MORE = 2.0
 # Dropping this share of the rows for nothing is worth a note.
 _MANY_ROWS = 0.1
 _TIME = re.compile(r"time|surv|days|months|years|duration|follow", re.IGNORECASE)
@@ -270,16 +268,15 @@ def advice(design: Design, model: Model, selected: Selected) -> list[str]:
 
 
 def _posterior_advice(posterior: Posterior, model: Model, labels: Callable[[Any], Any]) -> list[str]:
-    notes = []
+    notes, size = [], model.options.tuning.size
     if posterior.background_probability >= _SURE_BACKGROUND and posterior.diffuse_share >= _MUCH_DIFFUSE:
         notes.append(
             f"Much of the signal is diffuse: {min(posterior.diffuse_share, 0.99):.0%} of the fit comes from "
-            "many tiny effects, which no short model holds. To predict, use predict(data, average=True)."
+            "many small effects, none of which stands out."
         )
-    elif np.sum(posterior.inclusion.linear + posterior.inclusion.nonlinear) >= len(model.active) + _MANY_MORE:
+    if size is not None and len(model.active) < size:
         notes.append(
-            "Much of the signal is diffuse, among columns too uncertain to select. To predict, use "
-            "predict(data, average=True)."
+            f"size={size} is more than the columns or the rows allow, so the panel has {len(model.active)}."
         )
     selected = model.positions[model.active]
     likely = [signal.members for signal in posterior.signals if signal.probability >= LIKELY]
@@ -287,5 +284,6 @@ def _posterior_advice(posterior: Posterior, model: Model, labels: Callable[[Any]
         cause = (
             "the screen did not keep them" if not np.isin(left, model.positions).all() else "rows are too few"
         )
+        cause = f"size={size} leaves no room" if len(model.active) == size else cause
         notes.append(f"Likely signals are not in the model, since {cause}: {listing(labels(left))}.")
     return notes

@@ -44,6 +44,9 @@ class Model:
         Turns the intercept and ordinary terms into the columns that `estimate.coef` starts with.
     proxies
         The selected candidates that are there only to predict.
+    held_out
+        Shape (2, rows): each row's η from the short model and from the average, about as if the whole fit
+        had been made without it.
     """
 
     options: Options
@@ -57,6 +60,7 @@ class Model:
     posterior: Posterior | None = None
     grouping: Grouping | None = None
     proxies: frozenset[int] = frozenset()
+    held_out: FloatArray | None = None
 
     @property
     def positions(self) -> IntArray:
@@ -86,9 +90,11 @@ class Model:
         return rows.offset + self.matrix(rows.fixed, rows.values) @ self.estimate.coef
 
 
-def fit_design(design: Design, options: Options, n_jobs: int | None = None) -> Model:
-    """Screen, select and estimate. It issues no warnings."""
-    return select_and_estimate(design, options, n_jobs)[0]
+def fit_design(
+    design: Design, options: Options, n_jobs: int | None = None, findings_only: bool = False
+) -> Model:
+    """Screen, select and estimate. It issues no warnings. `findings_only` is as in `select_model`."""
+    return select_and_estimate(design, options, n_jobs, findings_only=findings_only)[0]
 
 
 @within_memory()
@@ -98,21 +104,25 @@ def select_and_estimate(
     n_jobs: int | None = None,
     progress: bool | None = False,
     screening: Screening | None = None,
+    findings_only: bool = False,
 ) -> tuple[Model, Selected]:
     """`fit_design`, and what the route left behind. A `screening` takes the place of the screen."""
     # The products here are small. BLAS's threads gain little on them, and on a busy machine cost tenfold.
     with blas_limit(1):
         family = FAMILIES[options.family]
         prepared = prepare(design, family, options, n_jobs)
-        selected = select_model(Task(prepared.design, prepared.family, options, n_jobs, progress, screening))
+        task = Task(prepared.design, prepared.family, options, n_jobs, progress, screening)
+        selected = select_model(task, findings_only)
         terms, estimate = selected.shortlist.terms, selected.estimate
         bias, pvalues = lack_of_fit(selected.problem, estimate, terms)
         is_refit = options.tuning.refit and options.tuning.criterion != "cv"
         if is_marginal := is_refit and prepared.design.row_map.mixes_rows and not family.has_independent_rows:
-            estimate = marginal_estimate(with_selection_weights(design, family), family, terms, estimate)
+            estimate = marginal_estimate(
+                with_selection_weights(design, family), family, terms, estimate, bool(selected.proxies)
+            )
     members, gap_variances = terms.members, np.zeros_like(bias)
     if options.tuning.refit or options.tuning.criterion == "cv":  # and not the published estimator
-        members, gap_variances = _beyond_the_data(terms, estimate)
+        members, gap_variances = _beyond_the_data(terms, estimate, selected.proxies)
     model = Model(
         options=options,
         screening=selected.shortlist.screening,
@@ -123,6 +133,8 @@ def select_and_estimate(
         lack_of_fit_pvalues=pvalues,
         gap_variances=gap_variances,
         posterior=selected.posterior,
+        proxies=selected.proxies,
+        held_out=_held_out_rows(prepared.design, selected.held_out),
     )
     if design.groups is None:
         return model, selected
@@ -137,17 +149,28 @@ def select_and_estimate(
     return replace(model, estimate=estimate, grouping=grouping), selected
 
 
-def _beyond_the_data(terms: Terms, estimate: Estimate) -> tuple[tuple[Term, ...], FloatArray]:
+def _held_out_rows(design: Design, held_out: FloatArray | None) -> FloatArray | None:
+    """On the data's rows. Under a random intercept a mapped row is left out, which is no whole group."""
+    if held_out is None or design.groups is None:
+        return held_out
+    return None if design.row_map.mixes_rows else held_out[:, design.groups.codes]
+
+
+def _beyond_the_data(
+    terms: Terms, estimate: Estimate, proxies: frozenset[int]
+) -> tuple[tuple[Term, ...], FloatArray]:
     """The terms as they go on where there are no rows, and how far each may stray there.
 
-    A curve's slope at an end that a few isolated rows have bent says nothing of what lies beyond.
+    A curve's slope at an end that a few isolated rows have bent says nothing of what lies beyond, and nor
+    does a proxy's.
     """
     members, ends = list(terms.members), len(estimate.coef) - estimate.sizes.sum() + np.cumsum(estimate.sizes)
     variances = np.zeros(len(members))
     for place in np.flatnonzero(estimate.sizes > 1):
         if isinstance(basis := members[place].basis, SplineBasis):
             block, own = terms.blocks[place], slice(ends[place] - basis.size, ends[place])
-            level = unsupported_ends(block[:, 0], block @ estimate.coef[own])
+            is_proxy = members[place].position in proxies
+            level = (True, True) if is_proxy else unsupported_ends(block[:, 0], block @ estimate.coef[own])
             members[place] = replace(members[place], basis=replace(basis, level=level))
             variances[place] = (
                 basis.roughness @ estimate.coef[own] ** 2 / max(estimate.edf[own][1:].sum(), 1.0)

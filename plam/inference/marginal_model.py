@@ -18,12 +18,18 @@ from plam.regression import Problem
 from plam.terms import Terms
 
 
-def marginal_estimate(design: Design, family: Family, terms: Terms, chosen: Estimate) -> Estimate:
-    """The structure of `chosen`, fitted to the data's own rows."""
+def marginal_estimate(
+    design: Design, family: Family, terms: Terms, chosen: Estimate, is_projected: bool
+) -> Estimate:
+    """The structure of `chosen`, fitted to the data's own rows. A projection keeps its coefficients."""
     assert design.groups is not None
     problem, sizes = Problem.of(design, terms, family), chosen.sizes
     fit, ridge, separated = refit(problem, sizes)
     columns = problem.columns(sizes)
+    if is_projected:
+        coef = np.zeros(len(fit.coef))
+        coef[columns[1:]] = chosen.coef[1:]
+        fit = replace(fit, coef=coef)
     hessian = np.diag(ridge[columns])
     estimate = conditional_inference(problem, sizes, fit, hessian, chosen.lambdas, chosen.path, separated)
     scores = family.row_scores(problem.response, estimate.eta, problem.weights, problem.matrix[:, columns])

@@ -32,7 +32,7 @@ class Path:
     Attributes
     ----------
     criterion
-        "ebic", "bic", "gcv" or "cv".
+        "ebic", "bic", "gcv" or "cv"; or "projection", whose score is the share of the average that is missed.
     lambda1, lambda2, scores
         Shape (rows, columns). A score is NaN where the search stopped short; lower is better.
     sizes

@@ -28,7 +28,7 @@ from plam.terms.term import coordinates, positions_of_terms, training_ranges
 _DRAWS = {1000: 100, 100_000: 40, math.inf: 16}
 # In widths of the training range: how far beyond it a term's line goes on. A new sample seldom goes further,
 # and a wild value must not carry the prediction away.
-_REACH = 0.25
+REACH = 0.25
 
 
 def draw_count(p: int) -> int:
@@ -116,7 +116,7 @@ class Average:
 
     def beyond_range(self, values: FloatArray) -> FloatArray:
         """What the terms' lines add at `values` beyond their ranges, in the columns of the coefficients."""
-        reach = _REACH * np.diff(self._ranges).ravel()
+        reach = REACH * np.diff(self._ranges).ravel()
         return np.clip(values - self._inside(values), -reach, reach) @ self.tails
 
     def _inside(self, values: FloatArray) -> FloatArray:

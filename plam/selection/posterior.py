@@ -1,82 +1,22 @@
-"""The posterior over structures, and the short model that agrees with it."""
+"""The default route: which columns are needed, the best predictor, and which few columns are enough."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-import numpy as np
-
-from plam._typing import IntArray
-from plam.design import Kind
-from plam.inference.estimate import Estimate
-from plam.posterior.signals import LIKELY
-from plam.posterior.summaries import Posterior
 from plam.selection import stepwise
+from plam.selection.likely_signals import refit_signals
 from plam.selection.sampling import sample
 from plam.selection.settings import Task
+from plam.selection.short_model import project
 from plam.selection.shortlist import first_stage
 from plam.selection.stack import stack
 from plam.selection.stage import Selected, Stage
-from plam.terms.far_values import without_far_values
-from plam.terms.term import places_of_terms
 
 
-def select(task: Task) -> Selected:
-    """Start from the stepwise route's structure, sample, and refit one term for each likely signal."""
+def select(task: Task, findings_only: bool) -> Selected:
+    """Screen, find a structure to start from, sample, stack and project."""
     stage = Stage(*first_stage(task))
     found = stepwise.search_structure(stage, "ebic")
     start = found.refitted(stage, found.sizes)
     sampled = sample(stage, found, start)
-    signals = _short_model(stage, found, start, sampled.posterior)
-    return replace(signals, posterior=stack(sampled, signals).posterior)
-
-
-def _short_model(stage: Stage, found: stepwise.Found, start: Estimate, posterior: Posterior) -> Selected:
-    """The refit of one term for each likely signal. A leader that the screen passed over joins the stage."""
-    task, survivors = stage.task, stage.shortlist.terms.positions
-    leaders = _leaders(task, posterior, survivors)
-    # The posterior has not seen far values where they are, so the search says whether they need a curve.
-    is_bent = stage.problem.is_curve(start.sizes) & (stage.problem.kinds == Kind.SPLINE)
-    bent = np.intersect1d(survivors[is_bent], list(leaders)).astype(np.intp)
-    for position, x in zip(bent.tolist(), task.design.candidates.take(bent).T, strict=True):
-        leaders[position] |= not np.array_equal(x, without_far_values(x))
-    outsiders = np.setdiff1d(np.array(list(leaders), np.intp), survivors)
-    lines = stage.shortlist.lines.tolist()
-    curves = [position for position, is_curve in leaders.items() if is_curve]
-    if len(outsiders) or not set(lines).isdisjoint(curves):
-        positions = np.concatenate((survivors, outsiders))
-        terms = stage.shortlist.expander.terms(positions, np.isin(positions, np.setdiff1d(lines, curves)))
-        stage = Stage(task, replace(stage.shortlist, terms=terms, hint=None))
-        if (path := found.path) is not None:
-            added = (0, 0), (0, 0), (0, len(outsiders))
-            found = replace(found, path=replace(path, sizes=np.pad(path.sizes, added)))
-    sizes = _structure(stage, leaders)
-    return stage.run(
-        lambda stage: start if np.array_equal(sizes, start.sizes) else found.refitted(stage, sizes)
-    )
-
-
-def _leaders(task: Task, posterior: Posterior, survivors: IntArray) -> dict[int, bool]:
-    """The candidate for each likely signal, and whether a curve is its likelier kind.
-
-    Where the user has chosen the screen or its cut, it is the signal's first member among the survivors.
-    """
-    is_confined, leaders = task.options.is_confined, {}
-    for signal in posterior.signals:
-        members = signal.members[np.isin(signal.members, survivors)] if is_confined else signal.members
-        if signal.probability >= LIKELY and len(members):
-            leaders[int(members[0])] = signal.nonlinear > signal.probability / 2
-    return leaders
-
-
-def _structure(stage: Stage, leaders: dict[int, bool]) -> IntArray:
-    """The leaders' sizes, likeliest first, until they would spend half of the degrees of freedom."""
-    problem, detect_linear = stage.problem, stage.task.tuning.detect_linear
-    places, df = places_of_terms(stage.shortlist.terms.members), problem.n - problem.fixed_count
-    sizes = problem.unpenalised(detect_linear).copy()
-    for position, is_curve in leaders.items():
-        place = places[position]
-        size = (problem.widths if is_curve or not detect_linear else problem.straight)[place]
-        if 2 * problem.least_df(sizes) < df and sizes.sum() + size < df:
-            sizes[place] = size
-    return sizes
+    signals = refit_signals(stage, found, start, sampled.posterior)
+    return signals if findings_only else project(stack(sampled, signals), signals)

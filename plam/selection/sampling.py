@@ -57,7 +57,7 @@ class Sampled:
         On the data's mapped rows, never compressed.
     background, strength
         On the same rows, and the place of a typical ρ above zero in its grid. The background is None where
-        rows far outnumber the candidates.
+        the rows were compressed.
     """
 
     posterior: Posterior
@@ -91,7 +91,7 @@ def sample(stage: Stage, found: stepwise.Found, start: Estimate) -> Sampled:
         left_out = held_out_by_leverage(response, fitted, posterior.fitted_variance, chain.effects.noise)
     present = sorted(draw.strength for draw in draws if draw.strength) or [len(background.strengths) // 2]
     return Sampled(
-        posterior, left_out, response, None if is_narrow else background, present[len(present) // 2]
+        posterior, left_out, response, background if plain.facts is None else None, present[len(present) // 2]
     )
 
 

@@ -13,15 +13,17 @@ from plam.posterior.summaries import Posterior
 from plam.regression import Problem, fit_irls, fixed_transform
 from plam.regression.problem import Rows
 from plam.runtime.tall import times
+from plam.screening.scan import Scanner
 from plam.selection.sampling import Sampled
 from plam.selection.stage import Selected
-from plam.stacking.members import Member, calibrate
+from plam.stacking.members import Member, calibrate, within_reach
 from plam.stacking.mixing import mixed, rescaled, stacking_weights
 from plam.stacking.ridge import ridge_scores
 from plam.terms import Terms
 
-# In sd of the response: a larger residual is a gross error, and counts as this large.
-_LARGEST_RESIDUAL = 5.0
+# In sd of the response: a larger residual is a gross error, and counts as this large. But no more than this
+# share of the rows is cut, since a longer tail is part of what is to be predicted.
+_LARGEST_RESIDUAL, _MOST_CUT = 5.0, 0.02
 # The level at which intervals for new rows are made to hold the held-out ones.
 _LEVEL = 0.95
 
@@ -35,7 +37,12 @@ class Stack:
     held_out
         The stack's η for each mapped row, as the other rows predict it.
     signals_held_out
-        The same for the refit of the likely signals, with their selection allowed for.
+        The same for the refit of the likely signals.
+    target
+        The stack's η at the mapped rows, as a short model should follow it. Among more columns than rows a
+        fitted value holds its own row's noise. A held-out one lacks what the row says. This is their mean.
+    precision, noise
+        Each row's weight in the latent model, and the variance of a held-out row of weight 1 there.
     null
         The ordinary terms alone, and the response as held-out predictions are judged by it.
     """
@@ -43,29 +50,49 @@ class Stack:
     posterior: Posterior
     held_out: FloatArray
     signals_held_out: FloatArray
+    target: FloatArray
+    precision: FloatArray
+    noise: float
     null: Problem
 
 
 def stack(sampled: Sampled, signals: Selected) -> Stack:
     """`signals` is the refit of one term for each likely signal."""
+    design, precision = signals.task.design, sampled.response.unit * sampled.response.root**2
+    score = within_reach(
+        sampled.held_out.mean, design.row_map.apply(sampled.posterior.fitted - design.offset)
+    )
+    sampled = replace(sampled, held_out=sampled.held_out._replace(mean=score))
     null = _null_problem(sampled, signals)
     average, first, variance, selection = _posterior_member(sampled, signals, null)
     refit = _refit_member(signals, selection)
-    others = [refit] * bool(refit.terms) + _ridge_members(sampled, signals, null)
-    weights = stacking_weights(null, [first, *others])
-    fitted = weights @ np.array([member.fitted for member in (first, *others)])
-    held_out = weights @ np.array([member.held_out for member in (first, *others)])
-    average = mixed(average, others, weights)
+    members = [first, *([refit] if refit.terms else []), *_ridge_members(sampled, signals, null)]
+    weights = stacking_weights(null, members)
+    fitted = weights @ np.array([member.fitted for member in members])
+    held_out = weights @ np.array([member.held_out for member in members])
+    average = mixed(average, members[1:], weights)
     average = replace(average, noise=_noise(average, sampled, signals, held_out))
-    posterior = replace(sampled.posterior, average=average, fitted=fitted, fitted_variance=variance)
-    return Stack(posterior, held_out, refit.held_out, null)
+    return Stack(
+        replace(sampled.posterior, average=average, fitted=fitted, fitted_variance=variance),
+        held_out,
+        refit.held_out,
+        (null.row_map.apply(fitted) + held_out) / 2,
+        precision,
+        float(np.mean(precision * sampled.held_out.variance)),
+        null,
+    )
 
 
 def _null_problem(sampled: Sampled, signals: Selected) -> Problem:
     problem, response = signals.problem, sampled.response
     y = problem.family.held_out_response(problem.response, problem.weights)
     if response.outlier_rate:
-        limit = _LARGEST_RESIDUAL * response.spread / response.root
+        sizes = np.abs(
+            (response.lower + response.fixed @ response.centre) / response.root - sampled.held_out.mean
+        )
+        limit = np.maximum(
+            _LARGEST_RESIDUAL * response.spread / response.root, np.quantile(sizes, 1 - _MOST_CUT)
+        )
         y = problem.family.winsorised(y, problem.offset + sampled.held_out.mean, limit)
     return replace(Problem.of(signals.task.design, Terms((), ()), problem.family), response=y)
 
@@ -111,35 +138,26 @@ def _refit_member(signals: Selected, selection: FloatArray) -> Member:
         coef.append(np.pad(own, (0, terms.members[j].basis.size - len(own))))
         part, line = times(terms.blocks[j], coef[-1]), terms.blocks[j][:, 0]
         fitted += part
-        lines.append(part @ line / (line @ line))
+        lines.append(float(part @ line / (line @ line)))
     members = tuple(terms.members[j] for j in active)
-    return Member(fitted, estimate.held_out_eta + selection, fixed, members, tuple(coef), tuple(lines))
+    held_out = within_reach(estimate.held_out_eta + selection, estimate.eta)
+    return Member(fitted, held_out, fixed, members, tuple(coef), tuple(lines))
 
 
 def _ridge_members(sampled: Sampled, signals: Selected, null: Problem) -> list[Member]:
     """They regress the ordinary terms' residuals. For two classes that is a discriminant (Efron 1975)."""
-    task, design, response = signals.task, signals.task.design, sampled.response
+    task, design = signals.task, signals.task.design
     if sampled.background is None or len(sampled.background.strengths) == 1:
         return []
-    at = null.response, fit_irls(null, null.smallest).eta, null.weights
-    residual = np.multiply(*null.family.pseudo_residuals(*at)) / response.root
-    scores = ridge_scores(
-        design.candidates.plain,
-        response,
-        sampled.background,
-        sampled.strength,
-        residual,
-        task.n_jobs,
-        task.progress,
+    scanner, seed, members = (
+        Scanner(design.candidates, task.n_jobs, task.progress),
+        task.options.random_state,
+        [],
     )
-    members, transform = [], fixed_transform(design.fixed)
-    for score in scores:
-        coef, factor, held_out = calibrate(null, score.held_out / response.root)
-        part = score.columns @ score.slopes * factor
-        fixed = transform @ (
-            coef - response.fixed_map @ (response.whiten(part[:, None])[:, 0] @ response.fixed)
-        )
-        fitted = design.offset + design.fixed @ fixed + part
+    for score in ridge_scores(scanner, null, sampled.response, sampled.background, sampled.strength, seed):
+        coef, factor, held_out = calibrate(null, score.held_out)
+        fixed = fixed_transform(design.fixed) @ (coef + factor * score.fixed)
+        fitted = design.offset + design.fixed @ fixed + factor * score.fitted
         members.append(Member(fitted, held_out, fixed, places=score.places, slopes=factor * score.slopes))
     return members
 

@@ -32,6 +32,8 @@ class Selected:
     problem: Problem
     estimate: Estimate
     posterior: Posterior | None = None
+    proxies: frozenset[int] = frozenset()
+    held_out: FloatArray | None = None
 
 
 class Stage:

@@ -8,6 +8,7 @@ import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.inference.estimate import conditional_inference
+from plam.posterior.averaging import REACH
 from plam.regression import Problem, fit_irls, fixed_transform
 from plam.regression.problem import Rows
 from plam.terms import Term, Terms
@@ -41,6 +42,15 @@ class Member:
     lines: tuple[float, ...] = ()
     places: IntArray = field(default_factory=lambda: np.empty(0, np.intp))
     slopes: FloatArray = field(default_factory=lambda: np.empty(0))
+
+
+def within_reach(held_out: FloatArray, known: FloatArray) -> FloatArray:
+    """Held-out values, kept as near to the range of `known` ones as the average keeps a term to its own.
+
+    A row with a leverage near 1 would otherwise decide every comparison by itself.
+    """
+    reach = REACH * np.ptp(known)
+    return np.clip(held_out, known.min() - reach, known.max() + reach)
 
 
 def calibrate(null: Problem, score: FloatArray) -> tuple[FloatArray, float, FloatArray]:

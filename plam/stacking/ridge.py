@@ -7,124 +7,148 @@ which favours what a column says beyond the rest.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy.special import softmax
 
-from plam._typing import FloatArray, IntArray
-from plam.columns import Columns
+from plam._typing import BoolArray, FloatArray, IntArray
 from plam.posterior.background import Background, standardise
 from plam.posterior.latent import Response
-from plam.runtime.linalg import left_out_precisions
+from plam.regression import Problem, fit_irls
+from plam.runtime.folds import stratified_folds
 from plam.screening.iteration import best_of
 from plam.screening.kernels.tiling import tiles
+from plam.screening.scan import Scanner
+from plam.stacking.members import within_reach
 
 # The columns with the largest pilots, as many as `criterion="cv"` keeps. Among thousands of rows the
-# posterior needs less help, and they are cut to this many values, but not below the fewest.
-_MOST_COLUMNS, _MOST_VALUES, _FEWEST_COLUMNS = 1000, 1_000_000, 100
+# posterior needs less help, and they are cut to this many values.
+_MOST_COLUMNS, _MOST_VALUES = 1000, 1_000_000
+# The folds' best columns differ, and are read together: so many times those of one.
+_POOLED = 2
+# The usual number. The pilots are redone in each fold, or noise would look predictable.
+_FOLDS = 5
 # Penalties, over the mean eigenvalue: from next to no fit, to the interpolation that spectra need.
 _PENALTIES = np.geomspace(1e3, 1e-6, 40)
+# Conjugate gradients take a few steps on genotypes, and on spectra at most as many as a fold has rows.
+_MOST_STEPS = 100
 
 
 @dataclass(frozen=True)
 class RidgeScore:
-    """A regression on some standardised `columns`, which are the plain candidates at `places`.
+    """A regression on the standardised plain candidates at `places`.
 
-    `held_out` is its score for each whitened row without that row, beyond the ordinary terms.
+    Attributes
+    ----------
+    fitted, fixed
+        The score is `fitted`, on the data's rows, plus the problem's fixed columns times `fixed`.
+    held_out
+        The score of each mapped row, from the other folds.
     """
 
     places: IntArray
-    columns: FloatArray
     slopes: FloatArray
+    fitted: FloatArray
+    fixed: FloatArray
     held_out: FloatArray
 
 
 def ridge_scores(
-    plain: Columns,
-    response: Response,
-    background: Background,
-    strength: int,
-    residual: FloatArray,
-    n_jobs: int | None,
-    progress: bool | None,
+    scanner: Scanner, null: Problem, response: Response, background: Background, strength: int, seed: int
 ) -> list[RidgeScore]:
-    """The regression of a whitened `residual` under each pilot. It takes one pass over the columns."""
-    residual = residual - response.fixed @ (residual @ response.fixed)
-    strengths = (0, strength)
-    pulls = np.column_stack([background.apply_precision(each, residual[:, None]) for each in strengths])
-    kernel = partial(_pilot_sizes, response.whiten_adjoint(pulls))
-    sizes = plain.map(kernel, n_jobs=n_jobs, progress=progress, description="Stacking", keep_best=True)
-    count, scores = int(np.clip(_MOST_VALUES // response.n, _FEWEST_COLUMNS, _MOST_COLUMNS)), []
-    for each, own, pull in zip(strengths, sizes.T, pulls.T, strict=True):
-        best = best_of(own, count + 1)
-        # Measured from the first that is left out, a prior sd falls to zero at the cut and does not jump.
-        cut = float(own[best].min()) if len(best) > count else 0.0
-        if not len(places := np.sort(best[own[best] > cut])):
+    """The regression of the `null` model's residuals under each pilot. It takes one pass over the columns.
+
+    The pilots are on the rows as the posterior weighs them. The regression has the user's weights.
+    """
+    plain, eta = scanner.candidates.plain, fit_irls(null, null.smallest).eta
+    weights, working = null.family.pseudo_residuals(null.response, eta, null.weights)
+    working = working * weights / null.weights * (null.weights.sum() / weights.sum())
+    labels = stratified_folds(null.response, min(_FOLDS, null.n), np.random.default_rng(seed))
+    folds = labels[:, None] == np.unique(labels)
+    pulls = [
+        response.whiten_adjoint(_pulls(background, each, working * response.root, folds))
+        for each in (0, strength)
+    ]
+    kernel = partial(_largest_pilots, np.array(pulls))
+    largest = plain.map(
+        kernel, n_jobs=scanner.n_jobs, progress=scanner.progress, description="Stacking", keep_best=True
+    )
+    count, root, scores = int(np.clip(_MOST_VALUES // null.n, 1, _MOST_COLUMNS)), np.sqrt(null.weights), []
+    for own, pull in zip(largest.T, pulls, strict=True):
+        best = best_of(own, _POOLED * count + 1, above=0.0)
+        if not len(places := np.sort(best[: _POOLED * count])):
             continue
         standardise(columns := np.array(plain.take(places).T, order="C"))
-        whitened = response.whiten(columns.T)
-        whitened -= response.fixed @ (response.fixed.T @ whitened)
-        # What each row adds to each pilot.
-        shares = background.apply_precision(each, whitened)
-        shares *= (pull / left_out_precisions(background.precision_diagonal(each))[0])[:, None]
-        slopes, held_out = _adaptive_ridge(
-            whitened, response.fixed, residual, pull @ whitened, shares, partial(_prior_sd, cut)
-        )
-        scores.append(RidgeScore(places, columns.T, slopes, held_out))
+        sds = _prior_sds(np.abs(columns @ pull).T, count, float(own[best[_POOLED * count :]].sum()))
+        fixed, mapped = (each * root[:, None] for each in (null.matrix[:], null.row_map.apply(columns.T)))
+        slopes, on_fixed, held_out = _cross_validated(mapped, fixed, working * root, sds, folds)
+        used = slopes != 0
+        held_out = within_reach(held_out / root, working)
+        scores.append(RidgeScore(places[used], slopes[used], slopes @ columns, on_fixed, held_out))
     return scores
 
 
-def _pilot_sizes(directions: FloatArray, block: FloatArray) -> FloatArray:
+def _pulls(background: Background, strength: int, z: FloatArray, folds: BoolArray) -> FloatArray:
+    """The precision times `z`, for all rows and then without each fold. A column's products are its pilots.
+
+    Leaving rows out is the same as replacing their `z` by what the other rows predict.
+    """
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    def by_fold(values: FloatArray) -> FloatArray:
+        return background.apply_precision(strength, folds * values.reshape(-1, 1))
+
+    pull = background.apply_precision(strength, z[:, None])
+    within_folds = LinearOperator((len(z), len(z)), lambda values: by_fold(values)[folds], dtype=float)
+    errors = cg(within_folds, pull[:, 0], atol=0.0, maxiter=_MOST_STEPS)[0]
+    return np.hstack((pull, (pull - by_fold(np.nan_to_num(errors))) * ~folds))
+
+
+def _largest_pilots(pulls: FloatArray, block: FloatArray) -> FloatArray:
+    """Shape (columns, pilots): the greatest size of each in any fold."""
     parts = []
     for tile in tiles(block):
         standardise(tile)
-        parts.append(np.abs(tile @ directions))
+        parts.append(np.abs(tile @ pulls).max(axis=2).T)
     return np.concatenate(parts)
 
 
-def _prior_sd(cut: float, pilots: FloatArray) -> FloatArray:
-    return np.maximum(np.abs(pilots) - cut, 0.0)
+def _prior_sds(sizes: FloatArray, count: int, least_cut: float) -> FloatArray:
+    """In each row, how far the `count` largest pilots exceed the next, so that none jumps in at the cut."""
+    cuts = np.sort(sizes, axis=1)[:, -count - 1, None] if sizes.shape[1] > count else 0.0
+    return np.maximum(sizes - np.maximum(cuts, least_cut), 0.0)
 
 
-def _adaptive_ridge(
-    columns: FloatArray,
-    fixed: FloatArray,
-    residual: FloatArray,
-    pilots: FloatArray,
-    shares: FloatArray,
-    prior_sd: Callable[[FloatArray], FloatArray],
-) -> tuple[FloatArray, FloatArray]:
-    """The slopes, and the held-out score. Without row i the pilots are less by `shares[i]`.
-
-    The score is exact for the prior as it stands, and allows for the change in the prior to the first order.
-    """
-    sds = prior_sd(pilots)
-    values, vectors = _left_singular(columns * sds)
-    if not len(values):
-        return np.zeros(len(pilots)), np.zeros(len(residual))
-    penalties, rotated = _PENALTIES * values.sum() / len(residual), residual @ vectors
-    absorbed, free = values / (values + penalties[:, None]), 1 - np.sum(fixed**2, axis=1)
-    diagonals, is_alone = left_out_precisions(free - absorbed @ (vectors**2).T)
-    errors = np.where(is_alone, residual, (residual - (absorbed * rotated) @ vectors.T) / diagonals)
+def _cross_validated(
+    columns: FloatArray, fixed: FloatArray, z: FloatArray, sds: FloatArray, folds: BoolArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The slopes, the coefficients that take the `fixed` columns out of their fit, and the held-out score."""
+    held_out = np.zeros((len(z), len(_PENALTIES)))
+    for is_held, own in zip(folds.T, sds[1:], strict=True):
+        slopes, on_fixed = _ridge_path(columns[~is_held], fixed[~is_held], z[~is_held], own)
+        held_out[is_held] = columns[is_held] @ slopes + fixed[is_held] @ on_fixed
     # The mean step, each weighted by its held-out likelihood, is steadier than the best one.
-    likelihoods = softmax(-len(residual) / 2 * np.log(np.sum(errors**2, axis=1) + 1e-300))
-    step = round(float(likelihoods @ np.arange(len(penalties))))
-    penalty, error = penalties[step], errors[step]
-    left = columns - vectors @ (absorbed[step, :, None] * (vectors.T @ columns))
-    gradient = residual @ left / penalty
-    changes = prior_sd(pilots - shares) ** 2 - sds**2
-    changes *= gradient - left * (error / penalty)[:, None]
-    moved = np.einsum("ij,ij->i", changes, left) / diagonals[step]
-    return sds**2 * gradient, residual - error + moved
+    errors = np.sum((z[:, None] - held_out) ** 2, axis=0)
+    step = round(float(softmax(-len(z) / 2 * np.log(errors + 1e-300)) @ np.arange(len(_PENALTIES))))
+    slopes, on_fixed = _ridge_path(columns, fixed, z, sds[0])
+    return slopes[:, step], on_fixed[:, step], held_out[:, step]
 
 
-def _left_singular(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The squared singular values that are more than rounding, and their left vectors."""
-    is_wide = matrix.shape[1] >= len(matrix)
-    values, vectors = np.linalg.eigh(matrix @ matrix.T if is_wide else matrix.T @ matrix)
-    kept = values > 1e-12 * values[-1]
-    values, vectors = values[kept], vectors[:, kept]
-    return values, vectors if is_wide else matrix @ (vectors / np.sqrt(values))
+def _ridge_path(
+    columns: FloatArray, fixed: FloatArray, z: FloatArray, sds: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The slopes and the coefficients of the `fixed` columns, a column for each penalty."""
+    slopes, used = np.zeros((len(sds), len(_PENALTIES))), np.flatnonzero(sds)
+    scaled = columns[:, used] * (sds := sds[used] / (sds.max() or 1.0))
+    size, spill = float(np.sum(scaled**2)), np.linalg.pinv(fixed, 1e-9) @ scaled
+    scaled -= fixed @ spill
+    is_wide = len(used) >= len(z)
+    values, vectors = np.linalg.eigh(scaled @ scaled.T if is_wide else scaled.T @ scaled)
+    values, vectors = values[kept := values > 1e-13 * size], vectors[:, kept]
+    rotated = (z if is_wide else z @ scaled) @ vectors
+    solved = vectors @ (rotated[:, None] / (values[:, None] + _PENALTIES * values.sum() / len(z)))
+    solved = scaled.T @ solved if is_wide else solved
+    slopes[used] = solved * sds[:, None]
+    return slopes, -spill @ solved

@@ -104,6 +104,10 @@ class Terms:
         """Each term's number among the candidates."""
         return positions_of_terms(self.members)
 
+    def take(self, places: Sequence[int] | IntArray) -> Terms:
+        """Those at these places."""
+        return Terms(tuple(self.members[j] for j in places), tuple(self.blocks[j] for j in places))
+
 
 def positions_of_terms(terms: Sequence[Term]) -> IntArray:
     """Each term's number among the candidates."""

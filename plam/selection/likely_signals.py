@@ -1,0 +1,66 @@
+"""What is needed: the refit of one term for each likely signal."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from plam._typing import IntArray
+from plam.design import Kind
+from plam.inference.estimate import Estimate
+from plam.posterior.signals import LIKELY
+from plam.posterior.summaries import Posterior
+from plam.selection import stepwise
+from plam.selection.settings import Task
+from plam.selection.stage import Selected, Stage
+from plam.terms.far_values import without_far_values
+from plam.terms.term import places_of_terms
+
+
+def refit_signals(stage: Stage, found: stepwise.Found, start: Estimate, posterior: Posterior) -> Selected:
+    """The refit of one term for each likely signal. A leader that the screen passed over joins the stage."""
+    task, survivors = stage.task, stage.shortlist.terms.positions
+    leaders = _leaders(task, posterior, survivors)
+    # The posterior has not seen far values where they are, so the search says whether they need a curve.
+    is_bent = stage.problem.is_curve(start.sizes) & (stage.problem.kinds == Kind.SPLINE)
+    bent = np.intersect1d(survivors[is_bent], list(leaders)).astype(np.intp)
+    for position, x in zip(bent.tolist(), task.design.candidates.take(bent).T, strict=True):
+        leaders[position] |= not np.array_equal(x, without_far_values(x))
+    outsiders = np.setdiff1d(np.array(list(leaders), np.intp), survivors)
+    lines = stage.shortlist.lines.tolist()
+    curves = [position for position, is_curve in leaders.items() if is_curve]
+    if len(outsiders) or not set(lines).isdisjoint(curves):
+        positions = np.concatenate((survivors, outsiders))
+        terms = stage.shortlist.expander.terms(positions, np.isin(positions, np.setdiff1d(lines, curves)))
+        stage = Stage(task, replace(stage.shortlist, terms=terms, hint=None))
+    sizes = _structure(stage, leaders)
+    return stage.run(
+        lambda stage: start if np.array_equal(sizes, start.sizes) else found.refitted(stage, sizes)
+    )
+
+
+def _leaders(task: Task, posterior: Posterior, survivors: IntArray) -> dict[int, bool]:
+    """The candidate for each likely signal, and whether a curve is its likelier kind.
+
+    Where the user has chosen the screen or its cut, it is the signal's first member among the survivors.
+    """
+    is_confined, leaders = task.options.is_confined, {}
+    for signal in posterior.signals:
+        members = signal.members[np.isin(signal.members, survivors)] if is_confined else signal.members
+        if signal.probability >= LIKELY and len(members):
+            leaders[int(members[0])] = signal.nonlinear > signal.probability / 2
+    return leaders
+
+
+def _structure(stage: Stage, leaders: dict[int, bool]) -> IntArray:
+    """The leaders' sizes, likeliest first, until they would spend half of the degrees of freedom."""
+    problem, detect_linear = stage.problem, stage.task.tuning.detect_linear
+    places, df = places_of_terms(stage.shortlist.terms.members), problem.n - problem.fixed_count
+    sizes = problem.unpenalised(detect_linear).copy()
+    for position, is_curve in leaders.items():
+        place = places[position]
+        size = (problem.widths if is_curve or not detect_linear else problem.straight)[place]
+        if 2 * problem.least_df(sizes) < df and sizes.sum() + size < df:
+            sizes[place] = size
+    return sizes

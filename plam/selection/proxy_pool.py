@@ -1,0 +1,114 @@
+"""The terms from which the short model is made: the likely signals, and the average's largest effects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from plam._typing import BoolArray, FloatArray, IntArray
+from plam.design import Candidates
+from plam.design.numbering import is_pair
+from plam.posterior.averaging import Average
+from plam.posterior.priors import CURVE_SHARE
+from plam.posterior.summaries import Posterior
+from plam.screening.iteration import best_of
+from plam.selection.stage import Selected
+from plam.terms import Terms
+from plam.terms.term import coordinates, training_ranges
+
+# The largest effects in the average that are offered, or twice the panel that was asked for. Offering all
+# columns predicts no better on real sets. Where all must be curves, fewer have about as many coordinates.
+_MOST_OFFERED, _MOST_OFFERED_CURVES = 300, 60
+# A proxy may bend only if the data have not argued against a curve, and give one this probability. Other
+# bends follow noise.
+_LEAST_CURVED = 0.02
+# So many rows give the sd of an effect to about 2%.
+_ROWS_FOR_SIZES = 2000
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Terms, those of the signals' refit first.
+
+    Attributes
+    ----------
+    signals, held
+        The structure of that refit, and the part of it that the short model must have.
+    effects
+        The sd of each term's part in the average.
+    may_enter, may_bend
+        The terms that may join the short model, and those that may be curves in it.
+    """
+
+    terms: Terms
+    signals: IntArray
+    held: IntArray
+    effects: FloatArray
+    may_enter: BoolArray
+    may_bend: BoolArray
+
+
+def proxy_pool(posterior: Posterior, signals: Selected) -> Pool:
+    """Where the user has chosen the screen or its cut, there are only its survivors.
+
+    A panel that is smaller than the likely signals is chosen among them.
+    """
+    task, terms, sizes = signals.task, signals.shortlist.terms, signals.estimate.sizes
+    (single, pairs), found = _effect_sizes(posterior.average, task.design.candidates), posterior.inclusion
+    is_curved = found.nonlinear >= np.maximum(CURVE_SHARE * (found.linear + found.nonlinear), _LEAST_CURVED)
+    curves, size = found.positions[is_curved], task.tuning.size
+    is_cut = size is not None and size < np.count_nonzero(sizes)
+    if not (task.options.is_confined or is_cut):
+        most = _MOST_OFFERED if task.tuning.detect_linear else _MOST_OFFERED_CURVES
+        offered = best_of(single, max(most, 2 * (size or 0)))
+        terms = _with_others(signals, np.setdiff1d(offered, terms.positions), curves)
+    effects = np.array(
+        [pairs.get(j, 0.0) if is_pair(j) else single[j] for j in terms.positions.tolist()], float
+    )
+    sizes = np.pad(sizes, (0, len(terms.members) - len(sizes)))
+    is_curve = np.array([size > term.straight for term, size in zip(terms.members, sizes, strict=True)], bool)
+    may_bend = np.where(
+        sizes > 0, is_curve, np.isin(terms.positions, curves) | (not task.tuning.detect_linear)
+    )
+    held = sizes * np.array([term.forced or not is_cut for term in terms.members], bool)
+    # A finding's stand-in would only take a share of its effect.
+    likely = terms.positions[sizes > 0]
+    stand_ins = [
+        j for each in posterior.signals if np.isin(each.members, likely).any() for j in each.members.tolist()
+    ]
+    may_enter = (sizes > 0) | ~(is_cut | np.isin(terms.positions, stand_ins))
+    return Pool(terms, sizes, held, effects, may_enter, may_bend)
+
+
+def _with_others(signals: Selected, others: IntArray, curves: IntArray) -> Terms:
+    """The refit's terms, and then those of the `others` that are no copies of them."""
+    own, expander = signals.shortlist.terms, signals.shortlist.expander
+    if not len(others):
+        return own
+    positions = np.append(own.positions, others)
+    is_line = ~np.isin(others, curves) & signals.task.tuning.detect_linear
+    both = expander.terms(positions, np.append(np.isin(own.positions, signals.shortlist.lines), is_line))
+    taken = {term.copy_of for term in both.members[: len(own.members)]}
+    new = [
+        j
+        for j in range(len(own.members), len(positions))
+        if both.members[j].basis.size and positions[j] not in taken
+    ]
+    more = both.take(new)
+    return Terms(own.members + more.members, own.blocks + more.blocks)
+
+
+def _effect_sizes(average: Average, candidates: Candidates) -> tuple[FloatArray, dict[int, float]]:
+    """The sd of each candidate's term plus that of its part in the background; and the sd of each pair."""
+    step = -(-candidates.numeric.shape[0] // _ROWS_FOR_SIZES)
+    values = candidates.take(average.positions)[::step].clip(*training_ranges(average.terms).T)
+    blocks, sizes, pairs = coordinates(average.terms, values), np.zeros(len(candidates)), dict[int, float]()
+    sizes[: len(average.slopes.mean)] = np.abs(average.slopes.mean)
+    coefs = np.split(average.coef[:, 0], np.cumsum([block.shape[1] for block in blocks], dtype=np.intp))
+    for term, block, coef in zip(average.terms, blocks, coefs, strict=False):
+        if is_pair(term.position):
+            pairs[term.position] = pairs.get(term.position, 0.0) + float(np.std(block @ coef))
+        else:
+            sizes[term.position] += np.std(block @ coef)
+    return sizes, pairs
