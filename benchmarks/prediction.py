@@ -11,9 +11,8 @@ import pandas as pd
 from scipy.special import xlogy
 
 import plam
-from benchmarks import common
+from benchmarks import ablation, common
 
-# The priors were chosen with the first two groups in view, and not the third. There
 # "name:j" stands for predicting column j of a set from its other predictors.
 GROUPS = {
     "prediction": (
@@ -21,11 +20,14 @@ GROUPS = {
         "cardiomyopathy riboflavin rat_eye_18975 tecator gasoline cookie wheat soil_ph aquatic_tox fred_gdp",
     ),
     "classes": ("binomial", "colon leukemia prostate_singh"),
-    "unseen": (
+    "others": (
         "gaussian",
-        "la_ozone communities_crime ames srbct:100 lymphoma:100 prostate_singh:100 nki_vijver:100 colon:100",
+        "ames communities_crime la_ozone srbct:100 lymphoma:100 prostate_singh:100 nki_vijver:100 colon:100",
     ),
 }
+GROUP_NAMES = {"prediction": "ten sets", "classes": "two classes", "others": "eight others"}
+PREDICTORS = {"short model": False, "average": True}
+CV = '`criterion="cv"`'
 
 
 def read(name: str) -> tuple[pd.Series, pd.DataFrame]:
@@ -59,31 +61,89 @@ def peer_predictions(y: pd.Series, X: pd.DataFrame, family: str) -> dict[str, np
     return {name: np.array(values, float) for name, *values in fields}
 
 
-def measure(family: str, name: str) -> dict[str, object]:
-    """One row of a table. Row i is in fold i mod 5."""
-    (y, X), row = read(name), dict[str, object](data=name)
-    fit, folds = functools.partial(plam.fit, y, X, family=family, **common.SERIAL), np.arange(len(y)) % 5
+def with_known_levels(new: pd.DataFrame, training: pd.DataFrame) -> pd.DataFrame:
+    """A level that the training rows lack counts as their commonest."""
+    factors = training.select_dtypes(exclude="number")
+    return new.assign(
+        **{label: new[label].where(new[label].isin(own), own.mode()[0]) for label, own in factors.items()}
+    )
+
+
+def held_out(y: pd.Series, X: pd.DataFrame, family: str) -> pd.DataFrame:
+    """What the default fit to the other folds says of each row. Row i is in fold i mod 5."""
+    parts, folds = [], np.arange(len(y)) % 5
+    for is_held in (folds == fold for fold in range(5)):
+        new = with_known_levels(X[is_held], X[~is_held])
+        with ablation.recorded() as stack:
+            results = plam.fit(y[~is_held], X[~is_held], family=family, **common.SERIAL)
+        part = ablation.predictions(results, stack, new).assign(terms=len(results.selected))
+        for name, average in PREDICTORS.items():
+            frame = results.get_prediction(new, average=average).summary_frame()
+            part[name] = frame["mean"]
+            if family == "gaussian":
+                part[f"inside, {name}"] = y[is_held].between(frame.obs_ci_lower, frame.obs_ci_upper)
+        parts.append(part)
+    return pd.concat(parts).loc[y.index]
+
+
+def measure(case: tuple[str, str]) -> dict[str, object]:
+    """All figures of one set."""
+    (family, name), (y, X) = case, read(case[1])
+    fit, rows = functools.partial(plam.fit, y, X, family=family, **common.SERIAL), held_out(y, X, family)
+    rows[CV] = fit(criterion="cv").cross_validate(np.arange(len(y)) % 5).predictions
     peers = pd.Series({peer: error(y, each, family) for peer, each in peer_predictions(y, X, family).items()})
+    row = {label: error(y, rows[label].to_numpy(), family) for label in (*PREDICTORS, CV, *ablation.STACKS)}
     default = fit()
-    validations = {
-        "short model": default.cross_validate(folds),
-        '`criterion="cv"`': fit(criterion="cv").cross_validate(folds),
-        "`average=True`": default.cross_validate(folds, average=True),
-    }
-    errors = {label: error(y, each.predictions.to_numpy(), family) for label, each in validations.items()}
+    for label, average in PREDICTORS.items():
+        estimated = default.loocv(approximate=True, average=average).predictions.to_numpy()
+        row[f"{label} ÷ peer"] = row[label] / peers.min()
+        row[f"estimate, {label}"] = error(y, estimated, family) / row[label] if len(y) >= 60 else np.nan
+    shares = rows.filter(like="inside").mean().to_dict()
     return (
-        row
-        | errors
-        | {"best peer": peers.min(), "peer": peers.idxmin(), "ratio": errors["`average=True`"] / peers.min()}
+        {"data": name, "most terms": rows.terms.max(), "best peer": peers.min(), "peer": peers.idxmin()}
+        | row
+        | shares
     )
 
 
-def table(family: str, names: str, n_jobs: int | None) -> pd.DataFrame:
-    rows = common.replicate(
-        functools.partial(measure, family), names.split(), description="prediction", n_jobs=n_jobs
+def errors_table(rows: pd.DataFrame) -> pd.DataFrame:
+    ratios = [f"{label} ÷ peer" for label in PREDICTORS]
+    table = rows[["data", "most terms", *PREDICTORS, CV, "best peer", "peer", *ratios]].astype(
+        {"most terms": "Int64"}
     )
-    mean = {"data": "geometric mean", "ratio": np.exp(np.mean(np.log([row["ratio"] for row in rows])))}
-    return pd.DataFrame([*rows, mean])
+    means = np.exp(np.log(rows[ratios]).mean()).to_dict()
+    return pd.concat((table, pd.DataFrame([{"data": "geometric mean"} | means])))
+
+
+def honesty_table(rows: pd.DataFrame) -> pd.DataFrame:
+    """The estimated error over the real one, and the share of rows inside the 95% intervals."""
+    table = rows[["data", *(f"{what}, {label}" for what in ("estimate", "inside") for label in PREDICTORS)]]
+    return pd.concat((table, pd.DataFrame([{"data": "mean"} | table.iloc[:, 1:].mean().to_dict()])))
+
+
+def ablation_table(rows: pd.DataFrame) -> pd.DataFrame:
+    """The error of each smaller stack over that of the whole, as a geometric mean in each group of sets."""
+    logs = np.log(rows[list(ablation.STACKS)].div(rows["average"], axis=0))
+    means = np.exp(logs.groupby(rows.group.map(GROUP_NAMES), sort=False).mean())
+    return means.T.reset_index(names="stack")
+
+
+def known_answers() -> pd.DataFrame:
+    """Sets on which a user knows what to expect."""
+    hyper, rice, breast = map(common.read_data, ("qtl_hyper", "rice44k", "breast_tcga"))
+    terms = plam.fit("bp ~ s(.)", hyper).terms.query("kind != 'zero'")
+    chromosomes = terms.index.str.extract(r"^c(\w+?)_", expand=False)
+    rice = rice.dropna(subset="height")
+    height = plam.fit("height ~ s(.) - na_root - flower", rice, missing="impute")
+    basal = plam.fit("I(subtype == 'Basal') ~ s(.)", breast, family="binomial")
+    height, basal = (each.cross_validate(np.arange(each.nobs) % 5) for each in (height, basal))
+    answers = {
+        "qtl_hyper: chromosomes of the findings": ", ".join(chromosomes[~terms.proxy].unique()),
+        "qtl_hyper: those of the proxies, by falling effect": ", ".join(chromosomes[terms.proxy].unique()),
+        "rice height: error ÷ variance": f"{height.relative_error:.2f}",
+        "Basal against the other subtypes: AUC": f"{basal.auc:.3f}",
+    }
+    return pd.DataFrame({"measure": list(answers), "short model": list(answers.values())})
 
 
 def leave_one_out() -> pd.DataFrame:
@@ -102,8 +162,19 @@ def leave_one_out() -> pd.DataFrame:
 def main() -> None:
     """Run every data set and publish the tables."""
     options = common.parser_for("prediction", __doc__, replications=0).parse_args()
-    for region, (family, names) in GROUPS.items():
-        common.publish(region, functools.partial(table, family, names, options.n_jobs), options, ".3f")
+
+    @functools.cache
+    def rows(region: str) -> pd.DataFrame:
+        cases = [(GROUPS[region][0], name) for name in GROUPS[region][1].split()]
+        measured = common.replicate(measure, cases, description=region, n_jobs=options.n_jobs)
+        return pd.DataFrame(measured).assign(group=region)
+
+    for region in GROUPS:
+        common.publish(region, lambda region=region: errors_table(rows(region)), options, ".3f")
+    everything = pd.concat(map(rows, GROUPS), ignore_index=True)
+    common.publish("honesty", functools.partial(honesty_table, everything), options)
+    common.publish("ablation", functools.partial(ablation_table, everything), options, ".3f")
+    common.publish("known", known_answers, options)
     common.publish("loocv", leave_one_out, options)
 
 

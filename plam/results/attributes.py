@@ -56,14 +56,15 @@ class FitAttributes:
 
         The columns are `kind` ("linear", "nonlinear", "factor", "interaction" or "zero"), `coef` (a line's
         slope), `edf`, `effect` (the standard deviation of its contribution), `pvalue` (which ignores the
-        selection), `rank` in the screen, and `forced`. Where gaps are filled, `imputed` is the share of such
-        rows.
+        selection), `rank` in the screen, `forced`, the `probability` of its signal, and `proxy`. A proxy is
+        there only to predict, and other columns would do as well. Where gaps are filled, `imputed` is the
+        share of such rows.
         """
         return self._table.copy()
 
     @property
     def selected(self) -> list[Any]:
-        """The terms that are not zero: the ordinary ones, then the candidates by falling effect."""
+        """The terms that are not zero: the ordinary ones, the findings and the proxies, by falling effect."""
         return [term.label for term in self._terms]
 
     @property
@@ -114,8 +115,9 @@ class FitAttributes:
         """Sets of columns that can stand in for one another, by leading column, likeliest first.
 
         `members` lists the leader first. `probability` is that at least one of them acts, and `nonlinear`
-        that one acts as a curve. Each set is the smallest found that reaches 0.9, or else the best that
-        correlated columns reach; those under 0.2 are left out.
+        that one acts as a curve. Each set is the smallest found that reaches `coverage`, or else the best
+        that correlated columns reach; those under 0.2 are left out. `fdr` is the expected share of false
+        signals among that row and those above it.
 
         Examples
         --------
@@ -123,7 +125,7 @@ class FitAttributes:
         >>> data, truth = plam.simulate.example4(n=200, p=100, sigma=0.2)
         >>> results = plam.fit("y ~ s(.)", data.assign(twin=2 * data.X1))
         >>> results.signals.loc["X1"].to_dict()
-        {'members': ['X1', 'twin'], 'probability': 1.0, 'nonlinear': 1.0}
+        {'members': ['X1', 'twin'], 'probability': 1.0, 'nonlinear': 1.0, 'fdr': 0.0}
         """
         found, labels = self._record.posterior("signals").signals, self._record.study.labels_at
         columns = {
@@ -131,6 +133,7 @@ class FitAttributes:
             "probability": np.array([signal.probability for signal in found], float),
             "nonlinear": np.array([signal.nonlinear for signal in found], float),
         }
+        columns["fdr"] = np.cumsum(1 - columns["probability"]) / np.arange(1, len(found) + 1)
         leaders = np.array([signal.members[0] for signal in found], np.intp)
         return pd.DataFrame(columns).set_axis(labels(leaders).rename("term"))
 
@@ -166,8 +169,12 @@ class FitAttributes:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, from Student's t for "gaussian" and otherwise normal. They ignore the selection."""
-        return wald.wald_pvalue(self.tvalues**2, 1, self._record.df_test)
+        """Two-sided, from Student's t for "gaussian" and otherwise normal. They ignore the selection.
+
+        A proxy has none.
+        """
+        is_proxy = np.isin(self._parametric.positions, list(self._record.model.proxies))
+        return wald.wald_pvalue(self.tvalues**2, 1, self._record.df_test).mask(is_proxy)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """1 − `alpha` intervals for `params`, in columns 0 and 1. They ignore the selection."""
@@ -215,14 +222,21 @@ class FitAttributes:
     @cached_property
     def rsquared(self) -> float:
         """R²; for "huber" the share of absolute error explained, and for the other families of deviance."""
+        record = self._record
+        return self._explained(
+            record.family.deviance(record.response, record.model.estimate.eta, record.weights)
+        )
+
+    def _explained(self, deviance: float) -> float:
+        return 1 - deviance / self._null_deviance if self._null_deviance else math.nan
+
+    @cached_property
+    def _null_deviance(self) -> float:
         record, family = self._record, self._record.family
         rows = Rows(record.response, record.weights, record.rows.offset, record.rows.fixed[:, :1])
         problem = Problem.of(rows, Terms((), ()), family)
         null = fit_irls(problem, problem.smallest, tolerance=1e-12).eta
-        total, left = (
-            family.deviance(rows.response, eta, rows.weights) for eta in (null, record.model.estimate.eta)
-        )
-        return 1 - left / total if total else math.nan
+        return family.deviance(rows.response, null, rows.weights)
 
     @property
     def rsquared_adj(self) -> float:
@@ -259,7 +273,7 @@ class FitAttributes:
 
     @property
     def lambdas(self) -> tuple[float, float]:
-        """(λ1, λ2), the penalties on size and on curvature."""
+        """(λ1, λ2), the penalties on size and on curvature. By default, those that picked the proxies."""
         return self._record.model.estimate.lambdas
 
     @property
@@ -279,10 +293,17 @@ class FitAttributes:
         ordinary = count(sum(term.position is None for term in self._terms), "ordinary term")
         if not len(record.study.labels):
             return [f"{ordinary}, no candidates"]
-        kinds = Counter(term.kind for term in self._terms if term.position is not None)
+        kinds = Counter(
+            "proxy" if term.is_proxy else term.kind for term in self._terms if term.position is not None
+        )
         parts = [f"{kinds[kind]} {kind}" for kind in ("linear", "nonlinear") if kinds[kind]]
         parts += [count(kinds[kind], kind) for kind in ("factor", "interaction") if kinds[kind]]
+        parts += (
+            [f"{kinds['proxy']} {'proxy' if kinds['proxy'] == 1 else 'proxies'}"] if kinds["proxy"] else []
+        )
         selected = f"{kinds.total():,} selected" + (f" ({', '.join(parts)})" if parts else "")
+        if kinds["proxy"] and not record.model.options.is_confined:  # they come from all columns
+            screening = None
         return [
             count(len(record.study.labels), "column"),
             *([] if screening is None else [f"{len(screening.kept):,} screened"]),

@@ -23,7 +23,7 @@ from plam.results.components import Margin, TermFunction
 from plam.results.record import Record
 from plam.runtime.wording import quote
 from plam.terms import Basis, FactorBasis, LineBasis
-from plam.terms.term import range_of
+from plam.terms.term import coordinates, range_of, training_ranges
 
 # The step of a numerical derivative, as a share of the range: about the cube root of the precision.
 _STEP = 1e-6
@@ -41,13 +41,15 @@ def effect_table(record: Record, asked: str) -> pd.DataFrame:
     slope[: len(signs)] = signs * background.mean
     variance[: len(signs)] = background.unit**2 * _mean_square(background.deviations)
     spreads = _estimated_spreads(record, average) if record.spreads is None else record.spreads
+    by_terms: dict[int, FloatArray] = {}
     for term, place in zip(average.terms, places_of_values(average.positions), strict=True):
         if (j := term.position) < p:
             # A term's bends are what its line leaves over the rows, so that line is the least-squares one.
-            draws = average.tails[place] * spreads[place]
-            if j < len(signs):
-                draws += signs[j] * _background_draws(average, j)
-            slope[j], variance[j] = draws[0], _mean_square(draws[None, 1:])[0]
+            by_terms[j] = by_terms.get(j, 0.0) + average.tails[place] * spreads[place]
+    for j, draws in by_terms.items():
+        if j < len(signs):
+            draws += signs[j] * _background_draws(average, j)
+        slope[j], variance[j] = draws[0], _mean_square(draws[None, 1:])[0]
     cycles = [term.position for term in (*average.terms, *record.model.terms) if term.kind == Kind.CYCLIC]
     for values in (slope, variance):
         values[cycles] = values[numeric_count(record) :] = np.nan
@@ -161,9 +163,10 @@ class Effect(TermFunction):
         """A row for each value: the mean, and then each draw's deviation from it."""
         average, values = self._average, x if x.ndim == 2 else x[:, None]
         total = np.zeros((len(x), average.coef.shape[1]))
-        for term in average.terms:
-            inside = values.clip(*np.transpose([range_of(margin) for margin in term.margins]))
-            total += term.basis.matrix(inside.reshape(x.shape)) @ average.coef + average.beyond_range(values)
+        if average.terms:  # the candidate may be there in two bases
+            each = np.tile(values, len(average.terms))
+            blocks = coordinates(average.terms, each.clip(*training_ranges(average.terms).T))
+            total += np.hstack(blocks) @ average.coef + average.beyond_range(each)
         if self._background is not None:
             facts, draws = self._background
             total += standardised_like(facts[None], values, hold=False) * draws

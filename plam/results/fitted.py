@@ -95,7 +95,7 @@ class PLAMResults(ResamplingMethods, EffectMethods):
             For a model with an offset. By default, the column from which the fit read it.
         average : bool
             Predict by the mean over all structures, diffuse background included, and not by the selected
-            terms. It is usually the better prediction, and needs every candidate column.
+            terms. It is usually the better prediction, as `summary` shows, and needs every candidate column.
 
         Returns
         -------
@@ -197,7 +197,7 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         return prediction.Prediction(record.family, moments, record.df_test)
 
     def summary(self, alpha: float = 0.05, max_rows: int | None = 30) -> Summary:
-        """The funnel, the fit statistics and the terms, as text, HTML, LaTeX or CSV.
+        """The held-out error, the fit statistics and the terms, as text, HTML, LaTeX or CSV.
 
         Intervals have level 1 − `alpha`. Each table shows at most `max_rows` rows; None shows all.
 
@@ -210,7 +210,7 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         """
         from plam.results.summary import fit_summary
 
-        return fit_summary(self, self.loocv(reselect=False), self._loocv, alpha, max_rows)
+        return fit_summary(self, alpha, max_rows)
 
     def plot_components(
         self,
@@ -273,6 +273,8 @@ class PLAMResults(ResamplingMethods, EffectMethods):
     def plot_path(self) -> Figure:
         """Draw the criterion over (λ1, λ2), and where each term is zero, linear or nonlinear.
 
+        For the default fit that is the path on which the proxies join the likely signals.
+
         Examples
         --------
         >>> import plam
@@ -327,7 +329,11 @@ class PLAMResults(ResamplingMethods, EffectMethods):
 
     def __repr__(self) -> str:
         kinds = ("linear", "nonlinear", "factor", "interaction")
-        groups = {kind: [term.label for term in self._terms if term.kind == kind] for kind in kinds}
+        groups = {
+            kind: [term.label for term in self._terms if term.kind == kind and not term.is_proxy]
+            for kind in kinds
+        }
+        groups["proxies"] = [term.label for term in self._terms if term.is_proxy]
         funnel = f"{self.nobs:,} rows; {' -> '.join(self._funnel())}"
         return headline("PLAMResults", self._record.study.formula, funnel, groups)
 

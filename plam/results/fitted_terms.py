@@ -131,14 +131,18 @@ class FittedTerm:
 
     @cached_property
     def pvalue(self) -> float:
+        """NaN for a proxy, which was chosen for fitting these rows and claims no effect."""
+        if self.is_proxy:
+            return math.nan
         rank = max(math.ceil(self.edf - 0.05), 1) if self.has_bends else len(self.coef)
         columns = self.columns(self.record.rows)
         return term_pvalue(columns, self.coef, self.covariance, rank, self.record.df_test)
 
 
 def selected_terms(record: Record) -> tuple[FittedTerm, ...]:
-    """The ordinary terms in patsy's order, then the selected candidates by falling effect."""
-    return (*_ordinary_terms(record), *sorted(_candidate_terms(record), key=lambda term: -term.effect))
+    """The ordinary terms in patsy's order, then the findings and last the proxies, by falling effect."""
+    candidates = sorted(_candidate_terms(record), key=lambda term: (term.is_proxy, -term.effect))
+    return (*_ordinary_terms(record), *candidates)
 
 
 def _ordinary_terms(record: Record) -> list[FittedTerm]:
@@ -215,6 +219,8 @@ def term_table(record: Record, terms: tuple[FittedTerm, ...]) -> pd.DataFrame:
             "pvalue": np.array(column("pvalue", np.nan)),
             "rank": pd.array(ranks[np.where(is_pair(positions), -1, positions)], dtype="Int64"),
             "forced": (positions < 0) | np.isin(positions, record.forced),
+            "probability": _probabilities(record, positions),
+            "proxy": np.array(column("is_proxy", False), bool),
         }
     )
     if record.imputed is not None:
@@ -227,6 +233,18 @@ def term_table(record: Record, terms: tuple[FittedTerm, ...]) -> pd.DataFrame:
     return table.set_axis(
         label_index([*(term.label for term in terms), *record.study.labels_at(zeros)], "term")
     )
+
+
+def _probabilities(record: Record, positions: IntArray) -> FloatArray:
+    """That of each candidate's signal, or its own if it is in none. NaN where nothing was weighed."""
+    if (posterior := record.model.posterior) is None:
+        return np.full(len(positions), np.nan)
+    found = posterior.inclusion
+    known = dict(zip(found.positions.tolist(), np.minimum(found.linear + found.nonlinear, 1.0), strict=True))
+    known |= {
+        member: signal.probability for signal in posterior.signals for member in signal.members.tolist()
+    }
+    return np.array([np.nan if j < 0 else known.get(j, 0.0) for j in positions.tolist()], float)
 
 
 class Parameters(NamedTuple):

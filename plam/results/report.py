@@ -6,7 +6,7 @@ import csv
 import html
 import io
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -65,7 +65,7 @@ class ReportTable(SimpleTable):
 
         head = f"<thead>{line(self._headers, True)}</thead>\n" if self._headers else ""
         body = "\n".join(line(row, False) for row in self._body)
-        style = "margin: 0.8em 0; min-width: 36em; table-layout: auto"
+        style = "margin: 0.8em 0; min-width: 36em; max-width: 60em; table-layout: auto"
         return (
             f'<table class="simpletable {_NO_MATH}" style="{style}">\n{head}<tbody>\n{body}\n</tbody></table>'
         )
@@ -82,8 +82,29 @@ class ReportTable(SimpleTable):
         return _as_csv(self._rows)
 
 
+class ReportText(ReportTable):
+    """A heading, a sentence and some lists, which every format wraps."""
+
+    def __init__(self, heading: str, sentence: str, lists: Iterable[str]) -> None:
+        super().__init__([[paragraph] for paragraph in (sentence, *lists)], [heading])
+
+    def as_text(self) -> str:
+        lines = (line for (text,) in self._body for line in wrap(text, "  "))
+        return "\n".join([self._headers[0], "-" * WIDTH, *lines])
+
+    def as_latex_tabular(self, center: bool = True) -> str:
+        return super().as_latex_tabular(center).replace("{tabular}{l}", r"{tabular}{p{0.9\linewidth}}", 1)
+
+
+class Lead(NamedTuple):
+    """What a reader should see first: a table, which may be absent, and a sentence."""
+
+    table: ReportTable | None
+    sentence: str
+
+
 class Report(Summary):
-    """A title, the formula, the steps of the funnel, the tables and the notes."""
+    """A title, the formula, the steps of the funnel, any lead, the tables and the notes."""
 
     def __init__(
         self,
@@ -92,10 +113,13 @@ class Report(Summary):
         funnel: Sequence[str],
         tables: Iterable[ReportTable],
         notes: Iterable[str],
+        lead: Lead | None = None,
     ) -> None:
         super().__init__()
         self._title, self._formula, self._funnel = title, shorten(" ".join(formula.split()), 200), funnel
         self.tables = list(tables)
+        self._lead_tables = [] if lead is None or lead.table is None else [lead.table]
+        self._lead_lines = [lead.sentence] if lead is not None and lead.sentence else []
         self.add_extra_txt([f"[{number}] {printable(note)}" for number, note in enumerate(notes, 1)])
 
     @property
@@ -108,7 +132,12 @@ class Report(Summary):
     def as_text(self) -> str:
         rule = "=" * WIDTH
         lines = [self._title.center(WIDTH).rstrip(), rule, *wrap(self._formula, "    ")]
-        lines += [*wrap(" -> ".join(self._funnel), "    "), "-" * WIDTH]
+        lines += [*wrap(" -> ".join(self._funnel), "    ")]
+        lead = [
+            *(table.as_text() for table in self._lead_tables),
+            *(line for text in self._lead_lines for line in wrap(text)),
+        ]
+        lines += [rule, *lead, rule] if lead else ["-" * WIDTH]
         for table in self.tables:
             lines += [table.as_text(), rule]
         return "\n".join(lines + [line for note in self._notes for line in wrap(note, "    ")])
@@ -119,6 +148,8 @@ class Report(Summary):
         parts = [
             f'<div class="{_NO_MATH}">',
             f"<p><b>{self._title}</b><br/><code>{html.escape(self._formula)}</code><br/>{funnel}</p>",
+            *(table.as_html() for table in self._lead_tables),
+            *(f'<p style="max-width: 48em">{html.escape(text)}</p>' for text in self._lead_lines),
             *(table.as_html() for table in self.tables),
             f'<p style="font-size: smaller; max-width: 52em">{notes}</p></div>',
         ]
@@ -129,15 +160,22 @@ class Report(Summary):
         head = " \\\\\n".join(
             [rf"\textbf{{{self._title}}}", rf"\texttt{{{for_latex(self._formula)}}}", funnel]
         )
-        tables = [table.as_latex_tabular() for table in self.tables]
+        tables = [
+            *(table.as_latex_tabular() for table in self._lead_tables),
+            *(rf"\noindent {for_latex(text)}" for text in self._lead_lines),
+            *(table.as_latex_tabular() for table in self.tables),
+        ]
         notes = [rf"\noindent {for_latex(note)}" for note in self._notes]
         return "\n\n".join([f"\\begin{{center}}\n{head}\n\\end{{center}}", *tables, *notes])
 
     def as_csv(self) -> str:
         head = _as_csv([[self._title], [self._formula], self._funnel])
-        return "\n".join(
-            [head, *(table.as_csv() for table in self.tables), _as_csv([n] for n in self._notes)]
-        )
+        lead = [
+            *(table.as_csv() for table in self._lead_tables),
+            *(_as_csv([[text]]) for text in self._lead_lines),
+        ]
+        tables = (table.as_csv() for table in self.tables)
+        return "\n".join([head, *lead, *tables, _as_csv([note] for note in self._notes)])
 
 
 def _spread(left: str, right: str, room: int) -> str:

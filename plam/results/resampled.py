@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from plam import resampling
-from plam._typing import IntArray
+from plam._typing import FloatArray, IntArray
 from plam.design import Design
 from plam.exceptions import PlamError
 from plam.fitting.model import Model, fit_design
@@ -36,6 +36,7 @@ class ResamplingMethods(FitAttributes):
         reselect: bool = True,
         *,
         average: bool = False,
+        approximate: bool = False,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> CrossValidation:
@@ -48,6 +49,9 @@ class ResamplingMethods(FitAttributes):
             `save`. If False, the terms and their smoothness are held fixed: instant, and optimistic.
         average : bool
             Judge the averaged predictor, as in `predict`. One run serves both predictors.
+        approximate : bool
+            Estimate the result from the posterior's draws, at once and with the selection allowed for. It is
+            what `summary` shows. Under about 60 rows it is too hopeful.
 
         Returns
         -------
@@ -58,7 +62,7 @@ class ResamplingMethods(FitAttributes):
         --------
         >>> import plam
         >>> data, truth = plam.simulate.example4(n=200, p=20, sigma=0.2)
-        >>> plam.fit("y ~ s(.)", data).loocv(reselect=False).relative_error < 0.01
+        >>> plam.fit("y ~ s(.)", data).loocv(approximate=True).relative_error < 0.01
         True
         """
         record, running = self._record, self._running(n_jobs, progress)
@@ -69,8 +73,12 @@ class ResamplingMethods(FitAttributes):
                 "reselect=False holds the selected terms fixed, and average=True does not go by them. Leave "
                 "one of them out."
             )
-        if not reselect:
-            eta = record.model.estimate.held_out_eta
+        if switch("approximate", approximate) or not reselect:
+            eta = (
+                self._approximate(reselect)[int(average)]
+                if approximate
+                else record.model.estimate.held_out_eta
+            )
             return score_held_out(record.response, record.weights, record.rows.index, record.family, eta)
         if not self._loocv:
             running["average"] = record.model.posterior is not None
@@ -114,7 +122,8 @@ class ResamplingMethods(FitAttributes):
         Returns
         -------
         DataFrame
-            By term, the share of halves in which it was `selected`, `linear` and `nonlinear`.
+            By term, the share of halves in which it was `selected`, `linear` and `nonlinear`. Being a proxy
+            does not count.
 
         Examples
         --------
@@ -124,7 +133,7 @@ class ResamplingMethods(FitAttributes):
         [1.0, 0.0, 1.0]
         """
         running = self._running(n_jobs, progress) | self._seed(random_state)
-        design, fit = self._refitting("stability()")
+        design, fit = self._refitting("stability()", findings_only=True)
         self._stability = resampling.stability(design, fit, self._listed, subsamples=subsamples, **running)
         return self._stability.copy()
 
@@ -142,7 +151,7 @@ class ResamplingMethods(FitAttributes):
         -------
         DataFrame
             By term, `pvalue` for having an effect and `pvalue_nonlinear`. Both are valid after the selection
-            and adjusted for multiplicity.
+            and adjusted for multiplicity. Proxies are not tested.
 
         Examples
         --------
@@ -153,22 +162,43 @@ class ResamplingMethods(FitAttributes):
         ['X1', 'X2', 'X3', 'X4', 'X5']
         """
         running = self._running(n_jobs, progress) | self._seed(random_state)
-        design, fit = self._refitting("split_test()")
+        design, fit = self._refitting("split_test()", findings_only=True)
         return resampling.split_test(design, fit, self._record.family, self._listed, splits=splits, **running)
+
+    def _approximate(self, reselect: bool) -> FloatArray:
+        """`Model.held_out`, or the reason why there is none."""
+        model = self._record.model
+        if not reselect:
+            raise PlamError(
+                "approximate=True allows for the selection, and reselect=False does not. Leave one of them "
+                "out."
+            )
+        self._record.posterior("approximate=True")
+        if model.held_out is not None:
+            return model.held_out
+        if model.grouping is not None and not np.isnan(model.grouping.variance):
+            raise PlamError(
+                "approximate=True leaves out one row at a time, which would flatter a model of groups. Use "
+                "cross_validate() or loocv(), which leave out whole groups."
+            )
+        raise PlamError("This model was saved by a release that had no approximate=True. Fit it again.")
 
     @property
     def _listed(self) -> IntArray:
         """The candidates that a resampling table lists even if no subsample selects them."""
         model = self._record.model
-        return np.union1d(model.positions[model.active], self._record.written)
+        findings = np.setdiff1d(model.positions[model.active], np.array(list(model.proxies), np.intp))
+        return np.union1d(findings, self._record.written)
 
-    def _refitting(self, method: str) -> tuple[Design, Callable[[Design], Model]]:
+    def _refitting(
+        self, method: str, findings_only: bool = False
+    ) -> tuple[Design, Callable[[Design], Model]]:
         if self._training_data is None:
             raise PlamError(
                 f"{method} fits again on all the columns, and a saved model does not hold them. Call it on "
                 "the results of plam.fit, which pickle keeps whole."
             )
-        fit = partial(fit_design, options=self._record.model.options, n_jobs=1)
+        fit = partial(fit_design, options=self._record.model.options, n_jobs=1, findings_only=findings_only)
         return self._training_data.unchanged(self._record, method), fit
 
     def _averages(self, average: bool) -> bool:

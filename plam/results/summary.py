@@ -12,11 +12,13 @@ import pandas as pd
 from plam.design.numbering import is_pair
 from plam.fitting.options import whole_number
 from plam.posterior.signals import LIKELY
-from plam.resampling import CrossValidation
 from plam.results.attributes import FitAttributes
 from plam.results.fitted_terms import FittedTerm
+from plam.results.held_out_lead import held_out_lead
+from plam.results.ratios import ratio_rows
 from plam.results.record import Study
-from plam.results.report import Report, ReportTable
+from plam.results.report import Report, ReportTable, ReportText
+from plam.results.resampled import ResamplingMethods
 from plam.results.text import WIDTH, number, probability, pvalue, shorten, some_of
 from plam.runtime.wording import count, quote
 from plam.screening import Screening
@@ -25,8 +27,16 @@ from plam.terms import CyclicBasis
 _TITLE = "Partially Linear Additive Model"
 _EVIDENCE = ("P(signal)", "P(curve)", "stand-ins")
 _TABLES = {"nonlinear": "Nonlinear terms", "factor": "Factors", "interaction": "Interactions"}
-# Of the signals that are not in the short model.
+# Of the signals that the short model does not have as findings.
 _MOST_OTHERS = 5
+_PROXIES = "A proxy is in the short model only to predict. Other columns might do as well."
+_FORMS = {
+    "linear": "rising",
+    "falling": "falling",
+    "nonlinear": "curved",
+    "factor": "factors",
+    "interaction": "pairs",
+}
 
 
 class _Listing:
@@ -43,31 +53,40 @@ class _Listing:
             headers, rows, remarks = headers[:-1], [row[:-1] for row in rows], False
         if rows:
             self.tables.append(ReportTable(rows[: self._most], headers, remarks))
-        if self._most is not None and len(rows) > self._most:
+        self._note_cut(headers[0], len(rows), source)
+
+    def add_proxies(self, proxies: Sequence[FittedTerm]) -> None:
+        """By the way in which each acts, without figures: those would invite interpretation."""
+        groups: dict[str, list[str]] = {form: [] for form in _FORMS.values()}
+        for term in proxies[: self._most]:
+            form = "falling" if term.slope < 0 and term.kind == "linear" else term.kind
+            groups[_FORMS[form]].append(shorten(term.label, 40))
+        lines = [f"{form}: {', '.join(labels)}" for form, labels in groups.items() if labels]
+        self.tables += [ReportText("Proxies, not findings", _PROXIES, lines)] if proxies else []
+        self._note_cut("Proxies", len(proxies), "terms")
+
+    def _note_cut(self, title: str, rows: int, source: str) -> None:
+        if self._most is not None and rows > self._most:
             self.notes.append(
-                f"{headers[0]}: {self._most:,} of {len(rows):,} are shown. "
-                f"See {source}, or summary(max_rows=None)."
+                f"{title}: {self._most:,} of {rows:,} are shown. See {source}, or summary(max_rows=None)."
             )
 
 
-def fit_summary(
-    results: FitAttributes,
-    fixed: CrossValidation,
-    full: Sequence[CrossValidation],
-    alpha: float,
-    max_rows: int | None,
-) -> Report:
-    """The funnel, the fit statistics, a table for each kind of term, and the notes."""
+def fit_summary(results: ResamplingMethods, alpha: float, max_rows: int | None) -> Report:
+    """The funnel, the held-out error, the fit statistics, a table for each kind of term, and the notes."""
     record, listing = results._record, _Listing(max_rows)
     if record.model.posterior is None or not len(record.study.labels):
         _add_tested_terms(listing, results, alpha)
     else:
         _add_weighed_terms(listing, results, alpha)
-    _add_ratios(listing, results, alpha)
-    pairs = zip_longest(_settings(results), _statistics(results, fixed, full), fillvalue=("", ""))
+    if ratio := record.family.labels.ratio:
+        headers = [f"{ratio}s", "ratio", *_coefficient_headers(results, alpha)[4:]]
+        listing.add(headers, ratio_rows(results, alpha), "params")
+    listing.add_proxies([term for term in results._terms if term.is_proxy])
+    pairs = zip_longest(_settings(results), _statistics(results), fillvalue=("", ""))
     tables = [ReportTable([*left, *right] for left, right in pairs), *listing.tables]
-    notes = [*_notes(results, fixed, full), *listing.notes]
-    return Report(_TITLE, record.study.formula, results._funnel(), tables, notes)
+    notes = [*_notes(results), *listing.notes]
+    return Report(_TITLE, record.study.formula, results._funnel(), tables, notes, held_out_lead(results))
 
 
 def _coefficient_headers(results: FitAttributes, alpha: float) -> list[str]:
@@ -89,7 +108,9 @@ def _add_weighed_terms(listing: _Listing, results: FitAttributes, alpha: float) 
     """The selected terms with their signals. Only a term that nothing selected keeps its p-value."""
     record, parametric = results._record, results._parametric
     signals, labels = record.posterior("summary()").signals, record.study.labels_at
-    chosen = {term.position: term for term in results._terms if term.position is not None}
+    chosen = {
+        term.position: term for term in results._terms if term.position is not None and not term.is_proxy
+    }
     by_member = {member: signal for signal in signals for member in signal.members.tolist()}
 
     def evidence(position: int) -> list[str]:
@@ -104,9 +125,10 @@ def _add_weighed_terms(listing: _Listing, results: FitAttributes, alpha: float) 
         for row, position, is_level in zip(
             rows, parametric.positions.tolist(), parametric.is_level, strict=True
         )
-        if position >= 0 and not is_level and not is_pair(position)
+        if position in chosen and not is_level and not is_pair(position)
     ]
-    if is_bare := record.family.has_intercept and len(ordinary) == 1 and bool(lines):
+    is_bare = record.family.has_intercept and len(ordinary) == 1 and bool(lines or record.model.proxies)
+    if is_bare and lines:
         lines.insert(0, [*ordinary[0][:3], *ordinary[0][5:], "", "", ""])
     listing.add(["Ordinary terms", *headers], [] if is_bare else ordinary, "params")
     factors = [
@@ -127,7 +149,7 @@ def _add_weighed_terms(listing: _Listing, results: FitAttributes, alpha: float) 
             [row[j] for j in shown] for row in ([title, "edf", "effect (sd)", *_EVIDENCE], *sizes)
         )
         listing.add(titles, sizes, "terms")
-    levels = np.flatnonzero(parametric.is_level & (parametric.positions >= 0))
+    levels = np.flatnonzero(parametric.is_level & np.isin(parametric.positions, list(chosen)))
     listing.add(
         ["Factor levels", *headers[:2], *headers[4:]],
         [[*rows[j][:3], *rows[j][5:]] for j in levels],
@@ -137,22 +159,10 @@ def _add_weighed_terms(listing: _Listing, results: FitAttributes, alpha: float) 
         int(signal.members[0]) for signal in signals if chosen.keys().isdisjoint(signal.members.tolist())
     ]
     listing.add(
-        ["Not selected", *_EVIDENCE],
+        ["Less certain signals", *_EVIDENCE],
         [[labels([j])[0], *evidence(j)] for j in others[:_MOST_OTHERS]],
         "signals",
     )
-
-
-def _add_ratios(listing: _Listing, results: FitAttributes, alpha: float) -> None:
-    """The exponentials of the slopes and the levels, for a family that has a name for them."""
-    family = results._record.family
-    if not family.labels.ratio:
-        return
-    with np.errstate(over="ignore"):
-        ratios = np.exp(np.column_stack((results.params, results.conf_int(alpha))))
-    rows = [[name, *map(number, row)] for name, row in zip(results._parametric.names, ratios, strict=True)]
-    headers = [f"{family.labels.ratio}s", "ratio", *_coefficient_headers(results, alpha)[4:]]
-    listing.add(headers, rows[family.has_intercept :], "np.exp(params)")
 
 
 def _described(term: FittedTerm) -> Any:
@@ -184,17 +194,20 @@ def fit_overview(results: FitAttributes) -> Report:
     rows = [
         [
             term.label,
-            term.kind,
+            f"proxy, {term.kind}" if term.is_proxy else term.kind,
             "" if np.isnan(term.slope) else number(term.slope),
             f"{term.edf:.2f}",
             number(term.effect),
-            *([chances.get(term.position, "")] if signals else []),
+            *(["" if term.is_proxy else chances.get(term.position, "")] if signals else []),
         ]
         for term in results._terms
     ]
     headers = ["Selected terms", "kind", "slope", "edf", "effect (sd)", *_EVIDENCE[: bool(signals)]]
     listing.add(headers, rows, "terms")
-    return Report(_TITLE, results._record.study.formula, results._funnel(), listing.tables, listing.notes)
+    notes = [_PROXIES] * bool(results._record.model.proxies)
+    return Report(
+        _TITLE, results._record.study.formula, results._funnel(), listing.tables, notes + listing.notes
+    )
 
 
 def screening_summary(
@@ -241,7 +254,7 @@ def _settings(results: FitAttributes) -> list[tuple[str, str]]:
     if (grouping := record.model.grouping) is not None:
         settings.insert(3, ("No. Groups:", f"{grouping.count:,}"))
         settings += [] if np.isnan(grouping.variance) else [("Group Var:", number(grouping.variance))]
-    if len(record.study.labels):
+    if len(record.study.labels) and record.model.posterior is None:
         settings += [
             ("Screen:", options.screen or "none"),
             ("Penalty:", penalty.replace("_", " ") + (", refit" if refitted else "")),
@@ -255,21 +268,19 @@ def _tuned_by(results: FitAttributes) -> str:
     return tuning.criterion if tuning.lambdas is None else ", ".join(f"{lam:.3g}" for lam in tuning.lambdas)
 
 
-def _statistics(
-    results: FitAttributes, fixed: CrossValidation, full: Sequence[CrossValidation]
-) -> list[tuple[str, str]]:
-    record, words = results._record, results._record.family.labels
+def _statistics(results: FitAttributes) -> list[tuple[str, str]]:
+    """Of the training rows. A projection maximises no likelihood, so it is given none."""
+    record = results._record
     if record.survival is None:
         figures = [
-            (f"{words.explained}:", f"{round(results.rsquared, 3) + 0:.3f}"),
+            (f"{record.family.labels.explained}, in sample:", f"{round(results.rsquared, 3) + 0:.3f}"),
             ("Scale:", number(results.scale)),
         ]
-        loss, errors = words.loss, [number(each.deviance) for each in (fixed, *full)]
     else:
         concordance = record.family.concordance(record.response, record.model.estimate.eta, record.weights)
-        figures = [("Concordance:", f"{concordance:.3f}")]
-        loss, errors = "C", [f"{each.concordance:.3f}" for each in (fixed, *full)]
-    kinds = ("terms fixed", "full", "averaged")
+        figures = [("Concordance, in sample:", f"{concordance:.3f}")]
+    if record.model.proxies:
+        return figures
     likelihoods = {
         "Log-Likelihood:": results.llf,
         "AIC:": results.aic,
@@ -279,10 +290,6 @@ def _statistics(
     return [
         *figures,
         *((name, number(value, 5)) for name, value in likelihoods.items() if not np.isnan(value)),
-        *(
-            (f"LOOCV {loss}, {kind}:", error)
-            for kind, error in zip(kinds, errors if full else [*errors, "see loocv()"], strict=False)
-        ),
     ]
 
 
@@ -314,13 +321,15 @@ def _term_rows(results: FitAttributes, kind: str) -> list[list[Any]]:
     ]
 
 
-def _notes(results: FitAttributes, fixed: CrossValidation, full: Sequence[CrossValidation]) -> Iterator[str]:
-    record = results._record
+def _notes(results: ResamplingMethods) -> Iterator[str]:
+    record, full = results._record, results._loocv
     if record.event is not None:
         yield f"The model gives the probability that {record.study.response_name} is {quote(record.event)}."
-    if len(record.model.active) and record.model.posterior is not None:
+    if record.model.proxies and len(record.model.proxies) == len(record.model.active):
+        yield f"No column, nor any set of stand-ins, is needed with probability {LIKELY}. See plot_effects()."
+    elif len(record.model.active) and record.model.posterior is not None:
         yield (
-            f"P(signal) is the probability that a term or a stand-in acts; from {LIKELY} it is selected. "
+            f"P(signal) is the probability that a term or a stand-in acts; from {LIKELY} it is a finding. "
             "P(curve) is that it acts as a curve. Intervals ignore the selection; split_test() allows for "
             "it."
         )
@@ -328,12 +337,12 @@ def _notes(results: FitAttributes, fixed: CrossValidation, full: Sequence[CrossV
         yield "P-values and bands ignore the selection; split_test() allows for it."
     elif len(record.study.labels):
         yield "No candidate was selected."
-    if (record.model.estimate.sizes == 1).any():
+    if any(
+        term.kind == "linear" and term.position is not None and not term.is_proxy for term in results._terms
+    ):
         yield "Selected columns are centred: a slope multiplies x less its mean."
     if record.model.grouping is not None and np.isnan(record.model.grouping.variance):
         yield "The response is the same throughout each group, so the model is fitted to the groups' means."
-    if results.selected and (error := (full[0] if full else fixed).relative_error) >= 1:
-        yield f"The model predicts no better than the mean: LOOCV error {error:.2f} times the variance."
     if record.imputed is not None:
         shares = results._table["imputed"].iloc[: len(results._terms)]
         if len(shares := shares[shares > 0].sort_values(ascending=False)):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,10 +22,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from plam import api
 from plam._typing import FloatArray
 from plam.design.call import time_and_event
-from plam.exceptions import PlamError
+from plam.design.numbering import variables_of
+from plam.exceptions import DataWarning, PlamError, warn
 from plam.families import FAMILIES
 from plam.families.risk_sets import harrell_concordance, outcome_codes
 from plam.fitting.options import family_name, switch
+from plam.results.record import Record
 from plam.runtime.wording import quote
 from plam.sklearn.estimator import Estimator, by_position, family_for, is_survival, labelled
 
@@ -36,6 +40,7 @@ class _Model(Estimator):
         *,
         screen: str | None = "iterative",
         keep: int | None = None,
+        size: int | None = None,
         k: int | None = None,
         interactions: bool = False,
         penalty: str = "adaptive_lasso",
@@ -43,13 +48,14 @@ class _Model(Estimator):
         criterion: str | None = None,
         refit: bool = True,
         lambdas: tuple[float, float] | None = None,
-        average: bool = False,
+        average: bool | None = None,
         missing: str = "raise",
         random_state: Any = 0,
         n_jobs: int | None = 1,
     ) -> None:
         self.screen = screen
         self.keep = keep
+        self.size = size
         self.k = k
         self.interactions = interactions
         self.penalty = penalty
@@ -64,7 +70,7 @@ class _Model(Estimator):
 
     def _fit(self, X: Any, y: Any, weights: Any, groups: Any, family: str) -> None:
         options = {**self.get_params(deep=False), "family": family}
-        average = switch("average", options.pop("average"))
+        average = options.pop("average") is not None and switch("average", self.average)
         if not isinstance(self.random_state, numbers.Integral):
             options["random_state"] = int(check_random_state(self.random_state).randint(2**31 - 1))
         results = api.fit(y, X, weights=weights, groups=by_position(groups), **options)
@@ -82,14 +88,48 @@ class _Model(Estimator):
 
     def _predict(self, X: Any, which: str) -> FloatArray:
         X = self._read_new(X)
-        predicted = self.results_.predict(X, which, average=self.average)
-        if predicted.isna().any():
+        predicted = self._by_either(X, partial(self.results_.predict, which=which))
+        if (is_gap := np.isnan(predicted)).any():
+            row = getattr(X, "index", range(len(is_gap)))[int(is_gap.argmax())]
             raise PlamError(
                 f"X has NaN in a {'candidate' if self.average else 'selected'} column, first in row "
-                f"{quote(predicted.isna().idxmax())}. "
-                'Fill the gaps, or fit with missing="impute".'
+                f'{quote(row)}. Fill the gaps, or fit with missing="impute".'
             )
-        return predicted.to_numpy(copy=True)
+        return predicted
+
+    def _by_either(self, X: Any, predict: Callable[..., Any]) -> FloatArray:
+        """By the predictor that `average` names, or by default the best that can read each row."""
+        record = self.results_._record
+        if self.average is not None or self.size is not None or record.model.posterior is None:
+            return predict(X, average=bool(self.average)).to_numpy(copy=True)
+        try:
+            predicted = predict(_without_new_levels(X, record), average=True).to_numpy(copy=True)
+        except PlamError:  # the short model raises it again if the column is one of its own
+            predicted = np.array(np.nan)
+        if not (is_gap := np.isnan(predicted)).any():
+            return predicted
+        predicted = np.where(is_gap, predict(X).to_numpy(), predicted)
+        if not np.isnan(predicted).any():
+            warn(
+                "Some rows of X have a gap, a new level or no number in a column that only the average "
+                "reads, so the short model has predicted them. Pass average=False to use it for all rows.",
+                DataWarning,
+            )
+        return predicted
+
+
+def _without_new_levels(X: Any, record: Record) -> Any:
+    """X with a gap for each level that is new to a factor outside the short model."""
+    study, model = record.study, record.model
+    if not study.levels or not isinstance(X, pd.DataFrame):
+        return X
+    X, first = X.copy(deep=False), len(study.labels) - len(study.levels)
+    for position in np.setdiff1d(
+        np.arange(first, len(study.labels)), variables_of(model.positions[model.active])
+    ):
+        label = study.labels[position]
+        X[label] = X[label].where(X[label].isin(study.levels[position - first]))
+    return X
 
 
 class PLAMRegressor(RegressorMixin, _Model):
@@ -102,10 +142,11 @@ class PLAMRegressor(RegressorMixin, _Model):
     family : {"gaussian", "huber", "poisson", "gamma", "quasipoisson"}
         The response's distribution. The last stands in for "poisson" if y has fractions, and for "gamma",
         with a warning, if it has zeros.
-    screen, keep, k, interactions, penalty, detect_linear, criterion, refit, lambdas, random_state
+    screen, keep, size, k, interactions, penalty, detect_linear, criterion, refit, lambdas, random_state
         As for `plam.fit`.
-    average : bool
-        Predict by the mean over structures, which is usually better than the selected terms alone.
+    average : bool, optional
+        Whether to predict by the average, or by the short model. By default the average does, unless `size`
+        is given or the criterion has none. The short model then takes any row that only it can read.
     missing : {"raise", "impute", "low"}
         What to do with NaN in X.
     n_jobs : int, optional
@@ -132,6 +173,7 @@ class PLAMRegressor(RegressorMixin, _Model):
         family: Any = "gaussian",
         screen: str | None = "iterative",
         keep: int | None = None,
+        size: int | None = None,
         k: int | None = None,
         interactions: bool = False,
         penalty: str = "adaptive_lasso",
@@ -139,7 +181,7 @@ class PLAMRegressor(RegressorMixin, _Model):
         criterion: str | None = None,
         refit: bool = True,
         lambdas: tuple[float, float] | None = None,
-        average: bool = False,
+        average: bool | None = None,
         missing: str = "raise",
         random_state: Any = 0,
         n_jobs: int | None = 1,
@@ -147,6 +189,7 @@ class PLAMRegressor(RegressorMixin, _Model):
         super().__init__(
             screen=screen,
             keep=keep,
+            size=size,
             k=k,
             interactions=interactions,
             penalty=penalty,
@@ -277,7 +320,7 @@ class PLAMSurvival(_Model):
     def predict_survival(self, X: Any, times: Any = None) -> FloatArray:
         """The probability of being free of the event after each of `times`, shape (rows, times)."""
         X = self._read_new(X)
-        return self.results_.predict_survival(X, times, average=self.average).to_numpy(copy=True)
+        return self._by_either(X, partial(self.results_.predict_survival, times=times))
 
     def score(self, X: Any, y: Any) -> float:
         """Harrell's concordance of the risk scores."""

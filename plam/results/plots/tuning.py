@@ -21,8 +21,18 @@ from plam.results.record import Record
 from plam.results.text import number
 
 _KINDS = ("zero", "linear", "nonlinear", "factor", "interaction")
-_CRITERIA = {"ebic": "eBIC", "bic": "BIC", "gcv": "GCV criterion", "cv": "Held-out deviance"}
+_CRITERIA = {
+    "ebic": "eBIC",
+    "bic": "BIC",
+    "gcv": "GCV criterion",
+    "cv": "Held-out deviance",
+    "projection": "Share of the average\nthat the short model misses",
+}
+# These keep λ2 / λ1 along a row, and have a score that means something by itself.
+_ON_RAYS = ("cv", "projection")
 _MOST_TERMS = 25
+# Scores that span more than this factor get a logarithmic axis.
+_LOG_RANGE = 30
 
 
 def plot_path(results: FitAttributes) -> Figure:
@@ -62,7 +72,12 @@ def plot_path(results: FitAttributes) -> Figure:
     _draw_states(axes[-1], final[None, shown], "Final")
     axes[-1].set_xticks([])
     if len(shown):
-        canvas.label_rows(axes[0], record.study.labels_at(model.positions[shown]))
+        labels = zip(
+            record.study.labels_at(model.positions[shown]), model.positions[shown].tolist(), strict=True
+        )
+        canvas.label_rows(
+            axes[0], [f"{label} (proxy)" if j in model.proxies else label for label, j in labels]
+        )
     else:
         axes[0].set_yticks([])
 
@@ -99,14 +114,14 @@ def _by_interest(results: FitAttributes, presence: IntArray) -> IntArray:
 
 def _second_axis(path: Path) -> tuple[str, FloatArray]:
     """What is constant along a row of the grid."""
-    if path.criterion == "cv" and path.lambda1[0, 0]:
+    if path.criterion in _ON_RAYS and path.lambda1[0, 0]:
         return "$\\lambda_2 / \\lambda_1$", path.lambda2[:, 0] / path.lambda1[:, 0]
     return "$\\lambda_2$", path.lambda2[:, 0]
 
 
 def _draw_scores(ax: Axes, path: Path, columns: int) -> None:
     scores, (row, column), name = path.scores[:, :columns], path.best, _CRITERIA[path.criterion]
-    if path.criterion != "cv":
+    if path.criterion not in _ON_RAYS:
         # The search drops constants from its criterion, so only differences mean anything.
         scores, name = scores - np.nanmin(scores), f"{name} above its best"
     _mark_values(ax.xaxis, path.lambda1[row, :columns], "$\\lambda_1$ (penalty on size)", 8)
@@ -114,6 +129,8 @@ def _draw_scores(ax: Axes, path: Path, columns: int) -> None:
         ax.plot(scores[0], ".-", color=canvas.colour("linear"))
         ax.axvline(column, color=canvas.ink(), linestyle="--", linewidth=1)
         ax.set_ylabel(name)
+        if path.criterion == "projection" and scores.min() > 0:
+            ax.set_yscale("log" if scores.max() > _LOG_RANGE * scores.min() else "linear")
         return
     # The root spends the colours near the minimum, where the choice is made.
     norm = PowerNorm(0.5, float(np.nanmin(scores)), float(np.nanmax(scores)))

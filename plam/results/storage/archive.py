@@ -20,7 +20,7 @@ from plam._version import __version__
 from plam.exceptions import PlamError
 from plam.tables.plain import MALFORMED
 
-FORMAT, VERSION = "plam", 2
+FORMAT, VERSION = "plam", 3
 DOCUMENT = "model.json"
 _POINTER = "$array"
 # Parsed JSON takes about this many times the memory of its text.

@@ -30,6 +30,14 @@ def migrated(document: dict[str, Any]) -> dict[str, Any]:
                 for basis in terms["bases"]
             ],
         }
+    if document["version"] < 3:
+        additions = {
+            "options": {"size": None},
+            "candidates": {"levels": None, "loci": None},
+            "terms": {"is_proxy": np.zeros(len(document["terms"]["positions"]), bool)},
+            "posterior": {"held_out": None, "spreads": None},
+        }
+        document = document | {key: document[key] | new for key, new in additions.items() if document[key]}
     return document
 
 

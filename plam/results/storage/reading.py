@@ -33,6 +33,8 @@ from plam.results.storage.bases import read_basis
 from plam.results.storage.fields import Fields
 from plam.screening import METHODS, Screening
 from plam.selection.settings import CRITERIA, Options, Tuning
+from plam.tables.loci import Loci
+from plam.tables.plain import from_plain
 from plam.terms import NO_BASIS, Basis, FactorBasis, Term
 
 
@@ -65,11 +67,13 @@ def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidatio
     rows.require("index", len(index) == n)
     ordinary = tuple(variable.expression.label for variable in encoder.ordinary.variables)
     shape = _Shape(n, labels, q, len(ordinary), candidates.terms("forced", len(labels), len(ordinary)))
-    model, wide_encoder = _model(top, shape), None
+    model, wide_encoder, spreads = _model(top, shape), None, None
     top.require("posterior", top.has("posterior") == (model.options.tuning.criterion == "posterior"))
     if top.has("posterior"):
-        posterior, wide_encoder = _posterior(top.part("posterior"), shape)
-        model = replace(model, posterior=posterior)
+        posterior, wide_encoder = _posterior(part := top.part("posterior"), shape)
+        held_out = part.reals("held_out", 2, n, finite=False) if part.has("held_out") else None
+        spreads = part.reals("spreads", len(posterior.average.tails)) if part.has("spreads") else None
+        model = replace(model, posterior=posterior, held_out=held_out)
     counts = _level_counts(top, encoder, [model.terms[term] for term in model.active])
     values, weights = rows.reals("values", n, len(counts)), rows.reals("weights", n)
     rows.require("weights", (weights > 0).all())
@@ -83,6 +87,8 @@ def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidatio
             labels,
             top.items("notes", str),
             ordinary,
+            _levels(candidates, len(labels)) if candidates.has("levels") else None,
+            _loci(candidates.part("loci"), len(labels)) if candidates.has("loci") else None,
         ),
         top.value("event", str) if top.has("event") else None,
         model,
@@ -97,10 +103,26 @@ def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidatio
         wide_encoder,
         top.reals("imputed", len(encoder.ordinary.terms) + len(model.terms)) if top.has("imputed") else None,
         _survival(top.part("survival"), response) if top.has("survival") else None,
+        spreads,
     )
     top.require("survival", top.has("survival") == record.family.takes_times)
     top.require("averaged_loocv", top.has("averaged_loocv") == (top.has("loocv") and top.has("posterior")))
     return record, [_loocv(top.part(key), record) for key in ("loocv", "averaged_loocv") if top.has(key)]
+
+
+def _levels(fields: Fields, p: int) -> tuple[tuple[Any, ...], ...]:
+    levels = from_plain(fields.value("levels", dict))
+    fields.require(
+        "levels", type(levels) is tuple and len(levels) <= p and all(type(each) is tuple for each in levels)
+    )
+    return levels
+
+
+def _loci(fields: Fields, p: int) -> Loci:
+    chromosomes = fields.items("chromosomes", str)
+    codes = fields.integers("codes", None, below=len(chromosomes), least=-1)
+    fields.require("codes", len(codes) <= p)
+    return Loci(chromosomes, codes, fields.reals("positions", len(codes), finite=False))
 
 
 def _level_counts(fields: Fields, encoder: Encoder, terms: Sequence[Term]) -> list[int | None]:
@@ -126,6 +148,7 @@ def _model(top: Fields, shape: _Shape) -> Model:
         bases[term] = read_basis(basis, bool(is_pair(positions[term])), int(sizes[term]))
     copy_of = terms.integers("copy_of", d, least=-1)
     terms.require("copy_of", np.isin(copy_of[copy_of >= 0], positions).all())
+    terms.require("is_proxy", sizes[is_proxy := terms.flags("is_proxy", d)].all())
     return Model(
         options=_options(top.part("options")),
         screening=_screening(top.part("screening"), p, forced[forced < p]) if top.has("screening") else None,
@@ -138,6 +161,7 @@ def _model(top: Fields, shape: _Shape) -> Model:
         lack_of_fit_pvalues=terms.reals("stiffness", d, finite=False),
         gap_variances=terms.reals("gap_variances", d),
         grouping=_grouping(top.part("grouping")) if top.has("grouping") else None,
+        proxies=frozenset(positions[is_proxy].tolist()),
     )
 
 
@@ -173,6 +197,7 @@ def _options(fields: Fields) -> Options:
             criterion=fields.choice("criterion", CRITERIA),
             refit=fields.value("refit", bool),
             lambdas=_lambdas(fields) if fields.has("lambdas") else None,
+            size=fields.value("size", int) if fields.has("size") else None,
         ),
         random_state=fields.value("random_state", int),
         interactions=fields.value("interactions", bool),
@@ -218,7 +243,7 @@ def _path(fields: Fields, d: int) -> Path:
         "best", row < len(scores) and column < scores.shape[1] and np.isfinite(scores[row, column])
     )
     return Path(
-        criterion=fields.choice("criterion", CRITERIA),
+        criterion=fields.choice("criterion", (*CRITERIA, "projection")),
         lambda1=fields.reals("lambda1", *scores.shape),
         lambda2=fields.reals("lambda2", *scores.shape),
         scores=scores,

@@ -20,7 +20,8 @@ from plam.results.record import Record
 from plam.results.storage.bases import basis_document
 from plam.screening import Screening
 from plam.selection.settings import Options
-from plam.tables.plain import labels_to_plain
+from plam.tables.loci import Loci
+from plam.tables.plain import labels_to_plain, to_plain
 
 Document = dict[str, Any]
 
@@ -38,6 +39,8 @@ def to_document(record: Record, loocv: Sequence[CrossValidation]) -> Document:
             "labels": labels_to_plain(study.labels),
             "written": record.written,
             "forced": record.forced,
+            "levels": None if study.levels is None else to_plain(study.levels),
+            "loci": None if study.loci is None else _loci(study.loci),
         },
         "screening": None if model.screening is None else _screening(model.screening),
         "terms": _terms(model) | {"is_factor": record.is_factor},
@@ -78,6 +81,7 @@ def _options(options: Options) -> Document:
         "criterion": tuning.criterion,
         "refit": tuning.refit,
         "lambdas": None if tuning.lambdas is None else np.array(tuning.lambdas, float),
+        "size": tuning.size,
         "random_state": options.random_state,
         "interactions": options.interactions,
     }
@@ -98,6 +102,7 @@ def _terms(model: Model) -> Document:
         "positions": model.positions,
         "sizes": model.estimate.sizes,
         "copy_of": np.array([term.copy_of for term in model.terms], dtype=np.intp),
+        "is_proxy": np.isin(model.positions, list(model.proxies)),
         "bias": model.bias,
         "stiffness": model.lack_of_fit_pvalues,
         "gap_variances": model.gap_variances,
@@ -133,6 +138,10 @@ def _path(path: Path) -> Document:
     }
 
 
+def _loci(loci: Loci) -> Document:
+    return {"chromosomes": list(loci.chromosomes), "codes": loci.codes, "positions": loci.positions}
+
+
 def _survival(survival: Survival) -> Document:
     return {"times": survival.times, "encoder": survival.encoder.to_plain(), "strata": survival.strata}
 
@@ -154,6 +163,8 @@ def _posterior(posterior: Posterior, record: Record) -> Document:
         ],
         "fitted": posterior.fitted,
         "fitted_variance": posterior.fitted_variance,
+        "held_out": record.model.held_out,
+        "spreads": record.spreads,
         "background_probability": posterior.background_probability,
         "diffuse_share": _real(posterior.diffuse_share),
         "sweeps": posterior.sweeps,
