@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import plam
 from benchmarks import common
@@ -18,6 +19,10 @@ DESIGNS: dict[str, tuple[Callable[[pd.DataFrame], pd.DataFrame], float]] = {
     "nki_vijver": (lambda data: data.dropna(axis=1).iloc[:, 2:], 0.5),
     "wheat": (lambda data: data.iloc[:, 1:], 0.3),
 }
+# For the other families: the columns, taken in turn, and for each family the sd of the planted linear
+# predictor.
+OTHER_COLUMNS, SPREADS = ("mice_bmi", "nki_vijver"), {"binomial": 2.0, "poisson": 0.7, "cox": 1.0}
+PAGE = "fine-mapping.md"
 BANDS = [0.1, 0.3, 0.5, 0.7, 0.9, 1.0]
 _CURVES = (np.square, lambda u: np.sin(2 * u), np.abs)
 
@@ -46,6 +51,16 @@ def plant(
     return mean + generator.normal(0, mean.std() * np.sqrt(1 / r2 - 1), len(X)), mean, true
 
 
+def response_of(family: str, eta: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """A class, a count with a mean of about two, or a time of which about a third are censored."""
+    if family == "binomial":
+        return generator.binomial(1, expit(eta))
+    if family == "poisson":
+        return generator.poisson(np.exp(0.5 + eta))
+    times, limits = generator.exponential(np.exp(-eta)), generator.exponential(2.0, len(eta))
+    return np.column_stack((np.minimum(times, limits), times <= limits))
+
+
 def run_once(case: tuple[str, int]) -> dict[str, object]:
     """One planted truth, and what the default fit makes of it."""
     name, replication = case
@@ -54,19 +69,33 @@ def run_once(case: tuple[str, int]) -> dict[str, object]:
         X, DESIGNS[name][1], np.random.default_rng([15, list(DESIGNS).index(name), replication])
     )
     results = plam.fit(y, X, **common.SERIAL)
+    errors = {
+        label: np.mean((results.predict(average=average) - mean) ** 2) / mean.var()
+        for label, average in (("error, short", False), ("error, averaged", True))
+    }
+    return {"columns": name} | judged(results, true) | errors
+
+
+def run_family(case: tuple[str, int]) -> dict[str, object]:
+    """The same for a response that is not normal."""
+    family, replication = case
+    X = columns_of(OTHER_COLUMNS[replication % len(OTHER_COLUMNS)])
+    generator = np.random.default_rng([16, list(SPREADS).index(family), replication])
+    _, mean, true = plant(X, 0.5, generator)
+    y = response_of(family, SPREADS[family] * (mean / mean.std()).to_numpy(), generator)
+    return {"family": family} | judged(plam.fit(y, X, family=family, **common.SERIAL), true)
+
+
+def judged(results: plam.PLAMResults, true: list[str]) -> dict[str, object]:
+    """The sets with probability 0.9 or more, and every claim with whether it came true."""
     signals, included = results.signals, results.probabilities.included
-    sure = signals.members[signals.probability >= 0.9].tolist()
+    included, sure = included[included > BANDS[0]], signals.members[signals.probability >= 0.9].tolist()
     holds = [not set(members).isdisjoint(true) for members in signals.members]
     return {
-        "columns": name,
         "sets": len(sure),
         "right": sum(not set(members).isdisjoint(true) for members in sure),
         "sizes": [len(members) for members in sure],
         "true columns covered": len(set(true) & set().union(*sure)),
-        "selected": len(results.selected),
-        "true among them": len(set(true) & set(results.selected)),
-        "error, short": np.mean((results.predict() - mean) ** 2) / mean.var(),
-        "error, averaged": np.mean((results.predict(average=True) - mean) ** 2) / mean.var(),
         "claims": pd.DataFrame(
             {
                 "of": ["column"] * len(included) + ["signal"] * len(signals),
@@ -78,8 +107,8 @@ def run_once(case: tuple[str, int]) -> dict[str, object]:
 
 
 def recovery(runs: pd.DataFrame) -> pd.DataFrame:
-    """For each design: the sets with probability 0.9 or more, the short model, and the errors."""
-    by_design = runs.groupby("columns", sort=False)
+    """For each design, which the first column names: the means over its runs."""
+    by_design = runs.groupby(runs.columns[0], sort=False)
     table = by_design[runs.select_dtypes("number").columns].mean()
     table["right"] /= table["sets"]
     table.insert(2, "median size", by_design.sizes.sum().map(np.median))
@@ -99,14 +128,21 @@ def calibration(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def main() -> None:
-    """Run the replications and publish both tables."""
-    options = common.parser_for("planted", __doc__, replications=20).parse_args()
-    cases = [(name, replication) for name in DESIGNS for replication in range(options.replications)]
-    runs = functools.cache(
-        lambda: pd.DataFrame(common.replicate(run_once, cases, description="planted", n_jobs=options.n_jobs))
-    )
-    common.publish("planted", lambda: recovery(runs()), options)
-    common.publish("calibration", lambda: calibration(runs()), options)
+    """Run the replications and publish the tables."""
+    parser = common.parser_for("planted", __doc__, replications=20)
+    parts = {"planted": (run_once, DESIGNS), "families": (run_family, SPREADS)}
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    options = parser.parse_args()
+
+    @functools.cache
+    def runs(part: str) -> pd.DataFrame:
+        once, names = parts[part]
+        cases = [(name, replication) for name in names for replication in range(options.replications)]
+        return pd.DataFrame(common.replicate(once, cases, description=part, n_jobs=options.n_jobs))
+
+    for part in options.only:
+        common.publish(part, lambda part=part: recovery(runs(part)), options, page=PAGE)
+        common.publish(f"{part}-calibration", lambda part=part: calibration(runs(part)), options, page=PAGE)
 
 
 if __name__ == "__main__":

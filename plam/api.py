@@ -15,6 +15,7 @@ from plam.fitting import findings
 from plam.fitting.model import select_and_estimate
 from plam.fitting.options import (
     check_cut,
+    check_posterior,
     check_running,
     check_tuning,
     family_name,
@@ -23,6 +24,7 @@ from plam.fitting.options import (
     whole_number,
 )
 from plam.fitting.preparation import prepared_screening
+from plam.fitting.prior_weights import read_prior_weights
 from plam.fitting.row_checks import repeated_rows
 from plam.formula.environment import capture_environment
 from plam.results import PLAMResults, ScreeningResults
@@ -154,6 +156,9 @@ def fit(
     size: int | None = None,
     k: int | None = None,
     interactions: bool = False,
+    prior_weights: Any = None,
+    background: bool = True,
+    coverage: float = 0.9,
     penalty: str = "adaptive_lasso",
     detect_linear: bool = True,
     criterion: str | None = None,
@@ -193,6 +198,16 @@ def fit(
         Search for pairs that act together, of which one member has an effect of its own or is an ordinary
         term. A pair that the formula writes out, as ``s(a, b)`` or ``s(x, by=g)``, is a candidate in any
         case.
+    prior_weights : Series or array_like, optional
+        Each candidate's prior odds of acting, relative to the others': by label, with 1 for any that is not
+        listed, or one for each candidate in the order of the columns. Only their ratios matter. A weight of 0
+        keeps a column out of the signals. They must not come from this response.
+    background : bool
+        Whether every column may have a tiny effect, beside the few that have large ones. Without that, as in
+        SuSiE, weak effects are found a little more often, but a diffuse effect yields false signals.
+    coverage : float
+        The probability at which a signal's set of columns is complete. A higher one gives larger sets. Under
+        0.8, a set may stop before it counts as likely.
     penalty : {"adaptive_lasso", "scad", "mcp"}
         The form of both penalties. With ``criterion="cv"`` the lasso is not adaptive.
     detect_linear : bool
@@ -247,6 +262,7 @@ def fit(
             """fit("I(y == 'a') ~ s(.)", data, family="binomial"), once for each class."""
         )
     tuning = check_tuning(penalty, detect_linear, criterion, refit, lambdas, size)
+    background, coverage = check_posterior(tuning, prior_weights, background, coverage)
     random_state, interactions = (
         whole_number("random_state", random_state, 0),
         switch("interactions", interactions),
@@ -279,7 +295,10 @@ def fit(
     if isinstance(screen, ScreeningResults):
         screening, keep, threshold = screen._for_design(design, keep)
         screen = screening.method
-    options = Options(family, screen, keep, threshold, tuning, random_state, interactions)
+    odds = read_prior_weights(prior_weights, design)
+    options = Options(
+        family, screen, keep, threshold, tuning, random_state, interactions, odds, background, coverage
+    )
     model, selected = select_and_estimate(design, options, n_jobs, progress, screening)
     alerts = findings.alerts(design, model)
     for message, category in alerts:

@@ -118,6 +118,14 @@ class Design:
         """How many rows the caller's data had, including those not in use."""
         return self._raw.matrices[0].shape[0]
 
+    @property
+    def table_positions(self) -> tuple[IntArray, int | None]:
+        """Each candidate's column in the caller's data, expressions after all; and the array form's width."""
+        origin, columns = self._spec.candidate_spec.origin, self._raw.positions
+        positions = columns.max(initial=0) - origin
+        positions[origin >= 0] = columns[origin[origin >= 0]]
+        return positions, self._spec.width
+
     def subset(self, rows: IntArray) -> "Design":
         """These rows, with fill values, transforms and levels learnt from them alone.
 
@@ -239,6 +247,15 @@ class Design:
         for place in np.flatnonzero(origin < 0):
             shares[place] = self._gap_share([self._candidate(variables[place])[0].expression])
         return np.array([shares[place].max() for place in places_of_values(positions.tolist())], float)
+
+    def share_imputed(self) -> float:
+        """The share of the cells of the plain candidates that `missing="impute"` filled."""
+        raw, gappy = self._raw, self._spec.gappy
+        if self._spec.missing != "impute" or not len(raw.positions):
+            return 0.0
+        gaps = raw.numeric.restrict(columns=gappy).gaps()
+        filled = (gaps.missing.sum() if gaps else 0) + np.count_nonzero(raw.codes < 0)
+        return float(filled / (len(self.response) * len(raw.positions)))
 
     def ordinary_imputed_shares(self) -> FloatArray:
         """The same for each ordinary term."""

@@ -36,6 +36,10 @@ _LACK_OF_FIT_LEVEL = 1e-4
 _SURE_BACKGROUND, _MUCH_DIFFUSE = 0.9, 0.25
 # Dropping this share of the rows for nothing is worth a note.
 _MANY_ROWS = 0.1
+# With this share of its cells filled, a column's correlation with its exact copy is down to about 0.75.
+_MUCH_IMPUTED = 0.25
+# With this share of the plausible columns' probability outside the shortlist, a set may overclaim by as much.
+_MUCH_UNLISTED = 0.1
 _TIME = re.compile(r"time|surv|days|months|years|duration|follow", re.IGNORECASE)
 _STATUS = re.compile(r"event|^status|vital|censor|death|dead|died", re.IGNORECASE)
 _CONTROL = re.compile(r"\b(controls?|ctrl|ctl|healthy|normal|unaffected)\b", re.IGNORECASE)
@@ -96,14 +100,28 @@ def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:
             "very small lambdas are the usual cause: keep fewer columns, or give larger lambdas."
         )
         found.append((message, ConvergenceWarning))
-    if model.posterior is not None and model.posterior.error > SETTLED_ERROR:
-        message = (
-            f"The sampling has not settled: after {model.posterior.sweeps:,} sweeps a probability is still "
-            f"uncertain by {model.posterior.error:.2f}. Quite different sets of columns explain these data "
-            "about equally well; compare the signals under another random_state."
-        )
-        found.append((message, ConvergenceWarning))
+    if model.posterior is not None:
+        found += [(message, ConvergenceWarning) for message in _sampling_warnings(model.posterior)]
     return found
+
+
+def _sampling_warnings(posterior: Posterior) -> Iterator[str]:
+    if posterior.error > SETTLED_ERROR:
+        yield (
+            f"The sampling has not settled: after {posterior.sweeps:,} sweeps, chains from different starts "
+            f"leave a probability uncertain by {posterior.error:.2f}. Quite different sets of columns "
+            "explain these data about equally well; compare the signals under another random_state."
+        )
+    if posterior.unlisted_share > _MUCH_UNLISTED:
+        yield (
+            "More columns could stand in for the signals than the sampler has room for, so some sets lack "
+            "members and claim too much. Thin out near-copies, or fit one region of the columns at a time."
+        )
+    if posterior.is_sketched:
+        yield (
+            "With so many rows and columns, only the leading directions of the background fit in memory. The "
+            "averaged predictor misses part of any diffuse effect. Fewer columns or rows would keep it."
+        )
 
 
 def _data_warnings(design: Design, model: Model) -> list[str]:
@@ -114,6 +132,12 @@ def _data_warnings(design: Design, model: Model) -> list[str]:
     messages = [text for text, is_code in _far_values(design, model) if is_code]
     if len(design.candidates):
         messages += filter(None, [repeated_rows(design) or serial_correlation(design, residuals)])
+    if (imputed := design.share_imputed()) >= _MUCH_IMPUTED:
+        messages.append(
+            f'missing="impute" filled {imputed:.0%} of the cells of the candidates, each with the typical '
+            "value of its column. That weakens effects, favours the columns with fewest gaps, and can make a "
+            "signal of who was measured. Fill the gaps from related columns, or leave out the emptiest ones."
+        )
     if design.survival is None and _TIME.search(design.response_name) and design.response.min() >= 0:
         for label, x, _ in _columns_in_use(design, model):
             if _STATUS.search(str(label)) and len(np.unique(x)) <= 3:

@@ -13,6 +13,7 @@ import numpy as np
 from plam.exceptions import PlamError
 from plam.families import FAMILIES
 from plam.penalised.penalties import PENALTIES
+from plam.posterior.signals import COVERAGE
 from plam.runtime.threads import checked_n_jobs
 from plam.selection.settings import CRITERIA, Tuning
 
@@ -95,6 +96,25 @@ def check_tuning(
             "with another criterion=, refit=False or lambdas=. Leave out one or the other."
         )
     return tuning
+
+
+def check_posterior(tuning: Tuning, prior_weights: Any, background: Any, coverage: Any) -> tuple[bool, float]:
+    """`background` and `coverage`. They and `prior_weights` mean something only to the posterior."""
+    background = switch("background", background)
+    if isinstance(coverage, bool) or not isinstance(coverage, numbers.Real) or not 0 < float(coverage) < 1:
+        raise PlamError(f"coverage={coverage!r} must be a probability between 0 and 1, such as 0.95.")
+    given = {
+        "prior_weights": prior_weights is not None,
+        "background": not background,
+        "coverage": coverage != COVERAGE,
+    }
+    for name, is_given in given.items():
+        if is_given and tuning.criterion != "posterior":
+            raise PlamError(
+                f"{name}= is an option of the posterior, so it cannot go with another criterion=, "
+                "refit=False or lambdas=. Leave out one or the other."
+            )
+    return background, float(coverage)
 
 
 def _pair(lambdas: Any) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from plam.design import Encoded
 from plam.design.numbering import places_of_values
 from plam.posterior.background import Prepare, Standardised, standardised_like
 from plam.posterior.chain import Effects
+from plam.posterior.linkage import Linkage
 from plam.posterior.priors import TermPriors
 from plam.posterior.sampler import LatentModel
 from plam.runtime.tall import side_by_side, stretches
@@ -173,13 +174,13 @@ def learn_average(
     coef = [np.empty((0, on_terms.shape[1])), *map(np.matmul, transforms, owns)]
     lines = [own[0] * transform[0, 0] for own, transform in zip(owns, transforms, strict=True)]
     tails = tail_slopes(terms, np.reshape(lines, (-1, on_terms.shape[1])))
-    directions = response.whiten_adjoint(background.dual @ on_axes[q:]) / max(plain.shape[1], 1)
+    dual, spill = background.dual_of(on_axes)
+    directions = response.whiten_adjoint(dual) / max(plain.shape[1], 1)
     on_axes[:q, 0] += response.centre
-    spill = background.spill @ on_axes[q:]
     unit = float(np.linalg.norm(directions[:, 1:], axis=0).max()) or 1.0
     directions[:, 1:] /= unit
     table = plain.map(
-        partial(_slopes, standardised.prepare, directions),
+        partial(_slopes, standardised.prepare, background.linkage, directions),
         n_jobs=n_jobs,
         progress=progress,
         description="Averaging",
@@ -198,7 +199,7 @@ def learn_average(
         unseen=effects.unseen,
         noise=effects.noise * (1.0 if response.is_probit else response.unit * response.row_map.inflation**2),
     )
-    return average, (shortlist.columns.T @ on_terms + background.axes @ on_axes) / response.root[:, None]
+    return average, (shortlist.columns.T @ on_terms + background.on_rows(on_axes)) / response.root[:, None]
 
 
 def tail_slopes(terms: Sequence[Term], lines: FloatArray) -> FloatArray:
@@ -210,13 +211,15 @@ def tail_slopes(terms: Sequence[Term], lines: FloatArray) -> FloatArray:
     return tails
 
 
-def _slopes(prepare: Prepare, directions: FloatArray, block: FloatArray) -> np.ndarray:
+def _slopes(
+    prepare: Prepare, linkage: Linkage | None, directions: FloatArray, block: FloatArray
+) -> np.ndarray:
     layout = [("facts", "f8", (5,)), ("mean", "f8"), ("deviations", "f2", (directions.shape[1] - 1,))]
     table, done = np.empty(block.shape[1], layout), 0
     for tile in tiles(block):
         part = table[done : (done := done + len(tile))]
         part["facts"] = prepare(tile)
-        slopes = tile @ directions
+        slopes = tile @ directions * (0.0 if linkage is None else linkage.variances(tile)[:, None])
         part["mean"], part["deviations"] = slopes[:, 0], slopes[:, 1:]
     return table
 

@@ -1,40 +1,41 @@
-"""The diffuse background: a normal effect with covariance ρσ²K, where K = XXᵀ / p for standardised X.
+"""The diffuse background: a normal effect with covariance ρσ²K, where K = XDXᵀ / p for standardised X.
 
-Along the eigenvectors of K it only scales the noise, so it can be integrated out at no cost.
+D has each column's variance from `linkage`. Along the eigenvectors of K the background only scales the noise,
+so it can be integrated out at no cost.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from plam._typing import BoolArray, FloatArray
 from plam.columns import Columns
 from plam.posterior.latent import Response
+from plam.posterior.linkage import Linkage
 from plam.runtime.jit import kernel
 from plam.runtime.linalg import CONSTANT_SPREAD
-from plam.screening.kernels.tiling import tiles
 
 Prepare = Callable[[FloatArray], FloatArray]
 
 # In standard deviations: wide of any sound value, so that only a wild one cannot carry a prediction away.
 CLIP = 6.0
-# The prior probability of no background at all. Real responses seldom lack one.
-_ABSENT = 0.2
-# The background may spend at most this many degrees of freedom for each column. Its effects are then too
-# small to be seen singly, and among few columns it cannot take the place of a term.
-_MOST_DF_A_COLUMN = 0.25
+# The prior probability of no background at all: neither answer is favoured.
+_ABSENT = 0.5
+# Among few columns the background may spend a quarter of a degree of freedom on each. Its effects are then
+# too small to be seen singly, and it cannot take the place of a term. Among many no one column matters to it,
+# and the part that is withheld falls: by half at this many.
+_FEW_COLUMNS_SHARE, _MANY_COLUMNS = 0.25, 400
 # Nor all of the rows': at that point the noise would be zero.
 _MOST_DF_A_ROW = 0.995
 # Values of ρ. Their steps are about one posterior standard deviation at a few thousand rows.
 _GRID = 48
 # Precisions within this factor of one another change a rough Bayes factor too little to matter.
 _ALIKE = 1.5
-# K is decomposed exactly up to this many rows or columns, in seconds. Beyond, its leading part is used.
-_MOST_ROWS, _MOST_RANK, _MOST_ENTRIES = 2500, 1000, 25_000_000
+_ROWS_AT_A_TIME = 1024
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,16 @@ class Background:
     weights
         Shape (strengths, directions): the precision in each direction, times σ². It is 1 in all others.
     unspanned
-        The mean square of a new row outside the span of the training rows, by leaving one out.
+        The mean square of a new row outside the span of the training rows, by leaving one out. With a
+        `smoother` it stands for all that is unknown of the row's background.
+    linkage
+        Gives D. It is None if there is no background.
+    smoother, column_precision
+        Where K is not decomposed, ρ has one possible value, and the axes are the ordinary terms' alone. The
+        smoother is then ρK(I + ρK)⁻¹, in single precision, and `spill` is K on those axes. `column_precision`
+        is the mean precision in the columns' directions.
+    is_sketched
+        Whether the eigenvectors are only K's leading ones.
     """
 
     axes: FloatArray
@@ -65,6 +75,23 @@ class Background:
     prior: FloatArray
     weights: FloatArray
     unspanned: float
+    linkage: Linkage | None = None
+    smoother: FloatArray = field(default_factory=lambda: np.empty((0, 0), np.float32))
+    column_precision: float = 1.0
+    is_sketched: bool = False
+
+    @classmethod
+    def absent(cls, response: Response) -> Background:
+        """The ordinary terms alone."""
+        n, q = response.fixed.shape
+        weights, zero = np.full((1, q), response.fixed_weight), np.zeros(1)
+        axes = np.ascontiguousarray(response.fixed)
+        return cls(axes, np.empty(0), np.empty((n, 0)), np.empty((q, 0)), zero, zero, weights, 0.0)
+
+    @property
+    def width(self) -> int:
+        """The number of its coefficients: one for each axis, then with a `smoother` each row's residual."""
+        return self.axes.shape[1] + len(self.smoother)
 
     @property
     def fixed_count(self) -> int:
@@ -83,16 +110,39 @@ class Background:
     def uneven_axes(self, strength: int) -> tuple[float, BoolArray]:
         """The typical precision at that place in the grid, and the eigenvectors whose own is far from it."""
         weights = self.weights[strength, self.fixed_count :]
-        typical = float(np.median(weights)) if self.is_complete and len(weights) else 1.0
+        typical = float(np.median(weights)) if self.is_complete and len(weights) else self.column_precision
         return typical, (weights * _ALIKE < typical) | (weights > _ALIKE * typical)
 
     def apply_precision(self, strength: int, values: FloatArray) -> FloatArray:
         """The precision at that place in the grid, times σ², applied to the columns of `values`."""
-        return values - self.axes @ ((1 - self.weights[strength, :, None]) * (self.axes.T @ values))
+        left = values - self.axes @ ((1 - self.weights[strength, :, None]) * (self.axes.T @ values))
+        return left - self.smooth(values) if strength and len(self.smoother) else left
 
     def precision_diagonal(self, strength: int) -> FloatArray:
-        """The diagonal of what `apply_precision` applies."""
-        return 1 - np.einsum("ik,ik,k->i", self.axes, self.axes, 1 - self.weights[strength])
+        """The diagonal of that precision."""
+        diagonal = 1 - np.einsum("ik,ik,k->i", self.axes, self.axes, 1 - self.weights[strength])
+        return diagonal - self.smoother.diagonal() if strength and len(self.smoother) else diagonal
+
+    def smooth(self, values: FloatArray) -> FloatArray:
+        """The `smoother` times `values`, in double precision."""
+        smoothed = np.empty((len(self.smoother), *values.shape[1:]))
+        for start in range(0, len(smoothed), _ROWS_AT_A_TIME):
+            rows = slice(start, start + _ROWS_AT_A_TIME)
+            smoothed[rows] = self.smoother[rows].astype(float) @ values
+        return smoothed
+
+    def on_rows(self, coef: FloatArray) -> FloatArray:
+        """The fit of the ordinary terms and the background, for coefficients in columns."""
+        on_axes, residuals = np.split(coef, [self.axes.shape[1]])
+        return self.axes @ on_axes + (self.smooth(residuals) if len(residuals) else 0.0)
+
+    def dual_of(self, coef: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """What K maps to the background of these coefficients, and its spill on the ordinary terms' axes."""
+        own = coef[self.fixed_count :]
+        if not len(self.smoother):
+            return self.dual @ own, self.spill @ own
+        dual = self.strengths[-1] * (own - self.axes @ (self.axes.T @ own) - self.smooth(own))
+        return dual, self.spill @ dual
 
 
 @dataclass(frozen=True)
@@ -112,106 +162,25 @@ def _as_it_is(tile: FloatArray) -> FloatArray:
     return np.zeros((len(tile), 5))
 
 
-def learn_background(
-    plain: Standardised,
-    response: Response,
-    generator: np.random.Generator,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> Background:
-    """One pass over the columns."""
-    fixed, columns, p = response.fixed, plain.columns, plain.columns.shape[1]
-    n, q = fixed.shape
-    rank = min(p + 5, n - q, _MOST_RANK, max(_MOST_ENTRIES // columns.shape[0], 20))
-    total = partial(columns.total, n_jobs=n_jobs, progress=progress, description="Background")
+def variance_ratios(eigenvalues: FloatArray, counts: FloatArray, p: int) -> tuple[FloatArray, FloatArray]:
+    """The grid of ρ and its log prior, for K of p columns with each of these eigenvalues `counts` times.
 
-    def projected(values: FloatArray) -> FloatArray:
-        return values - fixed @ (fixed.T @ values)
-
-    values: FloatArray
-    vectors: FloatArray
-    unspanned = 0.0
-    if not p:
-        values, vectors, dual, spill = np.empty(0), np.empty((n, 0)), np.empty((n, 0)), np.empty((q, 0))
-    elif response.n <= 2 * (p + 5) and columns.shape[0] <= _MOST_ROWS:
-        products = response.whiten(response.whiten(total(partial(_products, plain.prepare, None))).T) / p
-        values, vectors = _leading(projected(projected(products).T), products.trace())
-        vectors = projected(vectors)
-        dual = vectors / values
-        if (missing := n - q - len(values)) > 0:
-            # Repeated rows leave K short of full rank. Axes that span all rows make the sampler quicker.
-            others = np.linalg.qr(np.hstack((fixed, vectors)), mode="complete")[0][:, -missing:]
-            values, vectors, dual = (
-                np.pad(values, (0, missing)),
-                np.hstack((vectors, others)),
-                np.pad(dual, ((0, 0), (0, missing))),
-            )
-        spill = fixed.T @ products @ dual
-        unspanned = 1 / np.mean(1 / values[values > 0]) if p >= n and values.any() else 0.0
-    else:
-        # Nyström's approximation from random directions, which is exact when they outnumber the columns.
-        probes = projected(generator.standard_normal((n, rank)))
-        images = (
-            response.whiten(total(partial(_products, plain.prepare, response.whiten_adjoint(probes)))) / p
-        )
-        spreads, turn = _leading(probes.T @ images, float(np.sqrt(n * np.sum(images**2))) * 1e-2)
-        turn /= np.sqrt(spreads)
-        features = projected(images) @ turn
-        values, second = _leading(features.T @ features, float(np.sum(features**2)))
-        mixing = turn @ (second / np.sqrt(values))
-        vectors, dual, spill = (
-            features @ (second / np.sqrt(values)),
-            probes @ mixing,
-            fixed.T @ images @ mixing,
-        )
-    strengths = _strengths(
-        values[values > 0], min(_MOST_DF_A_COLUMN * p, _MOST_DF_A_ROW * float(np.sum(values > 0)))
-    )
-    weights = np.hstack(
-        (np.full((len(strengths), q), response.fixed_weight), 1 / (1 + np.outer(strengths, values)))
-    )
-    prior = np.log(np.where(strengths > 0, (1 - _ABSENT) / _GRID, _ABSENT))
-    return Background(
-        np.ascontiguousarray(np.hstack((fixed, vectors))),
-        values,
-        dual,
-        spill,
-        strengths,
-        prior,
-        weights,
-        float(unspanned),
-    )
-
-
-def _leading(matrix: FloatArray, size: float) -> tuple[FloatArray, FloatArray]:
-    """The eigenvalues that are more than rounding beside `size`, and their vectors."""
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-10 * size
-    return values[kept], vectors[:, kept]
-
-
-def _strengths(eigenvalues: FloatArray, most_df: float) -> FloatArray:
-    """Zero, and the ρ at which the root of the background's degrees of freedom takes even steps."""
+    The grid has zero, and the ρ at which the root of the background's degrees of freedom takes even steps.
+    """
     if not len(eigenvalues):
-        return np.zeros(1)
+        return np.zeros(1), np.zeros(1)
+    withheld = (1 - _FEW_COLUMNS_SHARE) / (1 + p / _MANY_COLUMNS)
+    most_df = min((1 - withheld) * p, _MOST_DF_A_ROW * float(counts.sum()))
     trials = np.geomspace(1e-6 / eigenvalues.max(), 1e3 / eigenvalues.min(), 200)
-    df = np.sum(1 - 1 / (1 + np.outer(trials, eigenvalues)), axis=1)
+    df = (1 - 1 / (1 + np.outer(trials, eigenvalues))) @ counts
     wanted = most_df * (np.arange(1, _GRID + 1) / _GRID) ** 2
-    return np.concatenate(([0.0], np.exp(np.interp(np.log(wanted), np.log(df), np.log(trials)))))
+    ratios = np.concatenate(([0.0], np.exp(np.interp(np.log(wanted), np.log(df), np.log(trials)))))
+    return ratios, np.log(np.where(ratios > 0, (1 - _ABSENT) / _GRID, _ABSENT))
 
 
 def product_width(block: FloatArray) -> int:
     """Columns to take at a time for XXᵀ, so that adding up its parts costs less than making them."""
     return min(max(256, len(block) // 2), max(2**21 // len(block), 8))
-
-
-def _products(prepare: Prepare, directions: FloatArray | None, block: FloatArray) -> FloatArray:
-    """XXᵀ of a block's standardised columns, times `directions` if they are given."""
-    total: FloatArray | float = 0.0
-    for tile in tiles(block, least_width=product_width(block)):
-        prepare(tile)
-        total += tile.T @ (tile if directions is None else tile @ directions)
-    return np.asarray(total)
 
 
 @kernel

@@ -1,39 +1,47 @@
-"""Run the sampler until its probabilities have settled, and keep what the summaries need."""
+"""Run several chains until they agree, and keep what the summaries need."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
+from scipy.special import chdtri
 
 from plam._typing import FloatArray, IntArray
+from plam.posterior.readings import Reading, Readings
 from plam.posterior.sampler import Draw, Sampler
+from plam.posterior.signals import COVERAGE, CredibleSet, credible_sets
 from plam.posterior.sweep import Sweeps
 from plam.runtime.progress import counter
-from plam.terms import State
 
 Item = TypeVar("Item")
 
+# Sweeps are counted over all chains together.
 # The standard error of a probability at which sampling stops. Precision costs more the more slowly a chain
 # mixes, so beyond `_PATIENT_SWEEPS` the error allowed grows as the root of the sweeps.
 _WANTED_ERROR, _PATIENT_SWEEPS = 0.025, 256
-# A chain that ends with a larger error than this has not settled.
+# Chains that end with a larger error than this have not settled. One of four that is stuck apart gives 0.17.
 SETTLED_ERROR = 0.1
-# The fewest see a structure with probability 0.05 nineteen times in twenty. The most take a few seconds.
-_FEWEST_SWEEPS, MOST_SWEEPS = 64, 2048
+# A standard error from a few chains is itself rough. The one that counts is exceeded with this confidence.
+_CONFIDENCE = 0.9
+# The fewest give each chain eight readings. The most take a few seconds.
+_FEWEST_SWEEPS, MOST_SWEEPS = 128, 2048
 # A move costs the square of the coordinates in use times those on offer. A large model gets fewer sweeps, so
 # that their number times that stays within this, down to `_PATIENT_SWEEPS`.
 _MOST_WORK = 1e10
 # A latent response moves slowly, so that shorter batches would understate the error.
 _FEWEST_CENSORED = 384
-# Standard errors come from the means of this many stretches of the chain.
-_BATCHES = 16
-# Sweeps in one call of the compiled sampler.
-_STRETCH = 16
-# A term that acts this often is offered in every sweep.
-_ALWAYS_OFFERED = 0.03
+# Standard errors come from the means of this many stretches of each chain.
+_BATCHES = 4
+# Sweeps from one reading to the next. Chains that need so many sweeps move slowly, and close readings would
+# say much the same, so at each of these the stretch is doubled and every other reading so far is dropped.
+_STRETCH, _THINNED_AT = 4, (256, 1024)
+# A term this probable is offered in every sweep, and a term this probable at every reading. Until the
+# probabilities are known, readings offer all terms so many times as often as other sweeps do.
+_ALWAYS_OFFERED, _ALWAYS_READ, _READING_BOOST = 0.03, 0.004, 8
 
 
 @dataclass(frozen=True)
@@ -43,7 +51,8 @@ class Effects:
     Attributes
     ----------
     terms, background
-        On the shortlist's coordinates and the background's axes, in rows: the mean, and then some draws.
+        On the shortlist's coordinates and as `Background.width` has them, in rows: the mean, and then some
+        draws.
     strength
         The median ρ, of the draws that have a background.
     unseen, noise
@@ -64,13 +73,15 @@ class Chain:
     Attributes
     ----------
     states
-        Shape (sweeps, terms): zero, linear or nonlinear. A factor without bends counts as linear.
+        Shape (sweeps, terms), chain after chain: zero, linear or nonlinear. A factor without bends is linear.
     draws
-        A few of the sampler's positions, evenly spaced.
+        The samplers' positions at the readings.
     background_probability
         That ρ is not zero.
     error
-        The largest Monte Carlo standard error of a term's probability of acting, or of being a curve.
+        The largest Monte Carlo standard error of the probability of a set, a term or a curve.
+    readings, sets
+        The conditional probabilities, and the credible sets that they give.
     """
 
     states: IntArray
@@ -78,42 +89,85 @@ class Chain:
     effects: Effects
     background_probability: float
     error: float
+    readings: Readings
+    sets: list[CredibleSet]
 
 
-def run_chain(sampler: Sampler, count: int, progress: bool | None, fewest: int | None = None) -> Chain:
-    """Sample for at least the `fewest` sweeps, and keep up to `count` draws of the coefficients."""
-    background, first_attention = sampler.model.background, sampler.attention
-    fewest = fewest or (_FEWEST_CENSORED if sampler.model.response.is_censored else _FEWEST_SWEEPS)
-    # The largest size at which each term is not a curve.
-    straight = np.array(
-        [term.straight * (not term.is_curve(term.straight)) for term in sampler.shortlist.terms]
-    )
-    work = sum(sampler.draw.sizes.values()) ** 2 * len(sampler.shortlist.columns)
-    most = int(np.clip(_MOST_WORK // max(work, 1), _PATIENT_SWEEPS, MOST_SWEEPS)) // _STRETCH * _STRETCH
-    tally, check, draws = _Tally(sampler, count), fewest, []
-    states, strengths = np.empty((MOST_SWEEPS, len(straight)), np.int8), np.empty(MOST_SWEEPS, np.intp)
-    with counter(total=most // _STRETCH, description="Sampling", show=progress) as step:
-        for done in range(_STRETCH, most + 1, _STRETCH):
-            tally.add(out := sampler.run(_STRETCH))
-            states[done - _STRETCH : done], strengths[done - _STRETCH : done] = (
-                np.where(out.sizes > straight, State.NONLINEAR, State.LINEAR * (out.sizes > 0)),
-                out.strengths,
-            )
-            if done % (check // _BATCHES // _STRETCH * _STRETCH or _STRETCH) == 0:
-                draws.append(sampler.draw)
-            step()
-            if done >= min(check, most):
-                error = sampling_error(states[:done])
-                if error <= _WANTED_ERROR * max(done / _PATIENT_SWEEPS, 1) ** 0.5:
-                    break
-                shares = np.mean(states[:done] != State.ZERO, axis=0)
-                sampler.attention, check = (
-                    np.clip(shares / _ALWAYS_OFFERED, first_attention, 1.0),
-                    done + done // 5,
+def run_chains(
+    samplers: Sequence[Sampler], count: int, progress: bool | None, coverage: float = COVERAGE
+) -> Chain:
+    """Advance samplers of one shortlist in turn, and keep up to `count` draws of the coefficients."""
+    first, stretch, done = samplers[0], _STRETCH, 0
+    shortlist, least_rates = first.shortlist, first.offer_rates
+    work = sum(first.draw.sizes.values()) ** 2 * len(shortlist.columns)
+    most = int(np.clip(_MOST_WORK // max(work, 1), _PATIENT_SWEEPS, MOST_SWEEPS))
+    check = _FEWEST_CENSORED if first.model.response.is_censored else _FEWEST_SWEEPS
+    tally, traces = _Tally(first, count), [_Trace(sampler) for sampler in samplers]
+    reading_rates = np.minimum(_READING_BOOST * least_rates, 1.0)
+    with counter(total=-(-most // (_STRETCH * len(traces))), description="Sampling", show=progress) as step:
+        while done < most:
+            is_thinned = done in _THINNED_AT
+            stretch *= 1 + is_thinned
+            for trace in traces:
+                if is_thinned:
+                    trace.thin()
+                tally.add(trace.advance(stretch, reading_rates))
+            done += stretch * len(traces)
+            for _ in range(stretch // _STRETCH):
+                step()
+            if done < min(check, most):
+                continue
+            wanted = _WANTED_ERROR * max(done / _PATIENT_SWEEPS, 1) ** 0.5
+            readings = Readings.of([reading for trace in traces for reading in trace.readings])
+            estimates = np.hstack(list(readings.by_term)).reshape(len(traces), len(traces[0].readings), -1)
+            within, between = sampling_errors(estimates)
+            if done >= most or (within <= wanted and between <= SETTLED_ERROR):
+                # Each of many stand-ins can be precise while their sum is not.
+                sets = credible_sets(shortlist, readings, coverage, np.exp(first.model.log_odds[-1]))
+                of_sets = np.reshape(
+                    [readings.any_of(members) for members, _ in sets], (-1, *estimates.shape[:2])
                 )
-    present = background.strengths[strengths[:done][strengths[:done] > 0]]
-    effects = tally.effects(float(np.median(present)) if len(present) else 0.0)
-    return Chain(states[:done], spaced(draws, _BATCHES), effects, len(present) / done, error)
+                within, between = np.maximum((within, between), sampling_errors(np.moveaxis(of_sets, 0, 2)))
+                if within <= wanted and between <= SETTLED_ERROR:
+                    break
+            probabilities, check = readings.by_term[0].mean(axis=0), done + done // 4
+            reading_rates = np.clip(probabilities / _ALWAYS_READ, least_rates, 1.0)
+            for sampler in samplers:
+                sampler.offer_rates = np.clip(probabilities / _ALWAYS_OFFERED, least_rates, 1.0)
+    strengths = first.model.background.strengths[np.concatenate([trace.strengths for trace in traces])]
+    present = strengths[strengths > 0]
+    return Chain(
+        states=first.states(np.concatenate([trace.sizes for trace in traces])),
+        draws=[draw for trace in traces for draw in trace.draws],
+        effects=tally.effects(float(np.median(present)) if len(present) else 0.0),
+        background_probability=len(present) / done,
+        error=float(max(within, between)),
+        readings=readings,
+        sets=sets,
+    )
+
+
+class _Trace:
+    """One chain's history."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler = sampler
+        self.sizes: list[IntArray] = []
+        self.strengths: list[int] = []
+        self.readings: list[Reading] = []
+        self.draws: list[Draw] = []
+
+    def advance(self, count: int, reading_rates: FloatArray) -> Sweeps:
+        """Make that many sweeps, and take a reading."""
+        out = self._sampler.run(count, last_rates=reading_rates)
+        self.sizes += list(out.sizes)
+        self.strengths += out.strengths.tolist()
+        self.readings.append(self._sampler.reading)
+        self.draws.append(self._sampler.draw)
+        return out
+
+    def thin(self) -> None:
+        del self.readings[::2], self.draws[::2]
 
 
 class _Tally:
@@ -122,7 +176,7 @@ class _Tally:
     def __init__(self, sampler: Sampler, count: int) -> None:
         self._model, self._count, self._width = sampler.model, count, len(sampler.shortlist.columns)
         self._sweeps, self._stride, self._variances = 0, 1, np.zeros(2)
-        self._total = np.zeros(self._width + sampler.model.background.axes.shape[1])
+        self._total = np.zeros(self._width + sampler.model.background.width)
         self._kept: list[FloatArray] = []
 
     def add(self, out: Sweeps) -> None:
@@ -151,9 +205,15 @@ def spaced(items: Sequence[Item], count: int) -> list[Item]:
     return [items[place] for place in np.unique(np.linspace(0, len(items) - 1, count).round().astype(int))]
 
 
-def sampling_error(states: IntArray) -> float:
-    """The largest standard error, by batch means, of the share of draws in which a term acts or curves."""
-    states = states[:, states.any(axis=0)]
-    events = np.hstack((states != State.ZERO, states == State.NONLINEAR))
-    means = np.array([batch.mean(axis=0) for batch in np.array_split(events, min(_BATCHES, len(events)))])
-    return float(np.sqrt(means.var(axis=0, ddof=1).max(initial=0.0) / len(means)))
+def sampling_errors(estimates: FloatArray) -> tuple[float, float]:
+    """The largest standard error of the means of `estimates`, of shape (chains, readings, quantities).
+
+    The first is by batch means, and the second by the chains' own means, which shows one that is stuck.
+    """
+    batches = np.array([part.mean(axis=1) for part in np.array_split(estimates, _BATCHES, axis=1)])
+    within, between = (
+        float(np.sqrt(means.var(axis=0, ddof=1).max(initial=0.0) / len(means))) if len(means) > 1 else 0.0
+        for means in (np.concatenate(batches), estimates.mean(axis=1))
+    )
+    df = max(len(estimates) - 1, 1)
+    return within, between / math.sqrt(chdtri(df, 1 - _CONFIDENCE) / df)

@@ -1,12 +1,13 @@
-"""Redraw one term from all candidates at once, with every coefficient integrated out.
+"""The distribution of one term over all candidates, given the others, with every coefficient integrated out.
 
-That is the single-effect update of Wang, Sarkar, Carbonetto and Stephens (2020), as a Gibbs step. It moves
-freely among near-copies, where adding and dropping one column at a time would not.
+That is the single-effect regression of Wang, Sarkar, Carbonetto and Stephens (2020). A structure has a
+*place* for each of its terms, and a vacant one.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,124 +15,137 @@ from plam._typing import BoolArray, FloatArray, IntArray
 from plam.runtime.jit import subkernel
 from plam.runtime.linalg import factorise
 
-# A move redraws one of the terms, each with weight 1, or with this weight a vacant place. Any value is exact.
-VACANCIES = 2.0
 
+class Offer(NamedTuple):
+    """The terms on offer in one sweep, at that sweep's ρ, σ² and response.
 
-@subkernel
-def redraw_terms(
-    columns: FloatArray,
-    weights: FloatArray,
-    rest: FloatArray,
-    coordinates: IntArray,
-    band: FloatArray,
-    gradient: FloatArray,
-    starts: IntArray,
-    straight: IntArray,
-    log_weights: FloatArray,
-    forced: BoolArray,
-    log_odds: FloatArray,
-    precisions: FloatArray,
-    log_shares: FloatArray,
-    variance: float,
-    sizes: IntArray,
-    levels: IntArray,
-    moves: int,
-    generator: np.random.Generator,
-) -> tuple[IntArray, FloatArray, FloatArray]:
-    """Make that many `moves`, changing `sizes` and `levels` in place.
-
-    The coordinates' cross-products are those of the rows of `columns` under `weights`, plus `rest` at
-    `coordinates` unless it is empty. `band[lag, c]` is that of c with c − lag, within a term. `gradient` has
-    the products with the response. A term's level picks its prior precision from `precisions`, and a vacant
-    place draws one by `log_shares`.
-
-    Returns the coordinates in use, R and v. Their coefficients are normal with mean Rᵀv and variance σ²RᵀR.
+    Attributes
+    ----------
+    columns, weights, rest, coordinates
+        The coordinates' cross-products are those of the rows of `columns` under `weights`, plus `rest` at
+        `coordinates` unless it is empty.
+    products, slots
+        The rows of those cross-products that have been needed so far, and each coordinate's row there, or −1.
+        The last slot counts the rows.
+    band, gradient
+        `band[lag, c]` is the product of c with c − lag, within a term. `gradient` has those with the
+        response.
+    precisions, log_shares
+        A coefficient's prior precision at each level, and the level's log probability.
     """
-    width = len(columns)
-    products, is_known = np.empty((width, width)), np.zeros(width, np.bool_)
-    present, scores, move = np.empty(len(sizes), np.intp), np.empty(2 * len(sizes)), 0
-    while True:
-        terms = free = count = 0
-        for j in range(len(sizes)):
-            if sizes[j]:
-                present[terms] = j
-                terms, free, count = terms + 1, free + (not forced[j]), count + sizes[j]
-        used, priors, firsts = np.empty(count, np.intp), np.empty(count), np.zeros(terms + 1, np.intp)
-        for place in range(terms):
-            j = present[place]
-            firsts[place + 1] = firsts[place] + sizes[j]
-            for a in range(sizes[j]):
-                used[firsts[place] + a], priors[firsts[place] + a] = (
-                    starts[j] + a,
-                    variance * precisions[levels[j]],
-                )
-        _learn_products(products, is_known, used, columns, weights, rest, coordinates)
-        root, explained = _integrate_out(products, gradient, used, priors)
-        left, pull = _updated(band, gradient, explained, -1.0)
-        while True:
-            if move == moves:
-                return used, root, explained[:, -1].copy()
-            place = min(int(generator.random() * (terms + VACANCIES)), terms)
-            old = present[place] if place < terms else -1
-            size = sizes[old] if old >= 0 else 0
-            level = levels[old] if old >= 0 else choose(log_shares.copy(), -np.inf, generator.random())
-            is_held, others = old >= 0 and forced[old], terms - (old >= 0)
-            freed, freed_pull = _updated(left, pull, _regained(root, explained, firsts[place], size), 1.0)
-            _log_factors(
-                freed,
-                freed_pull,
-                starts,
-                straight,
-                log_weights,
-                variance * precisions[level],
-                variance,
-                scores,
-            )
-            for j in range(len(sizes)):
-                if j != old and (is_held or sizes[j]):
-                    scores[2 * j] = scores[2 * j + 1] = -np.inf
-            # The prior odds of no term here, times the odds of picking this place in the two structures.
-            vacant = math.log(VACANCIES * (others + 1 + VACANCIES) / (others + VACANCIES))
-            vacant -= np.inf if is_held else log_odds[min(free - (old >= 0), len(log_odds) - 1)]
-            choice, move = choose(scores, vacant, generator.random()), move + 1
-            new = choice // 2
-            new_size = 0 if choice < 0 else starts[new + 1] - starts[new] if choice % 2 else straight[new]
-            if (new != old or new_size != size) and (new == old or not is_held):
-                break
-        if old >= 0:
-            sizes[old] = 0
-        if new >= 0:
-            sizes[new], levels[new] = new_size, level
+
+    columns: FloatArray
+    weights: FloatArray
+    rest: FloatArray
+    coordinates: IntArray
+    products: FloatArray
+    slots: IntArray
+    band: FloatArray
+    gradient: FloatArray
+    starts: IntArray
+    straight: IntArray
+    log_weights: FloatArray
+    forced: BoolArray
+    log_odds: FloatArray
+    precisions: FloatArray
+    log_shares: FloatArray
+    variance: float
+
+
+class Given(NamedTuple):
+    """A structure, integrated out.
+
+    Attributes
+    ----------
+    holders, firsts, free
+        The term in each place; where its coordinates start among those `used`; how many are not forced.
+    root, explained
+        R, and R times the cross-products, the response's last. With v for that last column, the coefficients
+        are normal with mean Rᵀv and variance σ²RᵀR.
+    band, gradient
+        What the structure leaves of the offer's.
+    """
+
+    holders: IntArray
+    firsts: IntArray
+    free: int
+    used: IntArray
+    root: FloatArray
+    explained: FloatArray
+    band: FloatArray
+    gradient: FloatArray
 
 
 @subkernel
-def _learn_products(
-    products: FloatArray,
-    is_known: BoolArray,
-    used: IntArray,
-    columns: FloatArray,
-    weights: FloatArray,
-    rest: FloatArray,
-    coordinates: IntArray,
-) -> None:
+def condition_on(offer: Offer, sizes: IntArray, levels: IntArray) -> Given:
+    """Integrate out the terms that have `sizes`, each with the prior of its level."""
+    holders, terms, free, count = np.empty(len(sizes), np.intp), 0, 0, 0
+    for j in range(len(sizes)):
+        if sizes[j]:
+            holders[terms] = j
+            terms, free, count = terms + 1, free + (not offer.forced[j]), count + sizes[j]
+    used, priors, firsts = np.empty(count, np.intp), np.empty(count), np.zeros(terms + 1, np.intp)
+    for place in range(terms):
+        j = holders[place]
+        firsts[place + 1] = firsts[place] + sizes[j]
+        for a in range(sizes[j]):
+            used[firsts[place] + a] = offer.starts[j] + a
+            priors[firsts[place] + a] = offer.variance * offer.precisions[levels[j]]
+    _learn_products(offer, used)
+    root, explained = _integrate_out(offer.products, offer.slots, offer.gradient, used, priors)
+    band, gradient = _updated(offer.band, offer.gradient, explained, -1.0)
+    return Given(holders[:terms], firsts, free, used, root, explained, band, gradient)
+
+
+@subkernel
+def score_place(offer: Offer, given: Given, place: int, level: int, scores: FloatArray) -> float:
+    """Fill `scores` with each term's log weight in that place, straight and then whole, at that prior level.
+
+    Returns the log weight of leaving the place empty. The place after the last holder's is the vacant one.
+    """
+    band, gradient, holder = given.band, given.gradient, -1
+    if place < len(given.holders):
+        holder, first = given.holders[place], given.firsts[place]
+        regained = _regained(given.root, given.explained, first, given.firsts[place + 1] - first)
+        band, gradient = _updated(band, gradient, regained, 1.0)
+    precision = offer.variance * offer.precisions[level]
+    _log_factors(
+        band, gradient, offer.starts, offer.straight, offer.log_weights, precision, offer.variance, scores
+    )
+    for j in given.holders:
+        if j != holder:
+            scores[2 * j] = scores[2 * j + 1] = -np.inf
+    if holder < 0 or not offer.forced[holder]:
+        return -offer.log_odds[min(given.free - (holder >= 0), len(offer.log_odds) - 1)]
+    for i in range(len(scores)):
+        if i // 2 != holder:
+            scores[i] = -np.inf
+    return -np.inf
+
+
+@subkernel
+def _learn_products(offer: Offer, used: IntArray) -> None:
+    columns, weights, coordinates = offer.columns, offer.weights, offer.coordinates
+    slots, known = offer.slots, offer.slots[-1]
     new, weighted, count = np.empty(len(used), np.intp), np.empty((len(used), len(weights))), 0
     for a in used:
-        if not is_known[a]:
+        if slots[a] < 0:
             for k in range(len(weights)):
                 weighted[count, k] = columns[a, k] * weights[k]
-            new[count], is_known[a], count = a, True, count + 1
+            new[count], slots[a], count = a, known + count, count + 1
+    slots[-1] += count
     rows = np.dot(columns, weighted[:count].T)
     for m in range(count):
+        row = offer.products[known + m]
         for c in range(len(columns)):
-            products[new[m], c] = rows[c, m] + (
-                rest[coordinates[new[m]], coordinates[c]] if len(rest) else 0.0
-            )
+            row[c] = rows[c, m]
+        for c in range(len(columns) if len(offer.rest) else 0):
+            row[c] += offer.rest[coordinates[new[m]], coordinates[c]]
 
 
 @subkernel
 def _integrate_out(
-    products: FloatArray, gradient: FloatArray, used: IntArray, priors: FloatArray
+    products: FloatArray, slots: IntArray, gradient: FloatArray, used: IntArray, priors: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """R, the inverse Cholesky factor of the coefficients' precision; and R times their cross-products.
 
@@ -140,12 +154,13 @@ def _integrate_out(
     count, width = len(used), len(gradient)
     system, rows = np.zeros((2 * count, count)), np.empty((count, width + 1))
     for a in range(count):
+        row = products[slots[used[a]]]
         for b in range(a + 1):
-            system[a, b] = products[used[a], used[b]]
+            system[a, b] = row[used[b]]
         system[a, a] = system[a, a] * (1 + 1e-13) + priors[a]
         system[count + a, a] = 1.0
         for c in range(width):
-            rows[a, c] = products[used[a], c]
+            rows[a, c] = row[c]
         rows[a, width] = gradient[used[a]]
     factorise(system, count, count, np.zeros(count))
     root = np.empty((count, count))
@@ -243,3 +258,16 @@ def choose(scores: FloatArray, vacant: float, chance: float) -> int:
         if threshold < scores[i]:
             return i
     return -1
+
+
+@subkernel
+def log_total(scores: FloatArray, vacant: float) -> float:
+    """The log of the sum of the exponentials of `scores` and `vacant`."""
+    best = vacant
+    for score in scores:
+        best = max(best, score)
+    total = math.exp(vacant - best)
+    for score in scores:
+        if score > best - 20:
+            total += math.exp(score - best)
+    return best + math.log(total)

@@ -40,6 +40,8 @@ class Response:
         The precision in their directions, times σ²: zero for a flat prior.
     centre
         What has been taken from the response in their directions, so that a large mean costs no digits.
+    fitted
+        The first fit.
     start, variance
         A value of the response, and of σ², from which to sample.
     spread
@@ -57,6 +59,7 @@ class Response:
     fixed_map: FloatArray
     fixed_weight: float
     centre: FloatArray
+    fitted: FloatArray
     start: FloatArray
     variance: float
     variance_range: tuple[float, float]
@@ -108,6 +111,7 @@ class Response:
             fixed_map=np.linalg.inv(triangle),
             fixed_weight=1 / (1 + problem.n * _PROBIT_FIXED_SD**2) if latent.is_probit else 0.0,
             centre=centre,
+            fitted=fitted,
             start=start,
             variance=variance,
             variance_range=(least, greatest),
@@ -176,6 +180,8 @@ def redraw_response(
     rotated: FloatArray,
     axes: FloatArray,
     weights: FloatArray,
+    smooth: FloatArray,
+    smoother: FloatArray,
     lower: FloatArray,
     upper: FloatArray,
     variance: float,
@@ -187,7 +193,8 @@ def redraw_response(
     """Draw each row of `z` in turn, given the others and the terms, with the background integrated out.
 
     `residual` is `z` less the terms. `rotated` is that on the `axes`, where the precision times σ² has the
-    `weights`, and is kept up to date. Returns the rows that changed, and by how much.
+    `weights`, and `smooth` is that times the background's `smoother`, if it has one. Both are kept up to
+    date. Returns the rows that changed, and by how much.
     """
     odds, rows, changes, count = np.empty(len(outliers)), np.empty(len(z), np.intp), np.empty(len(z)), 0
     # Gross errors are proposed as if both signs were as likely as the likelier one, and then thinned.
@@ -197,6 +204,8 @@ def redraw_response(
         if rate == 0 and lower[i] == upper[i]:
             continue
         pull, precision = residual[i], 1.0
+        if len(smooth):
+            pull, precision = pull - smooth[i], precision - smoother[i, i]
         for k in range(len(rotated)):
             absorbed = axes[i, k] * (1 - weights[k])
             pull, precision = pull - absorbed * rotated[k], precision - absorbed * axes[i, k]
@@ -219,6 +228,8 @@ def redraw_response(
             z[i], rows[count], changes[count], count = value, i, change, count + 1
             for k in range(len(rotated)):
                 rotated[k] += change * axes[i, k]
+            for k in range(len(smooth)):
+                smooth[k] += change * smoother[i, k]
     return rows[:count], changes[:count]
 
 

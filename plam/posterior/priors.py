@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,12 +29,40 @@ _TEMPERING, _TEMPERED_TERMS = 4.0, 10
 CURVE_SHARE = 0.25
 # A pair is as likely to be a plain product as not.
 _PAIR_CURVE_SHARE = 0.5
-# An effect's prior sd, as a share of the response's, with its probability. Small effects are mostly the
-# background's. The two largest are for nearly collinear columns, whose effects cancel.
-EFFECT_SIZES = np.array([0.1, 0.2, 0.4, 0.8, 3.0, 12.0])
-EFFECT_SHARES = np.array([0.02, 0.13, 0.55, 0.25, 0.04, 0.01])
+# An effect's prior sd, as a share of the response's, takes even steps on a log scale. The smallest is this
+# many standard errors of a slope, since less cannot be told from zero, and the largest leaves little else to
+# explain.
+_FAINTEST, _STRONGEST, _STEPS = 2.0, 0.8, 7
+# Nearly collinear columns have far larger effects, which cancel. These are their sds and probabilities.
+_CANCELLING_SIZES, _CANCELLING_SHARES = (3.0, 12.0), (0.04, 0.01)
+# The effects of one study are mostly within a factor of two of its typical size. This share is of any size.
+_SIZE_SPREAD, _ATYPICAL_SHARE = np.log(2), 0.1
 # A bend's prior sd is its roughness to this power. A smoothing spline's −½ would leave little for a wave.
 _BEND_DECAY = -0.25
+
+
+class EffectSizes(NamedTuple):
+    """The prior on the size of a term. The typical size is unknown, so the data set the scale of the effects.
+
+    Attributes
+    ----------
+    sds
+        At each level, as shares of the response's.
+    log_shares
+        Shape (typical sizes, levels): the log probability of each level. The rows are equally likely.
+    """
+
+    sds: FloatArray
+    log_shares: FloatArray
+
+
+def effect_sizes(n: int) -> EffectSizes:
+    """The sizes that n rows can tell apart, and log-normal shares around each."""
+    sds = np.geomspace(min(_FAINTEST / np.sqrt(n), _STRONGEST / 4), _STRONGEST, _STEPS)
+    near = np.exp(-((np.log(sds / sds[:, None]) / _SIZE_SPREAD) ** 2) / 2)
+    shares = (1 - _ATYPICAL_SHARE) * near / near.sum(axis=1, keepdims=True) + _ATYPICAL_SHARE / _STEPS
+    shares = np.hstack((shares * (1 - sum(_CANCELLING_SHARES)), np.tile(_CANCELLING_SHARES, (_STEPS, 1))))
+    return EffectSizes(np.append(sds, _CANCELLING_SIZES), np.log(shares))
 
 
 def log_odds(p: int) -> FloatArray:
@@ -42,14 +70,24 @@ def log_odds(p: int) -> FloatArray:
     return np.log(np.minimum(np.array(_TERM_RATES) / p, _LARGEST_ODDS))
 
 
-def tempered(log_odds: FloatArray) -> FloatArray:
-    """Log odds that favour longer models, for the warm-up only."""
-    return np.append(np.full(_TEMPERED_TERMS, log_odds[-1] + np.log(_TEMPERING)), log_odds[-1])
+def tempered(log_odds: FloatArray, sizes: EffectSizes) -> tuple[FloatArray, FloatArray]:
+    """Log odds that favour longer models, and the log shares of large effects, for the warm-up only.
+
+    Terms that hide one another are large. Small ones would fill the places with noise.
+    """
+    longer = np.append(np.full(_TEMPERED_TERMS, log_odds[-1] + np.log(_TEMPERING)), log_odds[-1])
+    return longer, sizes.log_shares[-1:]
 
 
-def relative_odds(rivals: FloatArray, positions: IntArray, log_odds: FloatArray) -> FloatArray:
-    """Each term's prior odds over a column's. A pair's own odds are one in the number of its `rivals`."""
-    return np.where(is_pair(positions), np.minimum(1 / rivals, _LARGEST_ODDS) / np.exp(log_odds[-1]), 1.0)
+def relative_odds(
+    rivals: FloatArray, positions: IntArray, log_odds: FloatArray, weights: FloatArray | None
+) -> FloatArray:
+    """Each term's prior odds over those of an average column.
+
+    A column has its entry in the user's `weights`. A pair's own odds are one in the number of its `rivals`.
+    """
+    own = 1.0 if weights is None else weights.take(positions, mode="clip")
+    return np.where(is_pair(positions), np.minimum(1 / rivals, _LARGEST_ODDS) / np.exp(log_odds[-1]), own)
 
 
 @dataclass(frozen=True)
@@ -66,6 +104,8 @@ class TermPriors:
         For each term, the matrix that turns those coefficients into its basis's.
     log_weights
         Shape (terms, 2): the log prior weight of the term with its straight coordinates, and with all.
+    odds
+        Each term's own `relative_odds`, without those of its exact copies.
     """
 
     terms: tuple[Term, ...]
@@ -75,6 +115,7 @@ class TermPriors:
     transforms: tuple[FloatArray, ...]
     log_weights: FloatArray
     forced: BoolArray
+    odds: FloatArray
 
     @cached_property
     def places(self) -> dict[int, int]:
@@ -85,6 +126,35 @@ class TermPriors:
     def straight(self) -> IntArray:
         """Each term's `Term.straight`."""
         return np.array([term.straight for term in self.terms], np.intp)
+
+    @cached_property
+    def is_curve(self) -> BoolArray:
+        """Shape (2, terms): whether each counts as a curve with its straight coordinates, and with all."""
+        return (
+            np.array(
+                [(term.is_curve(term.straight), term.is_curve(term.basis.size)) for term in self.terms], bool
+            )
+            .reshape(-1, 2)
+            .T
+        )
+
+    @cached_property
+    def sharing(self) -> list[list[tuple[int, float]]]:
+        """For each term, the candidates that it stands for and their shares of it, largest first.
+
+        Those are itself and its exact copies, but for any with no prior weight.
+        """
+        groups: list[list[int]] = [[place] for place in range(len(self.terms))]
+        for place, term in enumerate(self.terms):
+            if term.copy_of >= 0:
+                groups[self.places[term.position]].append(place)
+        sharing = []
+        for own, *copies in groups:
+            places = [place for place in (own, *copies) if self.odds[place] > 0]
+            odds = [float(self.odds[place]) * (place == own or not self.forced[own]) for place in places]
+            pairs = [(self.terms[j].position, each / sum(odds)) for j, each in zip(places, odds, strict=True)]
+            sharing.append(sorted(pairs, key=lambda pair: -pair[1]))
+        return sharing
 
     def coordinates(self, sizes: Mapping[int, int]) -> list[int]:
         """Those in use when each of these candidates has that size."""
@@ -109,16 +179,15 @@ class TermPriors:
             block = block[:]  # on the data's rows, or on fewer that stand for `response.n`
             transforms.append(_transform(term, block.T @ block / max(len(block), response.n)))
             columns[start : start + term.basis.size] = response.whiten(block @ transforms[-1]).T
+        is_forced = np.isin(positions, forced) & (np.diff(starts) > 0)
+        odds = np.where(is_forced, 1.0, odds)
         # A column stands for its exact copies, and so has their prior weight too.
-        copies = Counter(term.copy_of for term in terms.members)
-        weights = (
-            np.array([(1 + copies[term.position]) * (term.basis.size > 0) for term in terms.members]) * odds
-        )
+        originals = np.fromiter(map(places_of_terms(terms.members).get, positions.tolist()), np.intp)
+        weights = np.bincount(originals, odds, len(positions)) * (np.diff(starts) > 0)
         curves = np.array([_curve_share(term, detect_linear) for term in terms.members])
         with np.errstate(divide="ignore"):
             log_weights = np.log(np.column_stack((weights * (1 - curves), weights * curves)))
-        is_forced = np.isin(positions, forced) & (np.diff(starts) > 0)
-        return cls(terms.members, intercept, columns, starts, tuple(transforms), log_weights, is_forced)
+        return cls(terms.members, intercept, columns, starts, tuple(transforms), log_weights, is_forced, odds)
 
 
 def _curve_share(term: Term, detect_linear: bool) -> float:

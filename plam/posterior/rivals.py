@@ -21,8 +21,9 @@ from plam.runtime.linalg import inverse
 from plam.screening.kernels.marginal import line_products, marginal_products
 from plam.screening.scan import Scanner
 
-# The place in `EFFECT_SIZES` of a newcomer's prior sd.
-_TYPICAL_LEVEL = 2
+# A newcomer's prior sd, as a share of the response's; but no more than so many standard errors of a slope, or
+# a small effect among many rows would have no chance.
+_NEWCOMER_SD, _MOST_STANDARD_ERRORS = 0.4, 10.0
 # Rough log Bayes factors err in proportion, so above this one a rival's shortfall counts as a share of it.
 _ROUGH_FROM = 30.0
 
@@ -111,24 +112,28 @@ class _Places:
 
 
 def rival_odds(
-    scanner: Scanner, model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]
+    scanner: Scanner,
+    model: LatentModel,
+    shortlist: TermPriors,
+    draws: Sequence[Draw],
+    log_weights: FloatArray,
 ) -> FloatArray:
-    """For every candidate, roughly its greatest log odds for a place in one of the `draws`."""
+    """For every candidate, roughly its greatest log odds for a place in one of the `draws`.
+
+    `log_weights` are the candidates' log prior odds over those of an average one.
+    """
     places, holders = _places(model, shortlist, draws)
     candidates, by_factor = scanner.candidates, places.factors(scanner)
-    width, bars = candidates.numeric.shape[1], places.bars.copy()
-    is_numeric = (holders >= 0) & (holders < width)
+    width = candidates.numeric.shape[1]
+    is_numeric, held = (holders >= 0) & (holders < width), np.full(len(holders), -np.inf)
     for k in np.unique(candidates.k[holders[is_numeric]]).tolist():
         own = np.flatnonzero(is_numeric & (candidates.k.take(holders, mode="clip") == k))
-        bars[own] = np.maximum(
-            bars[own], places.numeric(candidates.take(holders[own]), k)[np.arange(len(own)), own]
-        )
+        held[own] = places.numeric(candidates.take(holders[own]), k)[np.arange(len(own)), own]
     for place in np.flatnonzero((holders >= width) & (holders < len(candidates))):
-        bars[place] = max(bars[place], by_factor[holders[place] - width, place])
-    places = replace(places, bars=bars)
-    return np.concatenate(
-        (scanner.numeric(partial(_numeric_odds, places), keep_best=True), places.best_odds(by_factor))
-    )
+        held[place] = by_factor[holders[place] - width, place]
+    places = replace(places, bars=np.maximum(places.bars, held + log_weights.take(holders, mode="clip")))
+    numeric = scanner.numeric(partial(_numeric_odds, places), keep_best=True)
+    return np.concatenate((numeric, places.best_odds(by_factor))) + log_weights
 
 
 def _numeric_odds(places: _Places, block: FloatArray, k: int) -> FloatArray:
@@ -169,7 +174,6 @@ def _places(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) ->
         whitened += parts
         explained.append(signs)
     weights = background.weights[middle.strength]
-    everywhere = np.concatenate((weights, np.ones(n - len(weights))))
     typical, is_uneven = background.uneven_axes(middle.strength)
     unlike = np.flatnonzero(np.concatenate((np.ones(background.fixed_count, bool), is_uneven)))
     directions = np.column_stack((*residuals, *lines, background.axes[:, unlike], *whitened))
@@ -178,12 +182,14 @@ def _places(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) ->
         directions=directions * root[:, None],
         shortfalls=typical - weights[unlike],
         typical=typical,
-        mean_precision=float(everywhere.mean()),
+        mean_precision=1 - float(np.sum(1 - weights) + background.smoother.trace(dtype=float)) / n,
         explained=block_diag(*explained),
         residuals=np.array(residuals) / root,
         is_vacant=np.array(holders) < 0,
         variance=middle.variance,
-        precision=float(precisions[_TYPICAL_LEVEL]),
+        precision=middle.variance
+        / model.response.spread**2
+        * max(_NEWCOMER_SD**-2, n / _MOST_STANDARD_ERRORS**2),
         bars=np.array(bars),
     )
     return places, np.array(holders)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +12,11 @@ import numpy as np
 from plam._typing import FloatArray, IntArray
 from plam.posterior import priors
 from plam.posterior.background import Background
-from plam.posterior.conditional import VACANCIES
 from plam.posterior.latent import Response
+from plam.posterior.readings import Reading
+from plam.posterior.steps import VACANCIES
 from plam.posterior.sweep import Arrays, Position, Sweeps, run_sweeps
+from plam.terms import State
 
 _ROWS_AT_A_TIME, _SWEEPS_AT_A_TIME = 4096, 32
 # A sweep has a move for each term and a few for vacant places, but no fewer than this, since the terms may
@@ -20,6 +24,9 @@ _ROWS_AT_A_TIME, _SWEEPS_AT_A_TIME = 4096, 32
 _FEWEST_MOVES = 8
 # Gross errors are redrawn for about so many rows a sweep. Among more, any one of them hardly moves a term.
 _ROWS_A_SWEEP = 10_000
+# A latent response and the coefficients hold each other in place, most of all where terms separate the
+# classes. Redrawing so many of its rows, in up to so many rounds, costs less than the moves of one sweep.
+_LATENT_ROWS, _MOST_ROUNDS = 600, 10
 
 
 class Draw(NamedTuple):
@@ -28,7 +35,7 @@ class Draw(NamedTuple):
     Attributes
     ----------
     terms
-        By candidate: the number of coordinates in use, and the place of its prior sd in `EFFECT_SIZES`.
+        By candidate: the number of coordinates in use, and the place of its prior sd in `EffectSizes.sds`.
     strength
         The place of ρ in the background's grid.
     """
@@ -44,7 +51,7 @@ class Draw(NamedTuple):
         for position, (size, level) in self.terms.items():
             term = shortlist.terms[place := shortlist.places[position]]
             is_line = size <= term.straight and np.isfinite(shortlist.log_weights[place, 0])
-            if term.basis.size:
+            if np.isfinite(shortlist.log_weights[place]).any():
                 terms[term.position] = term.straight if is_line else term.basis.size, level
         return self._replace(terms=terms)
 
@@ -66,9 +73,13 @@ class LatentModel:
     background: Background
     log_odds: FloatArray
 
+    @cached_property
+    def sizes(self) -> priors.EffectSizes:
+        return priors.effect_sizes(self.response.n)
+
     def precisions(self, variance: float) -> FloatArray:
         """A coefficient's prior precision at each level, times σ²."""
-        return variance / (priors.EFFECT_SIZES * self.response.spread) ** 2
+        return variance / (self.sizes.sds * self.response.spread) ** 2
 
 
 class Sampler:
@@ -76,7 +87,7 @@ class Sampler:
 
     Attributes
     ----------
-    attention
+    offer_rates
         Each term's chance of being offered in a sweep. It affects only the speed.
     """
 
@@ -84,18 +95,28 @@ class Sampler:
         self, model: LatentModel, shortlist: priors.TermPriors, start: Draw, generator: np.random.Generator
     ) -> None:
         self.model, self.shortlist, self._generator = model, shortlist, generator
-        self.attention = np.ones(len(shortlist.terms))
-        self._arrays, self._strength, self._variance = (
-            _arrays(model, shortlist),
-            start.strength,
-            start.variance,
-        )
+        self.offer_rates, self._arrays = np.ones(len(shortlist.terms)), _arrays(model, shortlist)
+        self._move_to(start)
+
+    def _move_to(self, start: Draw) -> None:
+        shortlist, self._strength, self._variance = self.shortlist, start.strength, start.variance
         sizes, levels = np.zeros((2, len(shortlist.terms)), np.intp)
         for position, (size, level) in start.among(shortlist).terms.items():
             sizes[shortlist.places[position]], levels[shortlist.places[position]] = size, level
-        z = start.z.copy()
-        self._at = Position(sizes, levels, z, z @ model.background.axes, shortlist.columns @ z)
+        self._at, self._rescalings = self._position(sizes, levels, start.z.copy()), 0
         self._moves = max(int(np.count_nonzero(sizes) + VACANCIES) + 1, _FEWEST_MOVES)
+
+    def _position(self, sizes: IntArray, levels: IntArray, z: FloatArray) -> Position:
+        smoothed = self.model.background.smooth(z)
+        products = self._arrays.columns @ (z - smoothed if len(smoothed) else z)
+        return Position(sizes, levels, z, z @ self._arrays.axes, smoothed, products)
+
+    def started_at(self, start: Draw) -> Sampler:
+        """Another chain on the same shortlist."""
+        other = copy.copy(self)
+        other._move_to(start)
+        other._moves = self._moves
+        return other
 
     @property
     def draw(self) -> Draw:
@@ -104,35 +125,54 @@ class Sampler:
             self._terms(self._at.sizes, self._at.levels), self._strength, self._variance, self._at.z.copy()
         )
 
-    def run(self, count: int, hold_terms: bool = False, log_odds: FloatArray | None = None) -> Sweeps:
-        """Make that many sweeps, under other `log_odds` than the model's if they are given."""
-        arrays = self._arrays if log_odds is None else self._arrays._replace(log_odds=log_odds)
-        moves = 0 if hold_terms else self._moves
-        sizes, levels = np.zeros((2, count, len(self.attention)), np.int16)
-        terms, background = (np.zeros((count, 2, length)) for length in arrays.rotated.shape)
+    def run(
+        self,
+        count: int,
+        hold_terms: bool = False,
+        is_tempered: bool = False,
+        last_rates: FloatArray | None = None,
+    ) -> Sweeps:
+        """Make that many sweeps. The last may have its own offer rates."""
+        arrays = self._arrays
+        if is_tempered:
+            log_odds, log_shares = priors.tempered(self.model.log_odds, self.model.sizes)
+            arrays = arrays._replace(log_odds=log_odds, log_shares=log_shares)
+        moves, widths = 0 if hold_terms else self._moves, (len(arrays.columns), self.model.background.width)
+        sizes, levels = np.zeros((2, count, len(self.offer_rates)), np.int16)
+        terms, background = (np.zeros((count, 2, width)) for width in widths)
         out = Sweeps(sizes, levels, np.zeros(count, np.intp), np.zeros(count), terms, background)
-        at = self._at
+        rates = np.tile(self.offer_rates * (not hold_terms), (count, 1))
+        if last_rates is not None:
+            rates[-1] = last_rates
         for start in range(0, count, _SWEEPS_AT_A_TIME):
-            if self.model.response.is_scale_free:  # each rescaling multiplies the rounding in these
-                at.rotated[:], at.products[:] = at.z @ arrays.axes, arrays.columns @ at.z
             part = Sweeps._make(values[start : start + _SWEEPS_AT_A_TIME] for values in out)
-            self._strength, self._variance = run_sweeps(
-                arrays, at, self._strength, self._variance, self.attention, moves, part, self._generator
+            self._strength, self._variance, self._probabilities = run_sweeps(
+                arrays, self._at, self._strength, self._variance, rates[start:], moves, part, self._generator
             )
+            self._rescalings += len(part.sizes) * arrays.rounds * self.model.response.is_scale_free
+            if self._rescalings >= _SWEEPS_AT_A_TIME:  # each multiplies the rounding in the products
+                self._at, self._rescalings = self._position(*self._at[:3]), 0
         return out
 
-    def draws(self, count: int, log_odds: FloatArray | None = None) -> list[Draw]:
+    def states(self, sizes: IntArray) -> IntArray:
+        """Zero, linear or nonlinear, for the terms' sizes along the last axis."""
+        is_curve = np.where(sizes > self.shortlist.straight, *self.shortlist.is_curve[::-1])
+        return (np.where(is_curve, State.NONLINEAR, State.LINEAR) * (sizes > 0)).astype(np.int8)
+
+    @property
+    def reading(self) -> Reading:
+        """That of the last sweep."""
+        straight, whole = self._probabilities.astype(np.float32)
+        curves = straight * self.shortlist.is_curve[0] + whole * self.shortlist.is_curve[1]
+        return Reading(self.states(self._at.sizes), straight + whole, curves)
+
+    def draws(self, count: int, is_tempered: bool = False) -> list[Draw]:
         """Make that many sweeps, and give the position after each, all with the last response."""
-        out, z = self.run(count, log_odds=log_odds), self._at.z
+        out, z = self.run(count, is_tempered=is_tempered), self._at.z
         return [
             Draw(self._terms(sizes, levels), int(strength), float(variance), z)
             for sizes, levels, strength, variance in zip(*out[:4], strict=True)
         ]
-
-    def drop_free_terms(self) -> None:
-        """From now on, sample without the terms that are not forced."""
-        self._at.sizes[~self.shortlist.forced] = 0
-        self.attention, self._moves = np.zeros(len(self.attention)), int(self.shortlist.forced.sum())
 
     def _terms(self, sizes: IntArray, levels: IntArray) -> dict[int, tuple[int, int]]:
         return {self.shortlist.terms[j].position: (int(sizes[j]), int(levels[j])) for j in sizes.nonzero()[0]}
@@ -146,17 +186,22 @@ def _arrays(model: LatentModel, shortlist: priors.TermPriors) -> Arrays:
         rows = slice(start, start + _ROWS_AT_A_TIME)
         outside = shortlist.columns[:, rows] - rotated @ background.axes[rows].T
         rest += outside @ outside.T
+    smoothed = np.ascontiguousarray(background.smooth(shortlist.columns.T).T)
+    if smoothed.size:
+        rest -= shortlist.columns @ smoothed.T
     return Arrays(
         columns=shortlist.columns,
         rotated=rotated,
         rest=rest,
+        smoother=background.smoother,
+        smoothed=smoothed,
         starts=shortlist.starts,
         straight=shortlist.straight,
         log_weights=shortlist.log_weights,
         forced=shortlist.forced,
         log_odds=model.log_odds,
         precisions=model.precisions(1.0),
-        log_shares=np.log(priors.EFFECT_SHARES),
+        log_shares=model.sizes.log_shares,
         axes=background.axes,
         weights=background.weights,
         log_priors=background.prior + background.half_log_determinants,
@@ -171,5 +216,6 @@ def _arrays(model: LatentModel, shortlist: priors.TermPriors) -> Arrays:
         outlier_rate=response.outlier_rate,
         upward_share=response.upward_share,
         outliers=response.outliers,
+        rounds=int(np.clip(_LATENT_ROWS // response.n, 1, _MOST_ROUNDS)) if response.is_censored else 1,
         response_stride=1 if response.is_censored else 1 + len(response.root) // _ROWS_A_SWEEP,
     )

@@ -1,29 +1,38 @@
 """From draws of the structure to probabilities, and to sets of columns that stand in for one another.
 
-The sets are the credible sets of Wang, Sarkar, Carbonetto and Stephens (2020), built from joint draws.
+The sets are the credible sets of Wang, Sarkar, Carbonetto and Stephens (2020), under the joint posterior.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.posterior.priors import TermPriors
+from plam.posterior.readings import Readings
 from plam.terms import State
 
-# A set grows until this is the probability that one of its members acts.
+# By default a set grows until this is the probability that one of its members acts.
 COVERAGE = 0.9
 # A signal is in the short model from here up. At one half, noise would join a sound model in
 # a tenth of runs or more.
 LIKELY = 0.8
-# A stand-in has at least this correlation with the leader, in size: the usual bound on a set's purity.
+# Any two members of a set have at least this correlation, in size: the usual bound on a set's purity.
 LEAST_CORRELATION = 0.5
-# A member must add this much to its set's probability. Less is within the sampling error.
-_LEAST_GAIN = 0.005
+# A member adds at least this share of the leader's probability: Occam's window (Madigan and Raftery 1994). Or
+# else hundreds of columns that each have only their prior chance would top up a doubtful set.
+_WINDOW = 0.005
+# A set that cannot reach its coverage stops at this share of what it could reach.
+_SHARE_OF_REACH = 0.95
+# Columns this closely correlated can split one effect between them at almost no cost in likelihood.
+_NEAR_COPY = 0.95
 # Signals below this probability are not listed.
 _LEAST_LISTED = 0.2
+# Columns are not listed below this probability, of which a whole shortlist would not add up to 0.02.
+_NEGLIGIBLE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -37,72 +46,113 @@ class Signal:
 
 @dataclass(frozen=True)
 class Inclusion:
-    """The candidates that ever act, likeliest first, and the probability that each does as a curve or not."""
+    """The candidates that may act, likeliest first, and the probability that each does as a curve or not."""
 
     positions: IntArray
     linear: FloatArray
     nonlinear: FloatArray
 
 
-def inclusion(shortlist: TermPriors, states: IntArray) -> Inclusion:
-    """`states` has shape (draws, terms). Exact copies share evenly, unless one is forced."""
-    curves = np.mean(states == State.NONLINEAR, axis=0)
-    lines = np.mean(states == State.LINEAR, axis=0)
+class CredibleSet(NamedTuple):
+    """Terms of the shortlist, the leader first, and the probability that one is the signal's column."""
+
+    members: list[int]
+    probability: float
+
+
+def inclusion(shortlist: TermPriors, readings: Readings) -> Inclusion:
+    """Exact copies share in proportion to their prior odds, unless one is forced."""
+    acts, curves = readings.by_term.mean(axis=1)
+    curves, acts = curves / np.maximum(acts, 1.0), _as_probability(acts)
     rows = []
-    for place in np.flatnonzero(lines + curves).tolist():
-        sharing = _with_copies(shortlist, place)[: 1 if shortlist.forced[place] else None]
-        rows += [
-            (position, lines[place] / len(sharing), curves[place] / len(sharing)) for position in sharing
-        ]
-    positions, linear, nonlinear = np.reshape(rows, (-1, 3)).T
+    for place in np.flatnonzero(acts >= _NEGLIGIBLE).tolist():
+        sharing, curve = shortlist.sharing[place], min(curves[place], acts[place])
+        rows += [(position, (acts[place] - curve) * share, curve * share) for position, share in sharing]
+    positions, linear, nonlinear = np.reshape([row for row in rows if row[1] or row[2]], (-1, 3)).T
     order = np.argsort(-np.round(linear + nonlinear, 12), kind="stable")
     return Inclusion(positions[order].astype(np.intp), linear[order], nonlinear[order])
 
 
-def credible_sets(shortlist: TermPriors, acts: BoolArray) -> list[list[int]]:
-    """Disjoint sets of terms, from the draws `acts` of shape (draws, terms).
-
-    Each starts from the likeliest term left, and adds the correlated ones that act in most of the draws in
-    which none of the set does yet.
-    """
-    seen = np.flatnonzero(acts.any(axis=0))
-    seen = seen[np.argsort(-acts[:, seen].sum(axis=0), kind="stable")]
-    alike, acting = _correlations(shortlist, seen) >= LEAST_CORRELATION, acts[:, seen].astype(np.float32)
-    free, sets = np.ones(len(seen), bool), []
+def credible_sets(
+    shortlist: TermPriors, readings: Readings, coverage: float, prior_odds: float
+) -> list[CredibleSet]:
+    """Disjoint sets, each led by the likeliest term left. `prior_odds` are those of an average candidate."""
+    probabilities = readings.by_term[0].mean(axis=0)
+    seen = np.flatnonzero(probabilities >= _NEGLIGIBLE)
+    seen = seen[np.argsort(-probabilities[seen], kind="stable")]
+    correlations, probabilities = _correlations(shortlist, seen), probabilities[seen]
+    np.fill_diagonal(correlations, 1.0)
+    alike = correlations >= LEAST_CORRELATION
+    free, may_lead, sets = np.ones(len(seen), bool), alike @ probabilities >= _LEAST_LISTED, []
     for leader in range(len(seen)):
-        if not free[leader] or acting[:, leader].mean() < 2 * _LEAST_GAIN:
+        if not (free[leader] and may_lead[leader]):
             continue
-        members, uncovered = [leader], 1 - acting[:, leader]
-        rivals = np.flatnonzero(free & alike[leader])
-        theirs = acting[:, rivals]
-        while 1 - uncovered.mean(dtype=float) < COVERAGE and len(rivals):
-            gains = uncovered @ theirs / len(acts)
-            if gains.max() < _LEAST_GAIN:
-                break
-            members.append(rivals[gains.argmax()])
-            uncovered *= 1 - acting[:, members[-1]]
-        if 1 - uncovered.mean() >= _LEAST_LISTED:
-            free[members] = False
-            sets.append(seen[members].tolist())
+        others = np.flatnonzero(free & alike[leader])
+        members = np.append(leader, others[others != leader])
+        members = members[_by_gain(readings, seen[members], alike[np.ix_(members, members)])]
+        shares = _shares(readings, seen[members], correlations[leader, members] >= _NEAR_COPY)
+        order = np.append(0, 1 + np.argsort(-shares[1:], kind="stable"))
+        if shares.sum() < min(LIKELY, coverage):
+            # A doubtful set keeps only the members that the data have made likelier.
+            order = order[(shares[order] > prior_odds) | (order == 0)]
+        reached = np.cumsum(shares[order])
+        wanted = coverage if reached[-1] >= coverage else _SHARE_OF_REACH * reached[-1]
+        last = int(np.argmax(reached >= wanted))
+        if reached[last] < min(_LEAST_LISTED, coverage):
+            may_lead[others] = False  # they are less likely, and would gather much the same columns
+            continue
+        chosen = members[order[: last + 1]]
+        sets.append(CredibleSet(seen[chosen].tolist(), float(_as_probability(reached[last]))))
+        # Near-copies, and terms that act mostly when the set does not, are the rest of this signal.
+        is_rest = (2 * shares > probabilities[members]) | (correlations[leader, members] >= _NEAR_COPY)
+        free[chosen] = free[members[is_rest]] = False
     return sets
 
 
-def signals(shortlist: TermPriors, states: IntArray) -> tuple[Signal, ...]:
+def _by_gain(readings: Readings, terms: IntArray, alike: BoolArray) -> list[int]:
+    """The first of the terms, and then each time the one likeliest to act where none before it does."""
+    acts, is_met = readings.acts[:, terms], readings.others[:, terms] != State.ZERO
+    is_open, is_ever_met = np.ones(len(acts), bool), is_met.any(axis=0)
+    gains, order, best = acts.sum(axis=0, dtype=float), [], 0
+    least = _WINDOW * gains[0]
+    while gains[best] >= least:
+        order.append(best)
+        gains[~alike[best]] = gains[best] = -np.inf
+        if is_ever_met[best]:
+            gains -= acts[is_open & is_met[:, best]].sum(axis=0, dtype=float)
+            is_open &= ~is_met[:, best]
+        best = int(gains.argmax())
+    return order
+
+
+def _shares(readings: Readings, terms: IntArray, is_near_copy: BoolArray) -> FloatArray:
+    """The probability that one of the terms acts, divided among them.
+
+    Near-copies that act together count as one effect, and share evenly. Or else a draw that splits an effect
+    over three of them would give a set three chances to hold it. Any other term counts where none before it
+    acts.
+    """
+    acts, is_met = readings.acts[:, terms], readings.others[:, terms] != State.ZERO
+    copies = is_met[:, is_near_copy].sum(axis=1, keepdims=True)
+    is_first = ~np.logical_or.accumulate(is_met | (copies > 0), axis=1)
+    return np.sum(acts * np.where(is_near_copy, 1 / (1 + copies), is_first), axis=0) / len(readings)
+
+
+def signals(shortlist: TermPriors, readings: Readings, sets: list[CredibleSet]) -> tuple[Signal, ...]:
     """The credible sets with their exact copies, likeliest first."""
-    found = [
-        Signal(
-            np.array([position for place in members for position in _with_copies(shortlist, place)], np.intp),
-            float(np.mean((states[:, members] != State.ZERO).any(axis=1))),
-            float(np.mean((states[:, members] == State.NONLINEAR).any(axis=1))),
+    found = []
+    for members, probability in sets:
+        acts, curves = (readings.any_of(members, as_curve).mean() for as_curve in (False, True))
+        positions = np.array(
+            [position for place in members for position, _ in shortlist.sharing[place]], np.intp
         )
-        for members in credible_sets(shortlist, states != State.ZERO)
-    ]
+        found.append(Signal(positions, probability, probability * float(_as_probability(curves / acts))))
     return tuple(sorted(found, key=lambda signal: -signal.probability))
 
 
-def _with_copies(shortlist: TermPriors, place: int) -> list[int]:
-    position = shortlist.terms[place].position
-    return [position, *sorted(term.position for term in shortlist.terms if term.copy_of == position)]
+def _as_probability(estimates: FloatArray) -> FloatArray:
+    """An unbiased estimate may exceed 1, and readings have only single precision."""
+    return np.where(estimates > 1 - 1e-6, 1.0, estimates)
 
 
 def _correlations(shortlist: TermPriors, places: IntArray) -> FloatArray:

@@ -30,6 +30,9 @@ class Posterior:
         The background's share in the variance of the averaged fit, beyond the ordinary terms.
     sweeps, error
         The length of the chain, and the largest Monte Carlo standard error of a probability.
+    unlisted_share, is_sketched
+        For the warnings of a new fit, and not stored: the share of the plausible candidates' probability for
+        which the shortlist had no room, and whether the background had only its leading directions.
     """
 
     inclusion: Inclusion
@@ -41,6 +44,8 @@ class Posterior:
     diffuse_share: float
     sweeps: int
     error: float
+    unlisted_share: float = 0.0
+    is_sketched: bool = False
 
     @classmethod
     def of(
@@ -66,8 +71,8 @@ class Posterior:
         else:
             fitted, variance = average.summarise(total + average.beyond_range(values), design.offset)
         return cls(
-            inclusion=inclusion(shortlist, chain.states),
-            signals=signals(shortlist, chain.states),
+            inclusion=inclusion(shortlist, chain.readings),
+            signals=signals(shortlist, chain.readings, chain.sets),
             average=average,
             fitted=fitted,
             fitted_variance=variance,
@@ -81,5 +86,6 @@ class Posterior:
 def _diffuse_share(sampler: Sampler, effects: Effects) -> float:
     fixed, sparse = sampler.model.response.fixed, effects.terms[0] @ sampler.shortlist.columns
     sparse -= fixed @ (sparse @ fixed)
-    diffuse = float(np.sum(effects.background[0, fixed.shape[1] :] ** 2))
+    fit = sampler.model.background.on_rows(effects.background[0])
+    diffuse = float(np.sum((fit - fixed @ (fit @ fixed)) ** 2))
     return diffuse / max(diffuse + float(sparse @ sparse), 1e-300)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from plam._typing import BoolArray, FloatArray, IntArray
-from plam.posterior.conditional import choose, redraw_terms
+from plam.posterior.conditional import Offer, choose
 from plam.posterior.latent import redraw_response
+from plam.posterior.steps import conditional_probabilities, redraw_terms
 from plam.runtime.jit import kernel, subkernel
 
 
@@ -21,19 +22,25 @@ class Arrays(NamedTuple):
     columns, rotated, rest
         The coordinates on the rows and on the background's axes, and their cross-products outside the axes.
         `rest` is empty where the axes span all rows.
+    smoother, smoothed
+        The background's `smoother`, and the coordinates times it. They are empty if it has none.
     log_priors
         For each ρ: its log prior, plus half the log determinant of its precision.
     precisions, log_shares
-        Of a coefficient at each level of its prior.
+        A coefficient's precision at each level of its prior, and `EffectSizes.log_shares`.
     least, greatest, floor
         The range of σ², and the variance that is only rounding.
     response_stride
         The response is redrawn in one of so many sweeps.
+    rounds
+        A sweep redraws all but the structure so many times.
     """
 
     columns: FloatArray
     rotated: FloatArray
     rest: FloatArray
+    smoother: FloatArray
+    smoothed: FloatArray
     starts: IntArray
     straight: IntArray
     log_weights: FloatArray
@@ -56,15 +63,20 @@ class Arrays(NamedTuple):
     upward_share: float
     outliers: FloatArray
     response_stride: int
+    rounds: int
 
 
 class Position(NamedTuple):
-    """Where the sampler is. `rotated` and `products` are those of `z` with the axes and the coordinates."""
+    """Where the sampler is. `rotated` and `smoothed` are the products of `z` with the axes and the smoother.
+
+    `products` are those of the coordinates with `z` less `smoothed`.
+    """
 
     sizes: IntArray
     levels: IntArray
     z: FloatArray
     rotated: FloatArray
+    smoothed: FloatArray
     products: FloatArray
 
 
@@ -85,17 +97,39 @@ def run_sweeps(
     at: Position,
     strength: int,
     variance: float,
-    attention: FloatArray,
+    offer_rates: FloatArray,
     moves: int,
     out: Sweeps,
     generator: np.random.Generator,
-) -> tuple[int, float]:
-    """Fill the zeroed `out`, and move `at` along. Returns the last place of ρ in its grid, and σ²."""
-    residual, left = np.empty(len(at.z)), np.empty(len(at.rotated))
-    for sweep in range(len(out.strengths)):
+) -> tuple[int, float, FloatArray]:
+    """Fill the zeroed `out`, and move `at` along. `offer_rates` has a row for each sweep.
+
+    Returns the last place of ρ in its grid, σ², and the last structure's `conditional_probabilities`.
+    """
+    residual, left, smooth = np.empty(len(at.z)), np.empty(len(at.rotated)), np.empty(len(at.smoothed))
+    probabilities, none_offered = np.zeros((2, 0, 0)), np.zeros(len(at.sizes))
+    for step in range(model.rounds * len(out.strengths)):
+        sweep, is_last = step // model.rounds, (step + 1) % model.rounds == 0
+        rates, count = (offer_rates[sweep], moves) if is_last else (none_offered, 0)
         weights, sd = model.weights[strength], math.sqrt(variance)
-        used, root, solved = _redraw_offered(model, at, weights, variance, attention, moves, generator)
+        log_shares = model.log_shares[_draw_typical_size(model, at, generator)]
+        offer, offered = _offer(model, at, weights, variance, log_shares, rates, count, generator)
+        sizes, levels = np.empty(len(offered), np.intp), np.empty(len(offered), np.intp)
+        for place, j in enumerate(offered):
+            sizes[place], levels[place] = at.sizes[j], at.levels[j]
+        given = redraw_terms(offer, sizes, levels, count, generator)
+        for place, j in enumerate(offered):
+            at.sizes[j], at.levels[j] = sizes[place], levels[place]
+        if is_last and sweep == len(out.strengths) - 1:
+            probabilities = conditional_probabilities(
+                offer, given, levels, offered, len(at.sizes), generator.random()
+            )
+        used, root, solved = given.used, given.root, given.explained[:, -1]
+        for m in range(len(used)):
+            used[m] = offer.coordinates[used[m]]
         mean, draw = out.terms[sweep, 0], out.terms[sweep, 1]
+        for c in range(len(mean) if model.rounds > 1 else 0):
+            mean[c] = draw[c] = 0.0
         for m in range(len(used)):
             noisy = solved[m] + sd * generator.standard_normal()
             for a in range(m + 1):
@@ -106,32 +140,43 @@ def run_sweeps(
             for k in range(len(left)):
                 error = part * sd * math.sqrt(1 - weights[k]) * generator.standard_normal()
                 out.background[sweep, part, k] = (1 - weights[k]) * left[k] + error
-        _subtract(at.z, draw, model.columns, used, residual)
-        size = _redraw_levels(model, at, draw, generator)
+            _subtract(at.z, out.terms[sweep, part], model.columns, used, residual)
+            for i in range(len(smooth)):
+                out.background[sweep, part, len(left) + i] = residual[i]
+        _subtract(at.smoothed, draw, model.smoothed, used, smooth)
+        size = _redraw_levels(model, at, draw, log_shares, generator)
         for j in range(len(at.sizes)):
             out.sizes[sweep, j], out.levels[sweep, j] = at.sizes[j], at.levels[j]
         out.strengths[sweep], out.variances[sweep] = strength, variance
 
         strength, variance, factor = _redraw_variances(
-            model, residual, left, size, len(used), strength, variance, generator
+            model, residual, left, smooth, size, len(used), strength, variance, generator
         )
-        for values in (at.z, at.rotated, at.products, residual, left):
+        for values in (at.z, at.rotated, at.smoothed, at.products, residual, left, smooth):
             for i in range(len(values) if factor != 1 else 0):
                 values[i] *= factor
         if sweep % model.response_stride:
             continue
-        for k in range(len(left)):
-            at.rotated[k] -= left[k]
+        _add(at.rotated, left, -1.0)
+        _add(at.smoothed, smooth, -1.0)
         rows, changes = redraw_response(
-            at.z, residual, left, model.axes, model.weights[strength], model.lower, model.upper, variance,
-            model.outlier_rate, model.upward_share, model.outliers, generator,
+            at.z, residual, left, model.axes, model.weights[strength], smooth, model.smoother, model.lower,
+            model.upper, variance, model.outlier_rate, model.upward_share, model.outliers, generator,
         )  # fmt: skip
-        for k in range(len(left)):
-            at.rotated[k] += left[k]
+        _add(at.rotated, left, 1.0)
+        _add(at.smoothed, smooth, 1.0)
         for c in range(len(model.rest)):
             for m in range(len(rows)):
                 at.products[c] += model.columns[c, rows[m]] * changes[m]
-    return strength, variance
+            for m in range(len(rows) if len(smooth) else 0):
+                at.products[c] -= model.smoothed[c, rows[m]] * changes[m]
+    return strength, variance, probabilities
+
+
+@subkernel
+def _add(values: FloatArray, others: FloatArray, sign: float) -> None:
+    for i in range(len(values)):
+        values[i] += sign * others[i]
 
 
 @subkernel
@@ -147,37 +192,37 @@ def _subtract(
 
 
 @subkernel
-def _redraw_offered(
+def _offer(
     model: Arrays,
     at: Position,
     weights: FloatArray,
     variance: float,
-    attention: FloatArray,
+    log_shares: FloatArray,
+    rates: FloatArray,
     moves: int,
     generator: np.random.Generator,
-) -> tuple[IntArray, FloatArray, FloatArray]:
-    """`redraw_terms` among the terms in use and a random part of the others.
+) -> tuple[Offer, IntArray]:
+    """The terms in use and a random part of the others, with their numbers in the shortlist.
 
-    Dividing each term's prior by `attention`, its chance of being offered, keeps the posterior exact.
+    Dividing each term's prior by its entry in `rates`, its chance of being offered, keeps the posterior
+    exact.
     """
-    offered, starts = np.empty(len(attention), np.intp), np.zeros(len(attention) + 1, np.intp)
-    count, widest = 0, 1
-    for j in range(len(attention)):
-        if at.sizes[j] or generator.random() < attention[j]:
+    offered, starts = np.empty(len(rates), np.intp), np.zeros(len(rates) + 1, np.intp)
+    count, widest, used = 0, 1, 0
+    for j in range(len(rates)):
+        if at.sizes[j] or (rates[j] > 0 and generator.random() < rates[j]):
             width = model.starts[j + 1] - model.starts[j]
             offered[count], starts[count + 1] = j, starts[count] + width
-            count, widest = count + 1, max(widest, width)
-    sizes, levels, forced = np.empty(count, np.intp), np.empty(count, np.intp), np.empty(count, np.bool_)
+            count, widest, used = count + 1, max(widest, width), used + at.sizes[j]
     log_weights, coordinates = np.empty((count, 2)), np.empty(starts[count], np.intp)
-    straight = np.empty(count, np.intp)
+    straight, forced = np.empty(count, np.intp), np.empty(count, np.bool_)
     columns, weighted = np.empty((starts[count], len(weights))), np.empty(len(weights))
     band, gradient = np.zeros((widest, starts[count])), np.empty(starts[count])
     for place in range(count):
         j = offered[place]
-        sizes[place], levels[place], forced[place] = at.sizes[j], at.levels[j], model.forced[j]
-        straight[place] = model.straight[j]
+        straight[place], forced[place] = model.straight[j], model.forced[j]
         for kind in range(2):
-            log_weights[place, kind] = model.log_weights[j, kind] - math.log(max(attention[j], 1e-9))
+            log_weights[place, kind] = model.log_weights[j, kind] - math.log(max(rates[j], 1e-9))
         for a in range(starts[place + 1] - starts[place]):
             c, own = starts[place] + a, model.starts[j] + a
             on_axes = plain = 0.0
@@ -194,19 +239,30 @@ def _redraw_offered(
                 for k in range(len(weights)):
                     product += weighted[k] * model.rotated[own - lag, k]
                 band[lag, c] = product
-    used, root, solved = redraw_terms(
-        columns, weights, model.rest, coordinates, band, gradient, starts[: count + 1], straight, log_weights,
-        forced, model.log_odds, model.precisions, model.log_shares, variance, sizes, levels, moves, generator,
+    # Each move brings in one term at most, and the swap of a pair brings two.
+    products, slots = np.empty((used + (moves + 2) * widest, len(columns))), np.full(len(columns) + 1, -1)
+    slots[-1] = 0
+    offer = Offer(
+        columns, weights, model.rest, coordinates, products, slots, band, gradient, starts[: count + 1],
+        straight, log_weights, forced, model.log_odds, model.precisions, log_shares, variance,
     )  # fmt: skip
-    for place in range(count):
-        at.sizes[offered[place]], at.levels[offered[place]] = sizes[place], levels[place]
-    for m in range(len(used)):
-        used[m] = coordinates[used[m]]
-    return used, root, solved
+    return offer, offered[:count]
 
 
 @subkernel
-def _redraw_levels(model: Arrays, at: Position, coef: FloatArray, generator: np.random.Generator) -> float:
+def _draw_typical_size(model: Arrays, at: Position, generator: np.random.Generator) -> int:
+    """A row of `log_shares`, given the levels of the terms in use."""
+    scores = np.zeros(len(model.log_shares))
+    for j in range(len(at.sizes)):
+        for row in range(len(scores) if at.sizes[j] else 0):
+            scores[row] += model.log_shares[row, at.levels[j]]
+    return choose(scores, -np.inf, generator.random())
+
+
+@subkernel
+def _redraw_levels(
+    model: Arrays, at: Position, coef: FloatArray, log_shares: FloatArray, generator: np.random.Generator
+) -> float:
     """Draw each term's prior sd. Returns the coefficients' sum of squares in those units."""
     scores, total = np.empty(len(model.precisions)), 0.0
     for j in range(len(at.sizes)):
@@ -217,7 +273,7 @@ def _redraw_levels(model: Arrays, at: Position, coef: FloatArray, generator: np.
             for level in range(len(scores)):
                 precision = model.precisions[level]
                 scores[level] = (
-                    model.log_shares[level] + (at.sizes[j] * math.log(precision) - squares * precision) / 2
+                    log_shares[level] + (at.sizes[j] * math.log(precision) - squares * precision) / 2
                 )
             at.levels[j] = choose(scores, -np.inf, generator.random())
             total += squares * model.precisions[at.levels[j]]
@@ -229,6 +285,7 @@ def _redraw_variances(
     model: Arrays,
     residual: FloatArray,
     rotated: FloatArray,
+    smooth: FloatArray,
     size: float,
     used: int,
     strength: int,
@@ -243,6 +300,8 @@ def _redraw_variances(
     n, outside = model.n, 0.0
     for i in range(len(residual)):
         outside += residual[i] * residual[i]
+    for i in range(len(smooth)):
+        outside -= residual[i] * smooth[i]
     for k in range(len(rotated)):
         outside -= rotated[k] * rotated[k]
     outside = max(outside, 0.0) if n > len(rotated) else 0.0

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from plam._typing import FloatArray
 from plam.design import Design
 from plam.families import Family
+from plam.posterior.signals import COVERAGE
 from plam.screening import Screening
 
 CRITERIA = ("posterior", "ebic", "cv", "bic", "gcv")
@@ -25,7 +27,10 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Options:
-    """The checked options of `plam.fit`, as plain data. `screen` is a method's name, or None."""
+    """The checked options of `plam.fit`, as plain data. `screen` is a method's name, or None.
+
+    `prior_weights` has an entry for each candidate, by position, and a mean of 1.
+    """
 
     family: str
     screen: str | None
@@ -34,6 +39,9 @@ class Options:
     tuning: Tuning
     random_state: int
     interactions: bool = False
+    prior_weights: FloatArray | None = field(default=None, compare=False)
+    background: bool = True
+    coverage: float = COVERAGE
 
     @property
     def has_own_cut(self) -> bool:

@@ -43,7 +43,8 @@ class Shortlist:
 
 def first_stage(task: Task, plain: bool = False) -> tuple[Task, Shortlist]:
     """Screen, adapt the candidates to the data, and expand the survivors."""
-    screening, expander = run_screen(task), Expander(task.design.candidates, plain)
+    screening = run_screen(task)
+    expander = Expander(task.design.candidates, plain, task.options.prior_weights)
     task, hint = adapt(task, expander, screening)
     curves = None
     if (

@@ -46,10 +46,14 @@ class _Offer(NamedTuple):
 class Expander:
     """Expands candidates again and again, and builds no basis twice.
 
-    `plain` is as in `spline_basis`, and ignores the order of levels.
+    `plain` is as in `spline_basis`, and ignores the order of levels. Of exact copies, the one with the
+    largest of the `prior_weights` stands for the others.
     """
 
-    def __init__(self, candidates: Candidates, plain: bool = False) -> None:
+    def __init__(
+        self, candidates: Candidates, plain: bool = False, prior_weights: FloatArray | None = None
+    ) -> None:
+        self._prior_weights = np.ones(1) if prior_weights is None else prior_weights
         self.candidates, self._plain, self._winsorise = candidates, plain, False
         self._known: dict[tuple[_Offer, ...], _Expansion] = {}
         self._unwinsorised: dict[tuple[_Offer, ...], _Expansion] = {}
@@ -58,7 +62,7 @@ class Expander:
 
     def winsorised(self) -> Expander:
         """One that takes columns `without_far_values`, makes splines resistant, and pools rare levels."""
-        other = Expander(self.candidates)
+        other = Expander(self.candidates, prior_weights=self._prior_weights)
         other._winsorise, other._unwinsorised, other._vectors = True, self._known, self._vectors
         return other
 
@@ -87,7 +91,9 @@ class Expander:
         for key in keys:
             if key not in known:
                 known[key] = _paired(*(known[offer,] for offer in key))
-        precedence = np.lexsort((positions, ~written, ~forced))
+        precedence = np.lexsort(
+            (positions, ~written, -self._prior_weights.take(positions, mode="clip"), ~forced)
+        )
         originals = _find_copies([known[key][1] for key in keys], precedence, self._signatures(keys, known))
         members, blocks = [], []
         for position, key, is_forced, original in zip(

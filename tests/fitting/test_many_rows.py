@@ -9,7 +9,7 @@ from scipy import sparse
 
 import plam
 from plam.runtime import tall
-from plam.selection import posterior
+from plam.selection import sampling
 
 N = tall.MANY_ROWS + 777
 
@@ -78,7 +78,7 @@ def test_compressed_rows_give_the_posterior_of_all_rows(table, weights, monkeypa
     data, mean, noise = table
     data = data.assign(y=mean + 0.06 * data.d + noise / np.sqrt(1 if weights is None else weights))
     few = plam.fit("y ~ g + s(.)", data, weights=weights)
-    monkeypatch.setattr(posterior, "is_compressible", lambda *_: False)
+    monkeypatch.setattr(sampling, "is_compressible", lambda *_: False)
     every = plam.fit("y ~ g + s(.)", data, weights=weights)
     assert set(few.selected) == set(every.selected) == {"a", "b", "c", "d", "g", "site"}
     assert (few.probabilities - every.probabilities).abs().max().max() < 0.1

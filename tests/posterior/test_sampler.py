@@ -1,6 +1,7 @@
 """The sampler against exact enumeration, and the latent response against the families' own distributions."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,8 +12,11 @@ from scipy.special import expit, logsumexp, ndtr
 from plam.design import build_design
 from plam.families import FAMILIES
 from plam.posterior import priors
-from plam.posterior.background import CLIP, Standardised, learn_background
+from plam.posterior.background import CLIP, Background, Standardised
+from plam.posterior.chain import SETTLED_ERROR, run_chains
+from plam.posterior.kinship import learn_background
 from plam.posterior.latent import Response, _truncated_normal
+from plam.posterior.readings import Readings
 from plam.posterior.sampler import Draw, LatentModel, Sampler
 from plam.regression import Problem
 from plam.terms import expand_terms
@@ -37,42 +41,55 @@ def sampler_for(y, X, terms, family="gaussian", weights=None, **changes):
     return Sampler(model, shortlist, Draw({}, 0, response.variance, start), rng)
 
 
+def use_sizes(monkeypatch, sds):
+    """Few levels keep an enumeration short. Of two typical sizes, one favours each end."""
+    shares = np.arange(1, len(sds) + 1) ** 2 / np.sum(np.arange(1, len(sds) + 1) ** 2)
+    sizes = priors.EffectSizes(np.array(sds), np.log([shares, shares[::-1]]))
+    monkeypatch.setattr(priors, "effect_sizes", lambda n: sizes)
+
+
 def structures(sampler):
     """Every structure and choice of prior sds: its sizes, its log prior and its terms' covariance."""
-    shortlist, spread = sampler.shortlist, sampler.model.response.spread
+    shortlist, spread, (sds, log_shares) = (
+        sampler.shortlist,
+        sampler.model.response.spread,
+        sampler.model.sizes,
+    )
     options = []
     for j, (first, last) in enumerate(itertools.pairwise(shortlist.starts)):
-        options.append([(0, 0.0, 0.0)])
+        options.append([(0, np.zeros(len(log_shares)), 0.0)])
         for size, log_kind in ((1, np.log(0.75)), (last - first, np.log(0.25))):
             own = shortlist.columns[first : first + size]
-            for sd, share in zip(priors.EFFECT_SIZES, priors.EFFECT_SHARES, strict=True):
-                options[j].append((size, log_kind + np.log(share), (sd * spread) ** 2 * own.T @ own))
+            for sd, by_typical_size in zip(sds, log_shares.T, strict=True):
+                options[j].append((size, log_kind + by_typical_size, (sd * spread) ** 2 * own.T @ own))
     for choice in itertools.product(*options):
         sizes, log_priors, covariances = zip(*choice, strict=True)
         yield (
             sizes,
-            sum(log_priors) + sampler.model.log_odds[: np.count_nonzero(sizes)].sum(),
+            logsumexp(sum(log_priors)) + sampler.model.log_odds[: np.count_nonzero(sizes)].sum(),
             sum(covariances),
         )
 
 
 def kernel_of(X):
-    Z = np.clip((X - X.mean(axis=0)) / X.std(axis=0), -CLIP, CLIP)
-    return Z @ Z.T / X.shape[1]
+    Z, (n, p) = np.clip((X - X.mean(axis=0)) / X.std(axis=0), -CLIP, CLIP), X.shape
+    lone, scores = 1 + (p - 1) / n, np.sum(np.corrcoef(X.T) ** 2, axis=0)
+    return Z * np.minimum(lone / scores, 1) @ Z.T / p
 
 
 def shares(sizes, weights=None):
     return np.average([np.array(sizes) == 1, np.array(sizes) > 1], axis=1, weights=weights)
 
 
-@pytest.mark.parametrize(("p", "attention"), [(4, 1.0), (40, 0.4)])
-def test_probabilities_are_those_of_exact_enumeration(p, attention):
+@pytest.mark.parametrize(("p", "rate"), [(4, 1.0), (40, 0.4)])
+def test_probabilities_are_those_of_exact_enumeration(p, rate, monkeypatch):
+    use_sizes(monkeypatch, [0.1, 0.3, 0.8, 3.0])
     rng = np.random.default_rng(1)
     n, weights = 24, rng.uniform(0.5, 2, 24)
     X = rng.normal(size=(n, p)) + rng.normal(size=(n, 1))
     y = 0.4 * X[:, 0] + 0.4 * np.abs(X[:, 1]) + 0.8 * rng.normal(size=n) / np.sqrt(weights)
     sampler = sampler_for(y, X, 3, weights=weights, outlier_rate=0.0)
-    sampler.attention[:] = attention
+    sampler.offer_rates[:] = rate
     background, root = sampler.model.background, sampler.model.response.root
     contrasts = np.linalg.qr(root[:, None], mode="complete")[0][:, 1:]  # free of the intercept
     z, K = contrasts.T @ (root * y), contrasts.T @ (kernel_of(X) * np.outer(root, root)) @ contrasts
@@ -94,10 +111,58 @@ def test_probabilities_are_those_of_exact_enumeration(p, attention):
     assert exact.min() > 0.02 and exact.max() < 0.8
     assert_allclose(shares(sampler.run(30_000).sizes), exact, atol=0.015)
 
+    readings = Readings.of([sampler.run(2) and sampler.reading for _ in range(4000)])
+    assert_allclose(readings.by_term.mean(axis=1), [exact.sum(axis=0), exact[1]], atol=0.015)
+    either = np.average(np.array(all_sizes)[:, :2].any(axis=1), weights=np.exp(scores - scores.max()))
+    assert readings.any_of([0, 1]).mean() == pytest.approx(either, abs=0.015)
+
+
+def test_two_explanations_are_weighed_as_their_likelihoods_are(monkeypatch):
+    """Either pair adds up to what acts, and single steps could not cross between them."""
+    use_sizes(monkeypatch, [0.6])
+    rng = np.random.default_rng(5)
+    total, first, second = rng.normal(size=(3, 150))
+    X = np.column_stack((total + first, total - first, total + 1.4 * second, total - 1.4 * second))
+    y = 2 * total + rng.normal(size=150)
+    sampler = sampler_for(y, X, 4, outlier_rate=0.0, variance=1.0, variance_range=(1.0, 1.0))
+    model = replace(
+        sampler.model, background=Background.absent(sampler.model.response), log_odds=np.log([1e-6] * 4)
+    )
+    sampler = Sampler(model, sampler.shortlist, sampler.draw._replace(terms={0: (1, 0), 1: (1, 0)}), rng)
+    all_sizes, scores = [], []
+    for sizes, log_prior, covariance in structures(sampler):
+        all_sizes.append(sizes)
+        scores.append(
+            log_prior + stats.multivariate_normal.logpdf(y - y.mean(), cov=covariance + np.eye(150))
+        )
+    exact = shares(all_sizes, np.exp(scores - np.max(scores)))
+    assert 0.2 < exact[0, 0] < 0.8
+    assert_allclose(shares(sampler.run(10_000).sizes), exact, atol=0.025)
+
+
+def test_a_chain_that_is_stuck_apart_shows_in_the_error():
+    """Either of two triples adds up to what acts. No move crosses that, and each chain alone is sure."""
+    rng = np.random.default_rng(6)
+    total, parts = rng.normal(size=(300, 1)), 3 * rng.normal(size=(2, 300, 3))
+    X = np.hstack(total + parts - parts.mean(axis=2, keepdims=True))
+    sampler = sampler_for(3 * total[:, 0] + 0.1 * rng.normal(size=300), X, 6)
+    model = replace(
+        sampler.model, background=Background.absent(sampler.model.response), log_odds=np.log([1e-9])
+    )
+    starts = [
+        sampler.draw._replace(terms=dict.fromkeys(own, (1, 7)), variance=0.01)
+        for own in ([0, 1, 2], [3, 4, 5])
+    ]
+    alike, apart = (
+        run_chains([Sampler(model, sampler.shortlist, starts[start], rng) for start in chosen], 4, False)
+        for chosen in ([0, 0, 0, 0], [0, 0, 0, 1])
+    )
+    assert alike.error < 0.01 and apart.error > 1.5 * SETTLED_ERROR
+
 
 def test_probit_probabilities_are_those_of_orthant_integrals(monkeypatch):
     # Enormous effects would separate nine rows, and take a million sweeps to leave.
-    monkeypatch.setattr(priors, "EFFECT_SIZES", np.geomspace(0.1, 1.2, 6))
+    use_sizes(monkeypatch, np.geomspace(0.1, 1.2, 4))
     rng = np.random.default_rng(2)
     X = rng.normal(size=(9, 12))
     y = 1.0 * (X[:, 0] + 0.3 * rng.normal(size=9) > 0)

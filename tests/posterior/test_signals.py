@@ -210,16 +210,16 @@ def test_what_needs_the_posterior_says_so(twins):
 
 
 def test_sampling_that_has_not_settled_draws_a_warning(twins, monkeypatch):
-    monkeypatch.setattr(chain, "sampling_error", lambda states: 0.2)
+    monkeypatch.setattr(chain, "sampling_errors", lambda estimates: (0.02, 0.2))
     monkeypatch.setattr(chain, "MOST_SWEEPS", 64)
     with pytest.warns(plam.ConvergenceWarning, match="not settled"):
         assert "not settled" in str(plam.fit(ALL, twins).summary())
 
 
 def test_the_sampling_error_of_a_sticky_chain_is_large():
-    flips = np.random.default_rng(0).integers(0, 2, (1600, 1))
-    assert chain.sampling_error(flips) == pytest.approx(0.5 / 40, rel=0.4)
-    assert chain.sampling_error(np.sort(flips, axis=0)) > chain.SETTLED_ERROR
+    flips = np.random.default_rng(0).integers(0, 2, (4, 400, 1))
+    assert chain.sampling_errors(flips)[0] == pytest.approx(0.5 / 40, rel=0.4)
+    assert chain.sampling_errors(np.sort(flips, axis=1))[0] > chain.SETTLED_ERROR
 
 
 def test_the_plot_shows_each_signal_and_its_members(twins):

@@ -1,0 +1,163 @@
+"""Credible sets among near-copies and for weak effects, beside susieR; and the background of a cohort."""
+
+import argparse
+import functools
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import plam
+from benchmarks import common
+
+PAGE = "fine-mapping.md"
+# Rows, near-copies, and the share of the replications that is run.
+BLOCKS = ((200, 100, 1), (200, 300, 1), (1000, 300, 0.4), (7000, 100, 0.2), (7000, 300, 0.2))
+# The share of the variance that each of three columns explains, and that of the polygenic part.
+WEAK = ((0.02, 0.0), (0.04, 0.0), (0.04, 0.25))
+
+Sets = tuple[list[set[int]], float]
+
+
+def plam_sets(y: np.ndarray, X: np.ndarray, least: float) -> Sets:
+    """The signals with at least that probability, and the seconds that the fit took."""
+    started = time.perf_counter()
+    signals = plam.fit(y, X, **common.SERIAL).signals
+    return list(map(set, signals.members[signals.probability >= least])), time.perf_counter() - started
+
+
+def susie_sets(y: np.ndarray, X: np.ndarray) -> Sets:
+    if shutil.which("Rscript") is None:
+        raise SystemExit("The peer needs R. On Debian, install r-cran-susier.")
+    with tempfile.TemporaryDirectory() as folder:
+        np.column_stack((y, X)).astype(float).T.tofile(path := Path(folder, "data"))
+        command = ["Rscript", Path(__file__).with_name("susie.R"), path, str(len(y))]
+        seconds, *lines = subprocess.check_output(command, text=True, stderr=subprocess.DEVNULL).splitlines()
+    return [set(map(int, line.split())) for line in lines], float(seconds)
+
+
+def scored(
+    y: np.ndarray, X: np.ndarray, true: set[int], least: float, **design: object
+) -> list[dict[str, object]]:
+    """A row for each method."""
+    return [
+        design
+        | {
+            "method": method,
+            "true columns covered": len(true & set().union(*sets)),
+            "sets": len(sets),
+            "right": sum(not true.isdisjoint(members) for members in sets),
+            "sizes": [len(members) for members in sets],
+            "seconds": seconds,
+        }
+        for method, (sets, seconds) in {"plam": plam_sets(y, X, least), "SuSiE": susie_sets(y, X)}.items()
+    ]
+
+
+def summarised(runs: list[list[dict[str, object]]], design: list[str]) -> pd.DataFrame:
+    groups = pd.DataFrame([row for rows in runs for row in rows]).groupby([*design, "method"], sort=False)
+    table = groups[["true columns covered", "sets", "right", "seconds"]].mean()
+    table["right"] /= table["sets"]
+    table.insert(3, "median size", groups.sizes.sum().map(lambda sizes: np.median(sizes or [np.nan])))
+    table.insert(0, "runs", groups.size())
+    return table.reset_index()
+
+
+def block_once(case: tuple[int, int, int]) -> list[dict[str, object]]:
+    """One of the near-copies explains half of the variance."""
+    n, copies, _ = case
+    generator = np.random.default_rng([22, *case])
+    X, places = generator.normal(size=(n, 1000)), generator.choice(1000, copies, replace=False)
+    X[:, places] = generator.normal(size=(n, 1)) + 0.01 * X[:, places]
+    y = X[:, places[0]] + generator.normal(size=n)
+    return scored(y, X, {int(places[0])}, 0.8, rows=n, copies=copies)
+
+
+def weak_once(case: tuple[int, int]) -> list[dict[str, object]]:
+    """Three real markers act as lines."""
+    (each, polygenic), generator = WEAK[case[0]], np.random.default_rng([22, *case])
+    X = common.read_data("mice_bmi").select_dtypes("number").iloc[:1200, 1:1001].to_numpy(float)
+    Z, true = (X - X.mean(axis=0)) / X.std(axis=0), generator.choice(X.shape[1], 3, replace=False)
+    diffuse = Z @ generator.normal(size=X.shape[1])
+    y = Z[:, true] @ generator.choice([-1, 1], 3) * np.sqrt(each) + diffuse / diffuse.std() * np.sqrt(
+        polygenic
+    )
+    y += generator.normal(0, np.sqrt(1 - 3 * each - polygenic), len(y))
+    return scored(y, X, set(true.tolist()), 0.9, each=f"{each:.0%}", polygenic=f"{polygenic:.0%}")
+
+
+def cohort(n: int = 10_000, p: int = 20_000, held_out: int = 4000) -> pd.DataFrame:
+    """Ten variants explain 1% each, and all 30%. In blocks of twenty, each is its block's in 70% of rows."""
+    generator, rows = np.random.default_rng(22), n + held_out
+    X, diffuse = np.empty((rows, p), np.int8, order="F"), np.zeros(rows)
+    for start in range(0, p, 20):
+        values = (generator.random((2, rows, 21), np.float32) < generator.uniform(0.1, 0.5)).sum(axis=0)
+        block = np.where(generator.random((rows, 20), np.float32) < 0.7, values[:, :1], values[:, 1:])
+        X[:, start : start + 20] = block
+        diffuse += (block - block.mean(axis=0)) / block.std(axis=0) @ generator.normal(size=20)
+    true = generator.choice(p, 10, replace=False)
+    y = (X[:, true] - X[:, true].mean(axis=0)) / X[:, true].std(axis=0) @ generator.choice([-0.1, 0.1], 10)
+    y += diffuse / diffuse.std() * np.sqrt(0.3) + generator.normal(0, np.sqrt(0.6), rows)
+    started = time.perf_counter()
+    results = plam.fit(y[:n], X[:n], **common.SERIAL)
+    seconds, sets = time.perf_counter() - started, results.signals.query("probability >= 0.9").members
+    error = np.mean((results.predict(X[n:], average=True) - y[n:]) ** 2)
+    row = {
+        "held-out R²": 1 - error / y[n:].var(),
+        "sets": len(sets),
+        "true columns covered": len(set(true) & set().union(*sets)),
+        "seconds": round(seconds),
+    }
+    return pd.DataFrame([row])
+
+
+def known_effects() -> pd.DataFrame:
+    """Real responses on which other methods agree."""
+    support = plam.fit(
+        "hospdead ~ s(.)", common.read_data("support2"), family="binomial", missing="impute", **common.SERIAL
+    )
+    rows = [("support2", label, support.probabilities.included[label]) for label in ("crea", "temp")]
+    for name, background in (("qtl_hyper", True), ("qtl_hyper, `background=False`", False)):
+        signals = plam.fit(
+            "bp ~ s(.)", common.read_data("qtl_hyper"), background=background, **common.SERIAL
+        ).signals
+        for chromosome in (4, 1):
+            own = [label.startswith(f"c{chromosome}_") for label in signals.index]
+            rows.append((name, f"chromosome {chromosome}", signals.probability[own].max()))
+    return pd.DataFrame(rows, columns=["data", "effect", "probability"])
+
+
+def main() -> None:
+    """Run the parts that are asked for, and publish their tables."""
+    parser, parts = (
+        common.parser_for("finemapping", __doc__, replications=20),
+        ["blocks", "weak", "known", "cohort"],
+    )
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    options = parser.parse_args()
+    run, count = (
+        functools.partial(common.replicate, description="fine-mapping", n_jobs=options.n_jobs),
+        options.replications,
+    )
+    blocks = [
+        (n, copies, seed) for n, copies, share in BLOCKS for seed in range(max(round(share * count), 1))
+    ]
+    weak = [(design, seed) for design in range(len(WEAK)) for seed in range(count)]
+    tables = {
+        "blocks": lambda: summarised(run(block_once, blocks), ["rows", "copies"]),
+        "weak": lambda: summarised(run(weak_once, weak), ["each", "polygenic"]),
+        "known": known_effects,
+        "cohort": cohort,
+    }
+    once = argparse.Namespace(no_write=options.no_write)
+    for part in options.only:
+        own = options if part in ("blocks", "weak") else once
+        common.publish(part, tables[part], own, ".3f" if part == "cohort" else ".2f", PAGE)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,129 @@
+"""The moves among structures, and the conditional probabilities of the structure at which they end."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from plam._typing import FloatArray, IntArray
+from plam.posterior.conditional import Given, Offer, choose, condition_on, log_total, score_place
+from plam.runtime.jit import subkernel
+
+# A move redraws one of the terms, each with weight 1, or with this weight a vacant place. Any value is exact.
+VACANCIES = 2.0
+# The first of a new pair is proposed by its log Bayes factor, scaled down until the best is this. Any column
+# with a good share of the best one's evidence then has a chance, and noise has little. Any value is exact.
+_FLATTENED_EVIDENCE = 8.0
+
+
+@subkernel
+def redraw_terms(
+    offer: Offer, sizes: IntArray, levels: IntArray, moves: int, generator: np.random.Generator
+) -> Given:
+    """Try to replace two terms together, and then make that many Gibbs steps, each of which redraws one.
+
+    A step moves freely among near-copies, where adding and dropping one column at a time would not. `sizes`
+    and `levels` change in place. Returns the last structure.
+    """
+    scores, given = np.empty(2 * len(sizes)), condition_on(offer, sizes, levels)
+    if moves and given.free > 1 and _replace_pair(offer, given, sizes, levels, scores, generator):
+        given = condition_on(offer, sizes, levels)
+    for _ in range(moves):
+        terms = len(given.holders)
+        place = min(int(generator.random() * (terms + VACANCIES)), terms)
+        old = given.holders[place] if place < terms else -1
+        level = levels[old] if old >= 0 else choose(offer.log_shares.copy(), -np.inf, generator.random())
+        vacant, others = score_place(offer, given, place, level, scores), terms - (old >= 0)
+        # The odds of picking this place in the structure without a term here, against one with.
+        vacant += math.log(VACANCIES * (others + 1 + VACANCIES) / (others + VACANCIES))
+        choice = choose(scores, vacant, generator.random())
+        new, size = choice // 2, _size(offer, choice)
+        if (new == old and (old < 0 or size == sizes[old])) or (new != old and vacant == -np.inf):
+            continue
+        if old >= 0:
+            sizes[old] = 0
+        if new >= 0:
+            sizes[new], levels[new] = size, level
+        given = condition_on(offer, sizes, levels)
+    return given
+
+
+@subkernel
+def _size(offer: Offer, choice: int) -> int:
+    """The number of coordinates that an entry of the scores stands for."""
+    j = choice // 2
+    return 0 if choice < 0 else offer.starts[j + 1] - offer.starts[j] if choice % 2 else offer.straight[j]
+
+
+@subkernel
+def _replace_pair(
+    offer: Offer,
+    given: Given,
+    sizes: IntArray,
+    levels: IntArray,
+    scores: FloatArray,
+    generator: np.random.Generator,
+) -> bool:
+    """A Metropolis–Hastings step that swaps two terms for two others. Returns whether it did.
+
+    Two pairs may each explain the response while every mixture of them does badly, so that single steps never
+    cross. The first newcomer is proposed without either old term, and the second is summed over.
+    """
+    terms = len(given.holders)
+    first, second = int(generator.random() * terms), int(generator.random() * (terms - 1))
+    second += second >= first
+    a, b = given.holders[first], given.holders[second]
+    if offer.forced[a] or offer.forced[b]:
+        return False
+    level_a, level_b = levels[a], levels[b]
+    old = 2 * a + (sizes[a] > offer.straight[a] or offer.log_weights[a, 0] == -np.inf)
+    other_sizes, other_levels = sizes.copy(), levels.copy()
+    other_sizes[b] = 0
+    score_place(offer, condition_on(offer, other_sizes, levels), first - (first > second), level_a, scores)
+    best, flattened = _FLATTENED_EVIDENCE, np.empty(len(scores))
+    for score in scores:
+        best = max(best, score)
+    power = _FLATTENED_EVIDENCE / best
+    for i in range(len(scores)):
+        flattened[i] = power * scores[i]
+    new = choose(flattened, -np.inf, generator.random())
+    if new < 0 or new == old:
+        return False
+    log_ratio = (1 - power) * (scores[new] - scores[old])
+    score_place(offer, given, second, level_b, scores)
+    log_ratio -= log_total(scores, -np.inf)
+    other_sizes[a] = 0
+    other_sizes[new // 2], other_levels[new // 2] = _size(offer, new), level_a
+    score_place(offer, condition_on(offer, other_sizes, other_levels), terms - 1, level_b, scores)
+    if not math.log(1 - generator.random()) < log_ratio + log_total(scores, -np.inf):
+        return False
+    partner = choose(scores, -np.inf, generator.random())
+    other_sizes[partner // 2], other_levels[partner // 2] = _size(offer, partner), level_b
+    for j in range(len(sizes)):
+        sizes[j], levels[j] = other_sizes[j], other_levels[j]
+    return True
+
+
+@subkernel
+def conditional_probabilities(
+    offer: Offer, given: Given, levels: IntArray, offered: IntArray, count: int, chance: float
+) -> FloatArray:
+    """Shape (2, places, `count`): the probability of each term in each place, given the other places.
+
+    The first is for straight terms and the second for whole ones. `offered` has the terms' numbers among the
+    `count`, and `chance` draws the prior level of the vacant place.
+    """
+    terms, scores = len(given.holders), np.empty(2 * len(levels))
+    probabilities = np.zeros((2, terms + 1, count))
+    for place in range(terms + 1):
+        level = (
+            levels[given.holders[place]]
+            if place < terms
+            else choose(offer.log_shares.copy(), -np.inf, chance)
+        )
+        total = log_total(scores, score_place(offer, given, place, level, scores))
+        for i in range(len(scores)):
+            if scores[i] > total - 20:
+                probabilities[i % 2, place, offered[i // 2]] = math.exp(scores[i] - total)
+    return probabilities

@@ -1,0 +1,156 @@
+"""Before the draws that count: find a shortlist that holds every likely term, and start chains on it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from plam._typing import FloatArray, IntArray
+from plam.design.numbering import is_pair
+from plam.posterior import priors
+from plam.posterior.rivals import rival_odds
+from plam.posterior.sampler import Draw, LatentModel, Sampler
+from plam.screening.iteration import best_of
+from plam.screening.scan import Scanner
+from plam.selection.stage import Stage
+from plam.terms import Terms
+from plam.terms.expansion import Expander
+
+# A candidate is plausible with odds above one in 400 for some place. The shortlist has all m of those.
+_LEAST_LOG_ODDS = -6.0
+# Up to the fewest candidates, all are on it and none is scored, unless rows are very many. It takes no more
+# than the most, nor than have so many values, whose bases take 400 MB.
+FEWEST_SHOWN, MOST_SHOWN, MOST_VALUES = 60, 1500, 10_000_000
+# The more are plausible alone, the more there are that would be so beside one of them. So the next m² / 50
+# join, while all have no more than so many values. Among many rows the first pass has seldom missed any.
+_PAIR_SHARE, _SPECULATIVE_VALUES = 0.02, 400_000
+# A quarter, up to this many, are offered in every sweep, and the others in inverse proportion to their rank.
+_MOST_OFFERED = 30
+# The shortlist is renewed from this many structures of a trial run, until it holds the rivals of most.
+_TRIAL_STRUCTURES, _KNOWN_SHARE = 4, 0.6
+_TRIAL_SWEEPS = (12, 24, 64, 128)
+# Sweeps in which ρ, σ² and the outliers adapt to a starting structure, before that may change.
+_SETTLING_SWEEPS = 4
+# Sweeps in which a new chain finds its own structure, and then those in which it forgets how it did.
+_DISPERSING_SWEEPS, _BURN_IN = 12, 16
+
+
+@dataclass(frozen=True)
+class WarmUp:
+    """The trial runs. `expander` makes the terms as the sampler sees them."""
+
+    stage: Stage
+    expander: Expander
+    model: LatentModel
+    generator: np.random.Generator
+
+    def among(self, everything: Terms, start: Draw) -> Sampler:
+        """A sampler past its burn-in, where the candidates are so few that all are on the shortlist."""
+        return self._trial(everything, start, _TRIAL_SWEEPS[1])[0]
+
+    def on_shortlist(self, start: Draw) -> tuple[Sampler, float]:
+        """The same among many; and the share of the plausible candidates' probability that found no room."""
+        task, candidates = self.stage.task, self.stage.task.design.candidates
+        scanner = Scanner(task.design.scanned, task.n_jobs, task.progress)
+        weights = task.options.prior_weights
+        with np.errstate(divide="ignore"):
+            log_weights = np.zeros(len(candidates)) if weights is None else np.log(weights)
+        held = np.array([*start.terms, *candidates.pairs, *self._written], np.intp)
+        sampler, draws = self._trial(self.expander.terms(np.unique(held)), start, _TRIAL_SWEEPS[0])
+        if len(sampler.draw.terms) > 1:
+            # Columns that the screen liked may be able to replace two terms together, though neither alone.
+            held = np.union1d(held, self.stage.shortlist.terms.positions[:_MOST_OFFERED])
+        odds, scored = np.full(len(candidates), -np.inf), set[frozenset[int]]()
+        if self.model.background.uneven_axes(int(np.median([each.strength for each in draws])))[1].any():
+            # The background hides the columns by which the sampler could do without it.
+            odds = rival_odds(
+                scanner, self.model, sampler.shortlist, [start.among(sampler.shortlist)], log_weights
+            )
+        for sweeps in _TRIAL_SWEEPS[1:]:
+            if not (unscored := _unscored(draws, scored, odds)):
+                break
+            scored.update(frozenset(draw.terms) for draw in unscored)
+            odds = np.maximum(odds, rival_odds(scanner, self.model, sampler.shortlist, unscored, log_weights))
+            held = np.union1d(
+                held, np.array([position for each in draws for position in each.terms], np.intp)
+            )
+            terms = self.expander.terms(np.union1d(held, self._shown(odds)))
+            sampler, draws = self._trial(terms, sampler.draw, sweeps, odds)
+        chances = expit(odds) * (odds > _LEAST_LOG_ODDS)
+        is_shown = np.isin(np.arange(len(odds)), list(sampler.shortlist.places))
+        return sampler, float(chances[~is_shown].sum() / max(chances.sum(), 1.0))
+
+    @property
+    def _room(self) -> int:
+        return int(np.clip(MOST_VALUES // self.stage.problem.n, FEWEST_SHOWN, MOST_SHOWN))
+
+    @property
+    def _written(self) -> IntArray:
+        return np.flatnonzero(self.stage.task.design.candidates.written)[: self._room]
+
+    def _shown(self, odds: FloatArray) -> IntArray:
+        plausible = int(np.count_nonzero(odds > _LEAST_LOG_ODDS))
+        budget = max(_SPECULATIVE_VALUES // self.stage.problem.n, FEWEST_SHOWN)
+        count = max(plausible, min(plausible + int(_PAIR_SHARE * plausible**2), budget))
+        return best_of(odds, min(count, self._room))
+
+    def _trial(
+        self, terms: Terms, start: Draw, sweeps: int, odds: FloatArray | None = None
+    ) -> tuple[Sampler, list[Draw]]:
+        """A short run among these terms, and the structures that it visits. `odds` rank the candidates."""
+        sampler = Sampler(self.model, term_priors(self.stage, terms, self.model), start, self.generator)
+        if odds is None:
+            sampler.run(_SETTLING_SWEEPS, hold_terms=True)
+        else:
+            own = np.where(is_pair(terms.positions), 0.0, odds.take(terms.positions, mode="clip"))
+            ranks = np.argsort(np.argsort(-own, kind="stable"))
+            sampler.offer_rates = np.minimum(min(_MOST_OFFERED, len(ranks) / 4) / (ranks + 1), 1.0)
+        if len(self.stage.task.design.candidates) <= FEWEST_SHOWN:
+            return sampler, sampler.draws(sweeps)[sweeps // 3 :]
+        tempered = sampler.draws(sweeps, is_tempered=True)[sweeps // 3 :]
+        return sampler, tempered + sampler.draws(sweeps // 2)[sweeps // 6 :]
+
+
+def term_priors(stage: Stage, terms: Terms, model: LatentModel) -> priors.TermPriors:
+    """These terms with the priors that the task gives them."""
+    task, positions = stage.task, terms.positions
+    rivals, forced = (
+        task.design.candidates.rivals(positions),
+        stage.shortlist.terms.positions[stage.problem.forced],
+    )
+    odds = priors.relative_odds(rivals, positions, model.log_odds, task.options.prior_weights)
+    return priors.TermPriors.of(terms, model.response, forced, task.tuning.detect_linear, odds)
+
+
+def _unscored(draws: list[Draw], scored: set[frozenset[int]], odds: FloatArray) -> list[Draw]:
+    """The commonest structures whose rivals are still to be found; none, if those of most are known."""
+    structures = [frozenset(each.terms) for each in draws]
+    # Scoring a structure covers it, and those with one term more.
+    known = np.mean([any(old <= new and len(new - old) <= 1 for old in scored) for new in structures])
+    if known >= _KNOWN_SHARE and np.count_nonzero(odds > _LEAST_LOG_ODDS) < FEWEST_SHOWN:
+        return []
+    counts = Counter(structure for structure in reversed(structures) if structure not in scored)
+    return [draws[structures.index(structure)] for structure, _ in counts.most_common(_TRIAL_STRUCTURES)]
+
+
+def dispersed(sampler: Sampler) -> list[Sampler]:
+    """The sampler, and three more chains past their burn-in.
+
+    One starts among more terms, and one with none. The last is at first denied the sampler's terms, so it
+    finds another explanation if there is one.
+    """
+    draw, shortlist, rates = sampler.draw, sampler.shortlist, sampler.offer_rates
+    forced = {j: own for j, own in draw.terms.items() if shortlist.forced[shortlist.places[j]]}
+    crowded, empty, barred = (
+        sampler.started_at(draw._replace(terms=own)) for own in (draw.terms, forced, forced)
+    )
+    barred.offer_rates = rates.copy()
+    barred.offer_rates[[shortlist.places[position] for position in draw.terms]] = 0.0
+    for chain in (crowded, empty, barred):
+        chain.run(_DISPERSING_SWEEPS, is_tempered=chain is crowded)
+        chain.offer_rates = rates
+        chain.run(_BURN_IN)
+    return [sampler, crowded, empty, barred]
