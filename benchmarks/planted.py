@@ -69,11 +69,8 @@ def run_once(case: tuple[str, int]) -> dict[str, object]:
         X, DESIGNS[name][1], np.random.default_rng([15, list(DESIGNS).index(name), replication])
     )
     results = plam.fit(y, X, **common.SERIAL)
-    errors = {
-        label: np.mean((results.predict(average=average) - mean) ** 2) / mean.var()
-        for label, average in (("error, short", False), ("error, averaged", True))
-    }
-    return {"columns": name} | judged(results, true) | errors
+    error = np.mean((results.predict(average=True) - mean) ** 2) / mean.var()
+    return {"columns": name} | judged(results, true) | {"error, averaged": error}
 
 
 def run_family(case: tuple[str, int]) -> dict[str, object]:
