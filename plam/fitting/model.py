@@ -122,7 +122,7 @@ def select_and_estimate(
             )
     members, gap_variances = terms.members, np.zeros_like(bias)
     if options.tuning.refit or options.tuning.criterion == "cv":  # and not the published estimator
-        members, gap_variances = _beyond_the_data(terms, estimate, selected.proxies)
+        members, gap_variances = _beyond_the_data(terms, estimate)
     model = Model(
         options=options,
         screening=selected.shortlist.screening,
@@ -156,21 +156,17 @@ def _held_out_rows(design: Design, held_out: FloatArray | None) -> FloatArray | 
     return None if design.row_map.mixes_rows else held_out[:, design.groups.codes]
 
 
-def _beyond_the_data(
-    terms: Terms, estimate: Estimate, proxies: frozenset[int]
-) -> tuple[tuple[Term, ...], FloatArray]:
+def _beyond_the_data(terms: Terms, estimate: Estimate) -> tuple[tuple[Term, ...], FloatArray]:
     """The terms as they go on where there are no rows, and how far each may stray there.
 
-    A curve's slope at an end that a few isolated rows have bent says nothing of what lies beyond, and nor
-    does a proxy's.
+    A curve's slope at an end that a few isolated rows have bent says nothing of what lies beyond.
     """
     members, ends = list(terms.members), len(estimate.coef) - estimate.sizes.sum() + np.cumsum(estimate.sizes)
     variances = np.zeros(len(members))
     for place in np.flatnonzero(estimate.sizes > 1):
         if isinstance(basis := members[place].basis, SplineBasis):
             block, own = terms.blocks[place], slice(ends[place] - basis.size, ends[place])
-            is_proxy = members[place].position in proxies
-            level = (True, True) if is_proxy else unsupported_ends(block[:, 0], block @ estimate.coef[own])
+            level = unsupported_ends(block[:, 0], block @ estimate.coef[own])
             members[place] = replace(members[place], basis=replace(basis, level=level))
             variances[place] = (
                 basis.roughness @ estimate.coef[own] ** 2 / max(estimate.edf[own][1:].sum(), 1.0)

@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.special import chdtri
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import BoolArray, FloatArray, IntArray
 from plam.posterior.readings import Reading, Readings
 from plam.posterior.sampler import Draw, Sampler
 from plam.posterior.signals import COVERAGE, CredibleSet, credible_sets
@@ -76,8 +76,8 @@ class Chain:
         Shape (sweeps, terms), chain after chain: zero, linear or nonlinear. A factor without bends is linear.
     draws
         The samplers' positions at the readings.
-    background_probability
-        That ρ is not zero.
+    has_background
+        For each sweep, whether ρ is not zero.
     error
         The largest Monte Carlo standard error of the probability of a set, a term or a curve.
     readings, sets
@@ -87,7 +87,7 @@ class Chain:
     states: IntArray
     draws: list[Draw]
     effects: Effects
-    background_probability: float
+    has_background: BoolArray
     error: float
     readings: Readings
     sets: list[CredibleSet]
@@ -140,7 +140,7 @@ def run_chains(
         states=first.states(np.concatenate([trace.sizes for trace in traces])),
         draws=[draw for trace in traces for draw in trace.draws],
         effects=tally.effects(float(np.median(present)) if len(present) else 0.0),
-        background_probability=len(present) / done,
+        has_background=strengths > 0,
         error=float(max(within, between)),
         readings=readings,
         sets=sets,

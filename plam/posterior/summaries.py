@@ -76,7 +76,7 @@ class Posterior:
             average=average,
             fitted=fitted,
             fitted_variance=variance,
-            background_probability=chain.background_probability,
+            background_probability=float(chain.has_background.mean()),
             diffuse_share=_diffuse_share(sampler, chain.effects),
             sweeps=len(chain.states),
             error=chain.error,

@@ -241,9 +241,13 @@ def _probabilities(record: Record, positions: IntArray) -> FloatArray:
         return np.full(len(positions), np.nan)
     found = posterior.inclusion
     known = dict(zip(found.positions.tolist(), np.minimum(found.linear + found.nonlinear, 1.0), strict=True))
-    known |= {
-        member: signal.probability for signal in posterior.signals for member in signal.members.tolist()
-    }
+    findings = set(record.model.positions[record.model.active].tolist()) - record.model.proxies
+    for signal in posterior.signals:
+        members = set(signal.members.tolist())
+        # A proxy that is also a finding's stand-in must not borrow its probability.
+        known |= dict.fromkeys(
+            members - (record.model.proxies if members & findings else set()), signal.probability
+        )
     return np.array([np.nan if j < 0 else known.get(j, 0.0) for j in positions.tolist()], float)
 
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from plam._typing import BoolArray, FloatArray, IntArray
-from plam.design import Candidates
+from plam.design import Candidates, Kind
 from plam.design.numbering import is_pair
 from plam.posterior.averaging import Average
 from plam.posterior.priors import CURVE_SHARE
@@ -15,6 +15,7 @@ from plam.posterior.summaries import Posterior
 from plam.screening.iteration import best_of
 from plam.selection.stage import Selected
 from plam.terms import Terms
+from plam.terms.spline import root_basis
 from plam.terms.term import coordinates, training_ranges
 
 # The largest effects in the average that are offered, or twice the panel that was asked for. Offering all
@@ -49,17 +50,19 @@ class Pool:
     may_bend: BoolArray
 
 
-def proxy_pool(posterior: Posterior, signals: Selected) -> Pool:
-    """Where the user has chosen the screen or its cut, there are only its survivors.
+def proxy_pool(posterior: Posterior, signals: Selected, is_wanted: bool) -> Pool:
+    """Unless a proxy `is_wanted`, and where the user has chosen the screen, there are only its survivors.
 
     A panel that is smaller than the likely signals is chosen among them.
     """
     task, terms, sizes = signals.task, signals.shortlist.terms, signals.estimate.sizes
-    (single, pairs), found = _effect_sizes(posterior.average, task.design.candidates), posterior.inclusion
+    findings, found = terms.positions[sizes > 0], posterior.inclusion
+    members = [j for each in posterior.signals if np.isin(each.members, findings).any() for j in each.members]
+    single, pairs = _effect_sizes(posterior.average, task.design.candidates, np.setdiff1d(members, findings))
     is_curved = found.nonlinear >= np.maximum(CURVE_SHARE * (found.linear + found.nonlinear), _LEAST_CURVED)
     curves, size = found.positions[is_curved], task.tuning.size
     is_cut = size is not None and size < np.count_nonzero(sizes)
-    if not (task.options.is_confined or is_cut):
+    if is_wanted and not (task.options.is_confined or is_cut):
         most = _MOST_OFFERED if task.tuning.detect_linear else _MOST_OFFERED_CURVES
         offered = best_of(single, max(most, 2 * (size or 0)))
         terms = _with_others(signals, np.setdiff1d(offered, terms.positions), curves)
@@ -67,18 +70,13 @@ def proxy_pool(posterior: Posterior, signals: Selected) -> Pool:
         [pairs.get(j, 0.0) if is_pair(j) else single[j] for j in terms.positions.tolist()], float
     )
     sizes = np.pad(sizes, (0, len(terms.members) - len(sizes)))
+    terms, is_rooted = _with_roots(terms, sizes == 0, posterior.average, signals)
     is_curve = np.array([size > term.straight for term, size in zip(terms.members, sizes, strict=True)], bool)
     may_bend = np.where(
-        sizes > 0, is_curve, np.isin(terms.positions, curves) | (not task.tuning.detect_linear)
+        sizes > 0, is_curve, is_rooted | np.isin(terms.positions, curves) | (not task.tuning.detect_linear)
     )
     held = sizes * np.array([term.forced or not is_cut for term in terms.members], bool)
-    # A finding's stand-in would only take a share of its effect.
-    likely = terms.positions[sizes > 0]
-    stand_ins = [
-        j for each in posterior.signals if np.isin(each.members, likely).any() for j in each.members.tolist()
-    ]
-    may_enter = (sizes > 0) | ~(is_cut | np.isin(terms.positions, stand_ins))
-    return Pool(terms, sizes, held, effects, may_enter, may_bend)
+    return Pool(terms, sizes, held, effects, (sizes > 0) | (not is_cut), may_bend)
 
 
 def _with_others(signals: Selected, others: IntArray, curves: IntArray) -> Terms:
@@ -99,14 +97,36 @@ def _with_others(signals: Selected, others: IntArray, curves: IntArray) -> Terms
     return Terms(own.members + more.members, own.blocks + more.blocks)
 
 
-def _effect_sizes(average: Average, candidates: Candidates) -> tuple[FloatArray, dict[int, float]]:
-    """The sd of each candidate's term plus that of its part in the background; and the sd of each pair."""
+def _with_roots(
+    terms: Terms, is_free: BoolArray, average: Average, signals: Selected
+) -> tuple[Terms, BoolArray]:
+    """The average takes sparse counts by their root, and so may a proxy. Also says which terms those are."""
+    sides, members, blocks = average.slopes.facts[:, 4], list(terms.members), list(terms.blocks)
+    offer, is_rooted = signals.task.design.candidates.offer, np.zeros(len(members), bool)
+    for place, term in enumerate(members):
+        j = term.position
+        if is_free[place] and j < len(sides) and sides[j] and term.basis.size and offer(j)[0] == Kind.SPLINE:
+            x = signals.shortlist.expander.vectors(np.array([j]))[0]
+            basis, blocks[place] = root_basis(x, sides[j], offer(j)[1])
+            members[place], is_rooted[place] = replace(term, basis=basis), True
+    return Terms(tuple(members), tuple(blocks)), is_rooted
+
+
+def _effect_sizes(
+    average: Average, candidates: Candidates, stand_ins: IntArray
+) -> tuple[FloatArray, dict[int, float]]:
+    """The sd of each candidate's term plus that of its part in the background; and the sd of each pair.
+
+    The terms of the findings' `stand_ins` do not count. The findings carry those effects.
+    """
     step = -(-candidates.numeric.shape[0] // _ROWS_FOR_SIZES)
     values = candidates.take(average.positions)[::step].clip(*training_ranges(average.terms).T)
     blocks, sizes, pairs = coordinates(average.terms, values), np.zeros(len(candidates)), dict[int, float]()
     sizes[: len(average.slopes.mean)] = np.abs(average.slopes.mean)
     coefs = np.split(average.coef[:, 0], np.cumsum([block.shape[1] for block in blocks], dtype=np.intp))
     for term, block, coef in zip(average.terms, blocks, coefs, strict=False):
+        if term.position in stand_ins:
+            continue
         if is_pair(term.position):
             pairs[term.position] = pairs.get(term.position, 0.0) + float(np.std(block @ coef))
         else:

@@ -42,6 +42,8 @@ class Sampled:
     background, strength
         On the same rows, and the place of a typical ρ above zero in its grid. The background is None where
         the rows were compressed.
+    term_counts
+        The number of terms in each sweep, which is infinite where there is a background.
     """
 
     posterior: Posterior
@@ -49,6 +51,7 @@ class Sampled:
     response: Response
     background: Background | None
     strength: int
+    term_counts: FloatArray
 
 
 def sample(stage: Stage, found: stepwise.Found, start: Estimate) -> Sampled:
@@ -80,9 +83,9 @@ def sample(stage: Stage, found: stepwise.Found, start: Estimate) -> Sampled:
         fitted = posterior.fitted - design.offset
         left_out = held_out_by_leverage(response, fitted, posterior.fitted_variance, chain.effects.noise)
     present = sorted(draw.strength for draw in draws if draw.strength) or [len(background.strengths) // 2]
-    return Sampled(
-        posterior, left_out, response, background if plain.facts is None else None, present[len(present) // 2]
-    )
+    counts = np.where(chain.has_background, np.inf, np.count_nonzero(chain.states, axis=1))
+    on_rows = background if plain.facts is None else None
+    return Sampled(posterior, left_out, response, on_rows, present[len(present) // 2], counts)
 
 
 def _as_sampled(

@@ -17,12 +17,9 @@ from plam.selection.proxy_pool import Pool, proxy_pool
 from plam.selection.stack import Stack
 from plam.selection.stage import Selected
 
-# The fall in held-out deviance by which the average must beat the likely signals before they get proxies.
-# Where they are all there is, chance gives as much in about one fit of a hundred.
-_LEAST_GAIN = 6.0
 # The short model may miss the best that proxies can do by this share of the held-out error, and of the
 # variance that can be predicted.
-_TOLERANCE = 0.03
+_TOLERANCE = 0.015
 # More terms are no short model, and seldom predict better.
 MOST_TERMS = 25
 # Nor may it spend over this share of the rows' degrees of freedom.
@@ -36,7 +33,7 @@ _TERMS_BEYOND = 3
 def project(stack: Stack, signals: Selected) -> Selected:
     """The short model. Without proxies it is `signals`, the refit of one term for each likely signal."""
     task, size = signals.task, signals.task.tuning.size
-    pool = proxy_pool(stack.posterior, signals)
+    pool = proxy_pool(stack.posterior, signals, stack.has_more or size is not None)
     problem = Problem.of(task.design, pool.terms, task.family)
     if size is not None and size < (forced := np.count_nonzero(problem.forced)):
         raise PlamError(
@@ -55,7 +52,7 @@ def project(stack: Stack, signals: Selected) -> Selected:
     is_refit = np.array_equal(sizes[best], pool.signals)
     estimate = signals.estimate if is_refit else _estimate(problem, points[best])
     estimate = replace(estimate, sizes=sizes[best, kept], lambdas=points[best].lambdas, path=path)
-    if len(kept) > len(signals.estimate.sizes):
+    if not is_refit or len(kept) > len(signals.estimate.sizes):
         terms = pool.terms.take(kept)
         problem = Problem.of(task.design, terms, task.family)
         signals = replace(signals, shortlist=replace(signals.shortlist, terms=terms), problem=problem)
@@ -105,7 +102,7 @@ def _fewest_enough(stack: Stack, projector: Projector) -> tuple[list[Point], int
     """The path, and the first point on it that comes near enough to the best."""
     n, points = projector.problem.n, [next(walk := projector.walk())]
     tolerance = _TOLERANCE * min(n * stack.noise, _spread(stack))
-    is_enough = _gain(stack) < _LEAST_GAIN or _expected_distance(points[0], n) <= tolerance
+    is_enough = not stack.has_more or _expected_distance(points[0], n) <= tolerance
     most = points[0].count + _TERMS_BEYOND if is_enough else MOST_TERMS
     room = points[0].df + _MOST_DF_SHARE * (n - points[0].df)
     for point in walk:
@@ -114,12 +111,6 @@ def _fewest_enough(stack: Stack, projector: Projector) -> tuple[list[Point], int
         points.append(point)
     distances = np.array([_expected_distance(point, n) for point in points])
     return points, 0 if is_enough else int(np.argmax(distances <= distances.min() + tolerance))
-
-
-def _gain(stack: Stack) -> float:
-    """−2 log-likelihood of the held-out rows under the likely signals alone, less that under the average."""
-    losses = [stack.null.neg2_profile_loglik(eta) for eta in (stack.signals_held_out, stack.held_out)]
-    return losses[0] - losses[1]
 
 
 def _panel(projector: Projector, size: int) -> tuple[list[Point], int]:

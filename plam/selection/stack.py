@@ -24,6 +24,15 @@ from plam.terms import Terms
 # In sd of the response: a larger residual is a gross error, and counts as this large. But no more than this
 # share of the rows is cut, since a longer tail is part of what is to be predicted.
 _LARGEST_RESIDUAL, _MOST_CUT = 5.0, 0.02
+# Among few rows the refit overstates the terms that were chosen for fitting them, and its held-out error
+# hardly shows that. So it needs evidence to join the stack.
+_REFIT_ODDS = 0.1
+# There is more to predict if no background and no further term have at most this probability: beside likely
+# signals, and without any. Pure noise passes in under one fit of a hundred.
+_NOTHING_MORE, _NOTHING_AT_ALL = 0.1, 0.01
+# Otherwise, beside a posterior that leaves less than this share of the held-out deviance, a ridge regression
+# would get next to no weight, and is not worth its time.
+_LITTLE_LEFT = 0.2
 # The level at which intervals for new rows are made to hold the held-out ones.
 _LEVEL = 0.95
 
@@ -36,8 +45,6 @@ class Stack:
     ----------
     held_out
         The stack's η for each mapped row, as the other rows predict it.
-    signals_held_out
-        The same for the refit of the likely signals.
     target
         The stack's η at the mapped rows, as a short model should follow it. Among more columns than rows a
         fitted value holds its own row's noise. A held-out one lacks what the row says. This is their mean.
@@ -45,15 +52,17 @@ class Stack:
         Each row's weight in the latent model, and the variance of a held-out row of weight 1 there.
     null
         The ordinary terms alone, and the response as held-out predictions are judged by it.
+    has_more
+        Whether the posterior shows that there is more to predict than the likely signals do.
     """
 
     posterior: Posterior
     held_out: FloatArray
-    signals_held_out: FloatArray
     target: FloatArray
     precision: FloatArray
     noise: float
     null: Problem
+    has_more: bool
 
 
 def stack(sampled: Sampled, signals: Selected) -> Stack:
@@ -66,7 +75,11 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
     null = _null_problem(sampled, signals)
     average, first, variance, selection = _posterior_member(sampled, signals, null)
     refit = _refit_member(signals, selection)
-    members = [first, *([refit] if refit.terms else []), *_ridge_members(sampled, signals, null)]
+    nothing_more = np.mean(sampled.term_counts <= len(refit.terms))
+    has_more = bool(nothing_more <= (_NOTHING_MORE if refit.terms else _NOTHING_AT_ALL))
+    members = [first, refit] if refit.terms else [first]
+    if has_more or _unexplained(null, first.held_out) > _LITTLE_LEFT:
+        members += _ridge_members(sampled, signals, null)
     weights = stacking_weights(null, members)
     fitted = weights @ np.array([member.fitted for member in members])
     held_out = weights @ np.array([member.held_out for member in members])
@@ -75,11 +88,11 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
     return Stack(
         replace(sampled.posterior, average=average, fitted=fitted, fitted_variance=variance),
         held_out,
-        refit.held_out,
         (null.row_map.apply(fitted) + held_out) / 2,
         precision,
         float(np.mean(precision * sampled.held_out.variance)),
         null,
+        has_more,
     )
 
 
@@ -95,6 +108,15 @@ def _null_problem(sampled: Sampled, signals: Selected) -> Problem:
         )
         y = problem.family.winsorised(y, problem.offset + sampled.held_out.mean, limit)
     return replace(Problem.of(signals.task.design, Terms((), ()), problem.family), response=y)
+
+
+def _unexplained(null: Problem, eta: FloatArray) -> float:
+    """The share of the ordinary terms' deviance that η leaves."""
+    left, whole = (
+        null.family.deviance(null.response, each, null.weights)
+        for each in (eta, fit_irls(null, null.smallest).eta)
+    )
+    return left / whole if whole else 0.0
 
 
 def _posterior_member(
@@ -141,7 +163,7 @@ def _refit_member(signals: Selected, selection: FloatArray) -> Member:
         lines.append(float(part @ line / (line @ line)))
     members = tuple(terms.members[j] for j in active)
     held_out = within_reach(estimate.held_out_eta + selection, estimate.eta)
-    return Member(fitted, held_out, fixed, members, tuple(coef), tuple(lines))
+    return Member(fitted, held_out, fixed, members, tuple(coef), tuple(lines), _REFIT_ODDS)
 
 
 def _ridge_members(sampled: Sampled, signals: Selected, null: Problem) -> list[Member]:
@@ -155,7 +177,7 @@ def _ridge_members(sampled: Sampled, signals: Selected, null: Problem) -> list[M
         [],
     )
     for score in ridge_scores(scanner, null, sampled.response, sampled.background, sampled.strength, seed):
-        coef, factor, held_out = calibrate(null, score.held_out)
+        coef, factor, held_out = calibrate(null, score.held_out, null.family.is_least_squares)
         fixed = fixed_transform(design.fixed) @ (coef + factor * score.fixed)
         fitted = design.offset + design.fixed @ fixed + factor * score.fitted
         members.append(Member(fitted, held_out, fixed, places=score.places, slopes=factor * score.slopes))

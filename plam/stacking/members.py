@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class Member:
     terms, coef, lines
         Terms; the coefficients of each one's whole basis; and its least-squares line over the rows, as a
         multiple of its first coordinate.
+    prior_odds
+        Of its having any weight in the stack.
     places, slopes
         Plain numeric candidates, and the slope of each when it is standardised.
     """
@@ -40,6 +42,7 @@ class Member:
     terms: tuple[Term, ...] = ()
     coef: tuple[FloatArray, ...] = ()
     lines: tuple[float, ...] = ()
+    prior_odds: float = 1.0
     places: IntArray = field(default_factory=lambda: np.empty(0, np.intp))
     slopes: FloatArray = field(default_factory=lambda: np.empty(0))
 
@@ -53,13 +56,19 @@ def within_reach(held_out: FloatArray, known: FloatArray) -> FloatArray:
     return np.clip(held_out, known.min() - reach, known.max() + reach)
 
 
-def calibrate(null: Problem, score: FloatArray) -> tuple[FloatArray, float, FloatArray]:
+def calibrate(
+    null: Problem, score: FloatArray, is_scaled: bool = False
+) -> tuple[FloatArray, float, FloatArray]:
     """Fit the family to the ordinary terms and a held-out score, as Tibshirani and Efron (2002) do.
 
     Returns the coefficients of the problem's fixed columns, that of the score, and the held-out η. A score
-    that points the wrong way gets none.
+    that points the wrong way gets none. One that `is_scaled` already keeps a coefficient of 1, which predicts
+    better than an estimated one.
     """
     fixed = null.matrix[:, : null.fixed_count]
+    if is_scaled:
+        coef, held_out = _regress(replace(null, offset=null.offset + score), fixed)
+        return coef, 1.0, held_out
     rest = score - fixed @ np.linalg.lstsq(fixed, score, rcond=None)[0]
     is_usable = np.linalg.norm(rest) > _LEAST_SPREAD * np.linalg.norm(score) and null.n > null.fixed_count + 2
     if is_usable and (fit := _regress(null, np.column_stack((fixed, score))))[0][-1] > 0:

@@ -22,11 +22,12 @@ _TEMPERING = 0.25
 
 
 def stacking_weights(null: Problem, members: Sequence[Member]) -> FloatArray:
-    """The mean of all weights that add up to 1, each counted by its held-out likelihood."""
+    """The mean of all weights that add up to 1, each counted by its prior and its held-out likelihood."""
     grid, etas = _simplex(len(members)), np.array([member.held_out for member in members])
     errors = np.array([null.family.deviance(null.response, point @ etas, null.weights) for point in grid])
     losses = null.family.held_out_neg2_loglik(errors / null.n + null.floor, null.n)
-    return softmax(-_TEMPERING * losses / 2) @ grid
+    priors = (grid > 0) @ np.log([member.prior_odds for member in members])
+    return softmax(priors - _TEMPERING * losses / 2) @ grid
 
 
 def _simplex(count: int) -> FloatArray:

@@ -188,6 +188,24 @@ def resistant_spline_basis(x: FloatArray, k: int) -> tuple[SplineBasis | LineBas
     return basis, on_rows(basis.within, x, basis.size)
 
 
+def root_basis(x: FloatArray, side: float, k: int) -> tuple[SplineBasis | LineBasis, Matrix]:
+    """The line, and one bend of the same sd: the spline nearest to the root of the distance from an end.
+
+    `side` is 1 for the minimum, and −1 for the maximum.
+    """
+    basis, matrix = spline_basis(x, k)
+    if not isinstance(basis, SplineBasis):
+        return basis, matrix
+    root = np.sqrt(side * x - np.min(side * x))
+    root = (root - root.mean()) * (matrix[:, 0].std() / root.std())
+    turn = np.column_stack((np.eye(basis.size)[0], np.linalg.lstsq(matrix[:], root, rcond=1e-6)[0]))
+    roughness = np.array([0.0, max(basis.roughness @ turn[:, 1] ** 2, basis.roughness[1] * 1e-6)])
+    basis = replace(
+        basis, coefficients=basis.coefficients @ turn, slopes=basis.slopes @ turn, roughness=roughness
+    )
+    return basis, on_rows(basis.within, x, 2)
+
+
 def _quantiles(ordered: FloatArray, levels: FloatArray) -> FloatArray:
     """`np.quantile` of sorted values, without its cost of a partition and checks."""
     position = levels * (len(ordered) - 1)
