@@ -201,7 +201,7 @@ def fit(
     prior_weights : Series or array_like, optional
         Each candidate's prior odds of acting, relative to the others': by label, with 1 for any that is not
         listed, or one for each candidate in the order of the columns. Only their ratios matter. A weight of 0
-        keeps a column out of the signals. They must not come from this response.
+        keeps a column out of the signals and the proxies. They must not come from this response.
     background : bool
         Whether every column may have a tiny effect, beside the few that have large ones. Without that, as in
         SuSiE, weak effects are found a little more often, but a diffuse effect yields false signals.

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -49,14 +50,37 @@ def test_a_frame_keeps_its_names_and_factors(table):
     model = PLAMRegressor().fit(X, y)
     assert list(model.feature_names_in_) == list(X.columns)
     assert model.results_.terms.kind[["HLA-B", "y", "site"]].tolist() == ["linear", "nonlinear", "factor"]
-    assert_allclose(model.predict(X), plam.fit("outcome ~ s(.)", X.join(y)).fittedvalues)
+    expected = plam.fit("outcome ~ s(.)", X.join(y))
+    assert_allclose(model.predict(X), expected.predict(X, average=True))
+    assert_allclose(PLAMRegressor(average=False).fit(X, y).predict(X), expected.fittedvalues)
+
+
+def test_the_short_model_predicts_the_rows_that_only_it_can_read(table):
+    X, y = table
+    model, gappy = PLAMRegressor().fit(X, y), X.assign(d=X.d.mask(np.arange(150) == 4))
+    expected = model.predict(X)
+    expected[4] = model.results_.fittedvalues.iloc[4]
+    with pytest.warns(plam.DataWarning, match="the short model has predicted them"):
+        assert_allclose(model.predict(gappy), expected)
+    with pytest.raises(ValueError, match="NaN in a candidate column"):
+        PLAMRegressor(average=True).fit(X, y).predict(gappy)
+
+
+@pytest.mark.parametrize("estimator", [PLAMRegressor, PLAMClassifier])
+def test_what_the_user_knows_reaches_the_posterior(table, estimator):
+    X, y = table[0].assign(twin=table[0]["HLA-B"]), table[1] > 2
+    options = {"prior_weights": pd.Series({"HLA-B": 0.0}), "background": False, "coverage": 0.99}
+    results = clone(estimator(**options)).fit(X, 1 * y).results_
+    expected = plam.fit(1 * y, X, family="binomial" if estimator is PLAMClassifier else "gaussian", **options)
+    pd.testing.assert_frame_equal(results.signals, expected.signals)
+    assert "twin" in results.selected and "HLA-B" not in results.probabilities.index
 
 
 def test_rows_are_matched_by_position(table):
     X, y = table
     weights = np.linspace(1, 5, 150)
     ours = PLAMRegressor().fit(X, y.reset_index(drop=True), weights=pd.Series(weights))
-    assert_allclose(ours.predict(X), plam.fit(y, X, weights=weights).fittedvalues)
+    assert_allclose(ours.predict(X), plam.fit(y, X, weights=weights).predict(X, average=True))
 
 
 def test_arrays_sparse_matrices_and_frames_agree(table):
@@ -85,9 +109,8 @@ def test_the_classifier_models_its_second_class(table):
     labels = np.where(y + np.random.default_rng(1).logistic(size=150) > 2, "high", "low")
     model = PLAMClassifier().fit(X, labels)
     assert model.classes_.tolist() == ["high", "low"]
-    assert_allclose(
-        model.predict_proba(X)[:, 1], plam.fit(labels == "low", X, family="binomial").fittedvalues
-    )
+    expected = plam.fit(labels == "low", X, family="binomial").predict(X, average=True)
+    assert_allclose(model.predict_proba(X)[:, 1], expected)
     assert model.score(X, labels) > 0.7
 
 
@@ -101,7 +124,7 @@ def test_the_screener_keeps_columns_in_their_own_order(table):
 def test_cross_val_score_agrees_with_cross_validate(table):
     X, y = table
     scores = cross_val_score(PLAMRegressor(), X, y, cv=KFold(3), scoring="neg_mean_squared_error")
-    assert -scores.mean() == pytest.approx(plam.fit(y, X).cross_validate(KFold(3)).mse)
+    assert -scores.mean() == pytest.approx(plam.fit(y, X).cross_validate(KFold(3), average=True).mse)
 
 
 def test_a_grid_search_over_a_pipeline_finds_how_many_to_keep():

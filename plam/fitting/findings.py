@@ -91,6 +91,8 @@ def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:
             f"The terms separate {family.separable} perfectly, so the likelihood has no finite maximum. A "
             "weak ridge keeps the estimates finite; their sizes and p-values mean little."
         )
+        if model.posterior is not None and model.posterior.error > SETTLED_ERROR:
+            message += f" The probabilities are uncertain by {model.posterior.error:.2f}."
         found.append((message, SeparationWarning))
     elif cause := family.convergence_warning(design.response, design.offset, design.response_name):
         found.append((cause, ConvergenceWarning))
@@ -101,12 +103,13 @@ def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:
         )
         found.append((message, ConvergenceWarning))
     if model.posterior is not None:
-        found += [(message, ConvergenceWarning) for message in _sampling_warnings(model.posterior)]
+        messages = _sampling_warnings(model.posterior, estimate.separated)
+        found += [(message, ConvergenceWarning) for message in messages]
     return found
 
 
-def _sampling_warnings(posterior: Posterior) -> Iterator[str]:
-    if posterior.error > SETTLED_ERROR:
+def _sampling_warnings(posterior: Posterior, is_separated: bool) -> Iterator[str]:
+    if posterior.error > SETTLED_ERROR and not is_separated:  # that has a warning of its own
         yield (
             f"The sampling has not settled: after {posterior.sweeps:,} sweeps, chains from different starts "
             f"leave a probability uncertain by {posterior.error:.2f}. Quite different sets of columns "

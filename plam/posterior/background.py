@@ -23,7 +23,7 @@ Prepare = Callable[[FloatArray], FloatArray]
 
 # In standard deviations: wide of any sound value, so that only a wild one cannot carry a prediction away.
 CLIP = 6.0
-# The prior probability of no background at all: neither answer is favoured.
+# Beside any term, the prior probability of no background: neither answer is favoured.
 _ABSENT = 0.5
 # Among few columns the background may spend a quarter of a degree of freedom on each. Its effects are then
 # too small to be seen singly, and it cannot take the place of a term. Among many no one column matters to it,

@@ -53,15 +53,12 @@ class Effects:
     terms, background
         On the shortlist's coordinates and as `Background.width` has them, in rows: the mean, and then some
         draws.
-    strength
-        The median ρ, of the draws that have a background.
     unseen, noise
         The means of the background's variance outside the span of the training rows, and of σ².
     """
 
     terms: FloatArray
     background: FloatArray
-    strength: float
     unseen: float
     noise: float
 
@@ -135,11 +132,10 @@ def run_chains(
             for sampler in samplers:
                 sampler.offer_rates = np.clip(probabilities / _ALWAYS_OFFERED, least_rates, 1.0)
     strengths = first.model.background.strengths[np.concatenate([trace.strengths for trace in traces])]
-    present = strengths[strengths > 0]
     return Chain(
         states=first.states(np.concatenate([trace.sizes for trace in traces])),
         draws=[draw for trace in traces for draw in trace.draws],
-        effects=tally.effects(float(np.median(present)) if len(present) else 0.0),
+        effects=tally.effects(),
         has_background=strengths > 0,
         error=float(max(within, between)),
         readings=readings,
@@ -194,10 +190,10 @@ class _Tally:
         if len(self._kept) >= 2 * self._count:
             self._kept, self._stride = self._kept[::2], 2 * self._stride
 
-    def effects(self, strength: float) -> Effects:
+    def effects(self) -> Effects:
         coef = np.vstack((self._total / self._sweeps, *spaced(self._kept, self._count)))
         unseen, noise = (self._variances / self._sweeps).tolist()
-        return Effects(coef[:, : self._width], coef[:, self._width :], strength, unseen, noise)
+        return Effects(coef[:, : self._width], coef[:, self._width :], unseen, noise)
 
 
 def spaced(items: Sequence[Item], count: int) -> list[Item]:

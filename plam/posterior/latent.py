@@ -143,11 +143,6 @@ class Response:
         """Whether the bounds hold of every positive multiple of a response that they hold of."""
         return self.is_probit and not np.minimum(np.abs(self.lower), np.abs(self.upper)).any()
 
-    def outlier_cost(self, z: FloatArray) -> float:
-        """About −log of the prior probability of the gross errors that `z` leaves, each of its own size."""
-        sizes = np.abs(z - self.lower)[z != self.lower]
-        return float(np.sum(np.log1p(sizes / self.spread) + np.log(len(self.outliers) / self.outlier_rate)))
-
     @property
     def outliers(self) -> FloatArray:
         """The variances that a gross error may have."""

@@ -17,9 +17,9 @@ from plam.runtime.linalg import inverse
 from plam.terms import Term, Terms
 from plam.terms.term import places_of_terms
 
-# Among p candidates, the odds of one more term are about this over p: for the first, the second, and any
-# later one. One term makes others likelier, but a long model must not make noise cheap.
-_TERM_RATES = (0.5, 3.0, 4.0)
+# Among p candidates, the odds of a particular term are this over p: while nothing acts, and beside another
+# term or a background. The first keeps pure noise empty, and the second expects a handful of terms.
+_TERM_RATES = (0.5, 6.0)
 # Among few candidates those odds would favour every column, and noise would often pass.
 _LARGEST_ODDS = 0.1
 # Terms that are each too weak alone may be certain together. The warm-up reaches them by multiplying the
@@ -66,7 +66,10 @@ def effect_sizes(n: int) -> EffectSizes:
 
 
 def log_odds(p: int) -> FloatArray:
-    """The log odds of a particular further term beside 0, 1, … others. The last holds from there on."""
+    """The log odds of a particular further term beside 0, 1, … others, the last from there on.
+
+    A background counts as one of the others, since it too shows that the columns matter.
+    """
     return np.log(np.minimum(np.array(_TERM_RATES) / p, _LARGEST_ODDS))
 
 

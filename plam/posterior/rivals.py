@@ -169,7 +169,8 @@ def _places(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) ->
             holders.append(position)
             residuals.append(left if position < 0 else left + part @ (part.T @ draw.z))
             lines.append(line / n)
-            bars.append(-model.log_odds[min(len(draw.terms) - (position >= 0), len(model.log_odds) - 1)])
+            others = len(draw.terms) - (position >= 0) + (draw.strength > 0)
+            bars.append(-model.log_odds[min(others, len(model.log_odds) - 1)])
             signs[len(used) :, place] -= owners == position
         whitened += parts
         explained.append(signs)

@@ -113,7 +113,7 @@ def run_sweeps(
         rates, count = (offer_rates[sweep], moves) if is_last else (none_offered, 0)
         weights, sd = model.weights[strength], math.sqrt(variance)
         log_shares = model.log_shares[_draw_typical_size(model, at, generator)]
-        offer, offered = _offer(model, at, weights, variance, log_shares, rates, count, generator)
+        offer, offered = _offer(model, at, strength, variance, log_shares, rates, count, generator)
         sizes, levels = np.empty(len(offered), np.intp), np.empty(len(offered), np.intp)
         for place, j in enumerate(offered):
             sizes[place], levels[place] = at.sizes[j], at.levels[j]
@@ -150,7 +150,7 @@ def run_sweeps(
         out.strengths[sweep], out.variances[sweep] = strength, variance
 
         strength, variance, factor = _redraw_variances(
-            model, residual, left, smooth, size, len(used), strength, variance, generator
+            model, residual, left, smooth, size, len(used), given.free, strength, variance, generator
         )
         for values in (at.z, at.rotated, at.smoothed, at.products, residual, left, smooth):
             for i in range(len(values) if factor != 1 else 0):
@@ -195,7 +195,7 @@ def _subtract(
 def _offer(
     model: Arrays,
     at: Position,
-    weights: FloatArray,
+    strength: int,
     variance: float,
     log_shares: FloatArray,
     rates: FloatArray,
@@ -208,7 +208,7 @@ def _offer(
     exact.
     """
     offered, starts = np.empty(len(rates), np.intp), np.zeros(len(rates) + 1, np.intp)
-    count, widest, used = 0, 1, 0
+    count, widest, used, weights = 0, 1, 0, model.weights[strength]
     for j in range(len(rates)):
         if at.sizes[j] or (rates[j] > 0 and generator.random() < rates[j]):
             width = model.starts[j + 1] - model.starts[j]
@@ -242,9 +242,10 @@ def _offer(
     # Each move brings in one term at most, and the swap of a pair brings two.
     products, slots = np.empty((used + (moves + 2) * widest, len(columns))), np.full(len(columns) + 1, -1)
     slots[-1] = 0
+    log_odds = model.log_odds[min(strength, 1, len(model.log_odds) - 1) :]
     offer = Offer(
         columns, weights, model.rest, coordinates, products, slots, band, gradient, starts[: count + 1],
-        straight, log_weights, forced, model.log_odds, model.precisions, log_shares, variance,
+        straight, log_weights, forced, log_odds, model.precisions, log_shares, variance,
     )  # fmt: skip
     return offer, offered[:count]
 
@@ -288,6 +289,7 @@ def _redraw_variances(
     smooth: FloatArray,
     size: float,
     used: int,
+    terms: int,
     strength: int,
     variance: float,
     generator: np.random.Generator,
@@ -306,12 +308,16 @@ def _redraw_variances(
         outside -= rotated[k] * rotated[k]
     outside = max(outside, 0.0) if n > len(rotated) else 0.0
     df = n + used if model.is_scale_free else n - model.fixed_count
-    squares, scores = np.empty(len(model.weights)), np.empty(len(model.weights))
+    count = len(model.weights)
+    squares, scores, log_priors = np.empty(count), np.empty(count), np.empty(count)
+    # A background is as much less likely before the first term as a term is.
+    log_odds = model.log_odds[min(terms, len(model.log_odds) - 1)] - model.log_odds[-1]
     for place in range(len(squares)):
         total = outside + n * model.floor + (size * variance if model.is_scale_free else 0.0)
         for k in range(len(rotated)):
             total += model.weights[place, k] * rotated[k] ** 2
-        squares[place], scores[place] = total, model.log_priors[place] - df / 2 * math.log(total)
+        log_priors[place] = model.log_priors[place] + (log_odds if place else 0.0)
+        squares[place], scores[place] = total, log_priors[place] - df / 2 * math.log(total)
     proposed = choose(scores, -np.inf, generator.random())
     drawn = squares[proposed] / (2 * generator.standard_gamma(df / 2))
     if model.is_scale_free:
@@ -321,5 +327,5 @@ def _redraw_variances(
     if model.greatest == np.inf:
         return strength, variance, 1.0
     for place in range(len(squares)):
-        scores[place] = model.log_priors[place] - squares[place] / (2 * variance)
+        scores[place] = log_priors[place] - squares[place] / (2 * variance)
     return choose(scores, -np.inf, generator.random()), variance, 1.0

@@ -59,12 +59,14 @@ def proxy_pool(posterior: Posterior, signals: Selected, is_wanted: bool) -> Pool
     findings, found = terms.positions[sizes > 0], posterior.inclusion
     members = [j for each in posterior.signals if np.isin(each.members, findings).any() for j in each.members]
     single, pairs = _effect_sizes(posterior.average, task.design.candidates, np.setdiff1d(members, findings))
+    weights = task.options.prior_weights
+    is_ruled_out = np.zeros(max(len(single), 1), bool) if weights is None else weights == 0
     is_curved = found.nonlinear >= np.maximum(CURVE_SHARE * (found.linear + found.nonlinear), _LEAST_CURVED)
     curves, size = found.positions[is_curved], task.tuning.size
     is_cut = size is not None and size < np.count_nonzero(sizes)
     if is_wanted and not (task.options.is_confined or is_cut):
         most = _MOST_OFFERED if task.tuning.detect_linear else _MOST_OFFERED_CURVES
-        offered = best_of(single, max(most, 2 * (size or 0)))
+        offered = best_of(single * ~is_ruled_out, max(most, 2 * (size or 0)))
         terms = _with_others(signals, np.setdiff1d(offered, terms.positions), curves)
     effects = np.array(
         [pairs.get(j, 0.0) if is_pair(j) else single[j] for j in terms.positions.tolist()], float
@@ -76,7 +78,8 @@ def proxy_pool(posterior: Posterior, signals: Selected, is_wanted: bool) -> Pool
         sizes > 0, is_curve, is_rooted | np.isin(terms.positions, curves) | (not task.tuning.detect_linear)
     )
     held = sizes * np.array([term.forced or not is_cut for term in terms.members], bool)
-    return Pool(terms, sizes, held, effects, (sizes > 0) | (not is_cut), may_bend)
+    is_allowed = is_pair(terms.positions) | ~is_ruled_out.take(terms.positions, mode="clip")
+    return Pool(terms, sizes, held, effects, (sizes > 0) | (is_allowed & (not is_cut)), may_bend)
 
 
 def _with_others(signals: Selected, others: IntArray, curves: IntArray) -> Terms:

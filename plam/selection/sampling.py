@@ -15,9 +15,9 @@ from plam.posterior.averaging import draw_count
 from plam.posterior.background import Background, Standardised
 from plam.posterior.chain import run_chains, spaced
 from plam.posterior.compression import compress, is_compressible
-from plam.posterior.held_out import HeldOut, draws_needed, held_out, held_out_by_leverage
 from plam.posterior.kinship import learn_background
 from plam.posterior.latent import Response
+from plam.posterior.leave_one_out import LeaveOneOut, draws_needed, held_out, held_out_by_leverage
 from plam.posterior.sampler import Draw, LatentModel
 from plam.posterior.summaries import Posterior
 from plam.runtime.tall import MANY_ROWS
@@ -47,7 +47,7 @@ class Sampled:
     """
 
     posterior: Posterior
-    held_out: HeldOut
+    held_out: LeaveOneOut
     response: Response
     background: Background | None
     strength: int

@@ -122,7 +122,7 @@ def _unexplained(null: Problem, eta: FloatArray) -> float:
 def _posterior_member(
     sampled: Sampled, signals: Selected, null: Problem
 ) -> tuple[Average, Member, FloatArray, FloatArray]:
-    """The posterior mean, the variance of its fit and `HeldOut.selection`, all on the family's scale."""
+    """The posterior mean, the variance of its fit and `LeaveOneOut.selection`, all on the family's scale."""
     design, posterior, score = signals.task.design, sampled.posterior, sampled.held_out.mean
     if sampled.response.is_probit:
         coef, factor, held_out = calibrate(null, score)

@@ -43,6 +43,9 @@ class _Model(Estimator):
         size: int | None = None,
         k: int | None = None,
         interactions: bool = False,
+        prior_weights: Any = None,
+        background: bool = True,
+        coverage: float = 0.9,
         penalty: str = "adaptive_lasso",
         detect_linear: bool = True,
         criterion: str | None = None,
@@ -58,6 +61,9 @@ class _Model(Estimator):
         self.size = size
         self.k = k
         self.interactions = interactions
+        self.prior_weights = prior_weights
+        self.background = background
+        self.coverage = coverage
         self.penalty = penalty
         self.detect_linear = detect_linear
         self.criterion = criterion
@@ -144,6 +150,8 @@ class PLAMRegressor(RegressorMixin, _Model):
         with a warning, if it has zeros.
     screen, keep, size, k, interactions, penalty, detect_linear, criterion, refit, lambdas, random_state
         As for `plam.fit`.
+    prior_weights, background, coverage
+        As for `plam.fit`. The weights are by label for a frame, or else one for each column of X.
     average : bool, optional
         Whether to predict by the average, or by the short model. By default the average does, unless `size`
         is given or the criterion has none. The short model then takes any row that only it can read.
@@ -176,6 +184,9 @@ class PLAMRegressor(RegressorMixin, _Model):
         size: int | None = None,
         k: int | None = None,
         interactions: bool = False,
+        prior_weights: Any = None,
+        background: bool = True,
+        coverage: float = 0.9,
         penalty: str = "adaptive_lasso",
         detect_linear: bool = True,
         criterion: str | None = None,
@@ -192,6 +203,9 @@ class PLAMRegressor(RegressorMixin, _Model):
             size=size,
             k=k,
             interactions=interactions,
+            prior_weights=prior_weights,
+            background=background,
+            coverage=coverage,
             penalty=penalty,
             detect_linear=detect_linear,
             criterion=criterion,

@@ -209,10 +209,11 @@ def test_arrays_and_the_estimator_take_scikit_survivals_y():
     data = trial()
     X, y = data.filter(like="x"), np.rec.fromarrays([data.event == 1, data.time], names="status,days")
     expected, model = plam.fit(ALL, data), PLAMSurvival().fit(X, y)
-    assert_allclose(model.predict(X), expected.predict(which="linear"))
-    assert_allclose(model.predict_survival(X[:3], [1, 2]), expected.predict_survival(data[:3], [1, 2]))
+    assert_allclose(model.predict(X), expected.predict(data, "linear", average=True))
+    curves = expected.predict_survival(data[:3], [1, 2], average=True)
+    assert_allclose(model.predict_survival(X[:3], [1, 2]), curves)
     assert_allclose(plam.fit(data[["time", "event"]], X, family="cox").fittedvalues, expected.fittedvalues)
-    assert f"{model.score(X, y):.3f}" in str(expected.summary())
+    assert f"{model.set_params(average=False).score(X, y):.3f}" in str(expected.summary())
     assert set(Screener(keep=2).fit(X, y).get_feature_names_out()) == {"x0", "x1"}
 
 

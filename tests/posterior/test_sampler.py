@@ -71,6 +71,12 @@ def structures(sampler):
         )
 
 
+def background_odds(sampler, sizes, strength):
+    """What a background adds to the log prior of a structure: it shifts the terms' odds along by one."""
+    odds, count = np.append(sampler.model.log_odds, [sampler.model.log_odds[-1]] * 4), np.count_nonzero(sizes)
+    return (odds[0] - odds[-1] + odds[1 : count + 1].sum() - odds[:count].sum()) * (strength > 0)
+
+
 def kernel_of(X):
     Z, (n, p) = np.clip((X - X.mean(axis=0)) / X.std(axis=0), -CLIP, CLIP), X.shape
     lone, scores = 1 + (p - 1) / n, np.sum(np.corrcoef(X.T) ** 2, axis=0)
@@ -105,6 +111,7 @@ def test_probabilities_are_those_of_exact_enumeration(p, rate, monkeypatch):
         values, vectors = np.linalg.eigh(whiten @ np.array(covariances) @ whiten.T)
         total = np.maximum(values, 0)[:, None] + variances[:, None]
         log_density = -(np.log(total) + (whiten @ z @ vectors)[:, None] ** 2 / total).sum(axis=2) / 2
+        log_prior += np.array([background_odds(sampler, sizes, strength) for sizes in all_sizes])
         evidence.append(log_prior + np.log(whiten.diagonal()).sum() + logsumexp(log_density, axis=1))
     scores = logsumexp(evidence, axis=0) + log_priors
     exact = shares(all_sizes, np.exp(scores - scores.max()))
@@ -175,9 +182,8 @@ def test_probit_probabilities_are_those_of_orthant_integrals(monkeypatch):
         for strength, log_strength in zip(background.strengths, background.prior, strict=True):
             total = covariance + response.variance * (base + strength * centring @ kernel_of(X) @ centring)
             all_sizes.append(sizes)
-            weights.append(
-                np.exp(log_prior + log_strength) * orthant(total * np.outer(signs, signs), ndtr(noise))
-            )
+            prior = np.exp(log_prior + log_strength + background_odds(sampler, sizes, strength))
+            weights.append(prior * orthant(total * np.outer(signs, signs), ndtr(noise)))
     assert_allclose(shares(sampler.run(60_000).sizes), shares(all_sizes, weights), atol=0.015)
 
 

@@ -126,6 +126,21 @@ def test_the_options_hold_in_resampling(triplets):
     assert_allclose(validation.predictions, pd.concat(expected).sort_index(), atol=1e-9)
 
 
+def test_the_options_are_saved(triplets, tmp_path):
+    results = plam.fit("y ~ s(.)", triplets, prior_weights={"b": 5}, background=False, coverage=0.95)
+    results.save(tmp_path / "model")
+    loaded = plam.load(tmp_path / "model")
+    assert_frame_equal(loaded.signals, results.signals)
+    kept, given = (each._record.model.options for each in (loaded, results))
+    assert (kept.background, kept.coverage) == (False, 0.95)
+    assert_allclose(kept.prior_weights, given.prior_weights)
+
+
+def test_a_column_that_is_ruled_out_is_no_proxy(triplets):
+    results = plam.fit("y ~ s(.)", triplets, prior_weights={"a": 0, "c": 0}, size=10)
+    assert len(results.selected) == 10 and not {"a", "c"} & set(results.selected)
+
+
 def test_without_a_background_a_diffuse_effect_goes_to_terms():
     rng = np.random.default_rng(8)
     X = rng.normal(size=(200, 100))

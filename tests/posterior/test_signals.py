@@ -1,5 +1,6 @@
 """Probabilities, signals and the averaged predictor, as a user meets them."""
 
+import re
 import warnings
 
 import dask.array as da
@@ -114,7 +115,7 @@ def test_diffuse_signal_is_named_and_the_average_predicts_it_with_honest_interva
     error, short = (
         np.mean((predicted - fresh.y) ** 2) for predicted in (frame["mean"], results.predict(fresh))
     )
-    assert error < 0.45 < short  # the noise alone gives 0.25
+    assert error < short < 0.45  # the noise alone gives 0.25
     assert 0.9 < fresh.y.between(frame.obs_ci_lower, frame.obs_ci_upper).mean() < 0.995
 
 
@@ -169,7 +170,7 @@ def test_one_leave_one_out_run_serves_both_predictors_and_is_saved(twins, tmp_pa
     results.save(tmp_path / "model")
     loaded = plam.load(tmp_path / "model")
     assert loaded.loocv(average=True).mse == averaged.mse != loaded.loocv().mse
-    assert "averaged" in str(loaded.summary())
+    assert re.search(rf"average=True\) +{averaged.mse:#.4g}", str(loaded.summary()))
     assert_frame_equal(loaded.signals, results.signals)
     assert_frame_equal(
         *(fit.get_prediction(twins, average=True).summary_frame() for fit in (loaded, results))

@@ -181,8 +181,8 @@ def test_a_training_part_with_one_class_is_refused(frame):
 def test_folds_that_fail_to_converge_are_named_with_one_warning(frame, monkeypatch):
     results, select_model = plam.fit("y ~ s(a)", frame), plam.fitting.model.select_model
 
-    def fail_on_few_rows(task):
-        found = select_model(task)
+    def fail_on_few_rows(*args):
+        found = select_model(*args)
         return replace(found, estimate=replace(found.estimate, converged=found.problem.n > 30))
 
     monkeypatch.setattr(plam.fitting.model, "select_model", fail_on_few_rows)

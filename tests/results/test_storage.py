@@ -197,8 +197,8 @@ def test_a_foreign_file_is_refused(saved):
 
 
 def test_a_newer_file_is_refused(saved):
-    rewrite(saved, lambda document, _: document.update(version=3))
-    with pytest.raises(plam.PlamError, match=r"version 3.*Upgrade"):
+    rewrite(saved, lambda document, _: document.update(version=4))
+    with pytest.raises(plam.PlamError, match=r"version 4.*Upgrade"):
         plam.load(saved)
 
 

@@ -51,12 +51,13 @@ def test_selected_terms_show_their_signals_and_only_ordinary_ones_a_p_value(fram
     assert "\n  stand-ins: twin\n" in summary.as_text()
 
 
-def test_the_full_loocv_joins_the_fixed_one_once_computed(make_frame):
+def test_few_rows_point_to_loocv_whose_error_then_leads_the_summary(make_frame):
     fit = plam.fit("y ~ s(bend) + s(line)", make_frame(25), n_jobs=1)
-    assert re.search(r"terms fixed: +\d.*\n.*full: +see loocv", str(fit.summary()))
+    assert "With only 25 rows, run loocv()" in str(fit.summary())
     full = fit.loocv()
     assert fit.loocv() is full
-    assert float(re.search(r"full: +(\S+)", str(fit.summary()))[1]) == pytest.approx(full.mse, rel=1e-3)
+    shown = re.search(r"Held-out rows \(loocv\(\)\).*?predict\(\) +(\S+)", str(fit.summary()), re.S)
+    assert float(shown[1]) == pytest.approx(full.mse, rel=1e-3)
 
 
 def test_the_summary_names_the_event_and_the_rows_dropped(frame):

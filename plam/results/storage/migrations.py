@@ -32,7 +32,7 @@ def migrated(document: dict[str, Any]) -> dict[str, Any]:
         }
     if document["version"] < 3:
         additions = {
-            "options": {"size": None},
+            "options": {"size": None, "prior_weights": None, "background": True, "coverage": 0.9},
             "candidates": {"levels": None, "loci": None},
             "terms": {"is_proxy": np.zeros(len(document["terms"]["positions"]), bool)},
             "posterior": {"held_out": None, "spreads": None},

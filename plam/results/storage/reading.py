@@ -150,7 +150,7 @@ def _model(top: Fields, shape: _Shape) -> Model:
     terms.require("copy_of", np.isin(copy_of[copy_of >= 0], positions).all())
     terms.require("is_proxy", sizes[is_proxy := terms.flags("is_proxy", d)].all())
     return Model(
-        options=_options(top.part("options")),
+        options=_options(top.part("options"), p),
         screening=_screening(top.part("screening"), p, forced[forced < p]) if top.has("screening") else None,
         terms=tuple(
             map(Term, positions.tolist(), bases, np.isin(positions, forced).tolist(), copy_of.tolist())
@@ -185,7 +185,7 @@ def _lambdas(fields: Fields) -> tuple[float, float]:
     return first, second
 
 
-def _options(fields: Fields) -> Options:
+def _options(fields: Fields, p: int) -> Options:
     return Options(
         family=fields.choice("family", FAMILIES),
         screen=fields.choice("screen", METHODS) if fields.has("screen") else None,
@@ -201,6 +201,9 @@ def _options(fields: Fields) -> Options:
         ),
         random_state=fields.value("random_state", int),
         interactions=fields.value("interactions", bool),
+        prior_weights=fields.reals("prior_weights", p) if fields.has("prior_weights") else None,
+        background=fields.value("background", bool),
+        coverage=fields.real("coverage"),
     )
 
 

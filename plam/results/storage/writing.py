@@ -84,6 +84,9 @@ def _options(options: Options) -> Document:
         "size": tuning.size,
         "random_state": options.random_state,
         "interactions": options.interactions,
+        "prior_weights": options.prior_weights,
+        "background": options.background,
+        "coverage": options.coverage,
     }
 
 

@@ -24,7 +24,7 @@ from plam.runtime.linalg import inverse, left_out_precisions
 _MOST_DRAWS, _FEWEST_DRAWS, _ROWS_BY_DRAWS = 32, 4, 16_000
 
 
-class HeldOut(NamedTuple):
+class LeaveOneOut(NamedTuple):
     """The latent response of each mapped row, less its offset, as the other rows predict it.
 
     Attributes
@@ -45,7 +45,7 @@ def draws_needed(n: int) -> int:
     return int(np.clip(_ROWS_BY_DRAWS // n, _FEWEST_DRAWS, _MOST_DRAWS))
 
 
-def held_out(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) -> HeldOut:
+def held_out(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) -> LeaveOneOut:
     """From draws on the data's own rows, which are not compressed."""
     response, background = model.response, model.background
     means, variances = np.transpose([_given_the_others(model, shortlist, draw) for draw in draws], (1, 0, 2))
@@ -54,7 +54,7 @@ def held_out(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) -
         squares = 1 / (1 + background.strengths[[draw.strength for draw in draws]] * background.unspanned)
         means, variances = means * np.sqrt(squares)[:, None], variances * squares[:, None]
     mean = np.sum(weights * means, axis=0)
-    return HeldOut(
+    return LeaveOneOut(
         (mean + response.fixed @ response.centre) / response.root,
         np.sum(weights * (variances + (means - mean) ** 2), axis=0) / response.root**2,
         (mean - means.mean(axis=0)) / response.root,
@@ -63,11 +63,11 @@ def held_out(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) -
 
 def held_out_by_leverage(
     response: Response, fitted: FloatArray, variance: FloatArray, noise: float
-) -> HeldOut:
+) -> LeaveOneOut:
     """The same from the posterior's mean and variance, where each of very many rows has little leverage."""
     noises = noise / response.root**2
     observed = (response.lower + response.fixed @ response.centre) / response.root
-    return HeldOut(
+    return LeaveOneOut(
         fitted - (observed - fitted) * np.minimum(variance / noises, 1.0),
         variance + noises,
         np.zeros(len(fitted)),
