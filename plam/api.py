@@ -11,6 +11,7 @@ from plam.design.candidate_spec import USUAL_K
 from plam.design.inputs import FILLS
 from plam.exceptions import DataWarning, PlamError, warn
 from plam.families import FAMILIES, for_response
+from plam.families.supports import Classes
 from plam.fitting import findings
 from plam.fitting.model import select_and_estimate
 from plam.fitting.options import (
@@ -256,7 +257,7 @@ def fit(
     (['X1', 'X2'], ['X3', 'X4', 'X5'])
     """
     family, keep = family_name(family), check_cut(keep, None)[0]
-    if FAMILIES[family].most_classes > 2:
+    if isinstance(FAMILIES[family].support, Classes):
         raise PlamError(
             f"family={family!r} is for screen alone. Fit one class against the rest, as in "
             """fit("I(y == 'a') ~ s(.)", data, family="binomial"), once for each class."""

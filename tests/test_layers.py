@@ -1,11 +1,16 @@
 """Imports point one way through the package."""
 
 import ast
+import graphlib
+import re
 from collections import Counter
 from pathlib import Path
 
 import plam
-from plam.families import FAMILIES
+from plam.families import FAMILIES, Family
+from plam.families.latent_response import LatentResponse
+from plam.families.likelihood import Likelihood
+from plam.families.reporting import Reporting
 
 # Each part may import itself and those before it.
 LAYERS = """
@@ -74,3 +79,62 @@ def test_only_the_families_compare_a_familys_name():
         if isinstance(part, ast.Constant) and part.value in FAMILIES
     ]
     assert compared == []
+
+
+def public_names(kind):
+    return {name for name in vars(kind) if not name.startswith("_")}
+
+
+def test_a_family_is_three_small_protocols_and_has_no_flags():
+    protocols = [public_names(kind) for kind in (Likelihood, LatentResponse, Reporting)]
+    assert max(map(len, protocols)) <= 10
+    methods = set().union(*protocols)
+    for family in FAMILIES.values():
+        names = {name for name in dir(family) if not name.startswith("_")}
+        assert names == methods | {"name", "support", "labels"}
+        assert all(callable(getattr(family, name)) for name in methods)
+        assert all(callable(getattr(family.support, name)) for name in public_names(type(family.support)))
+        assert all(isinstance(words, str) for words in family.labels)
+
+
+def test_other_code_asks_a_family_only_for_its_protocols():
+    asked = {
+        node.attr
+        for path, tree in sources().items()
+        for node in ast.walk(tree)
+        if path.parts[0] != "families" and isinstance(node, ast.Attribute)
+        if re.search(r"(\b_?family|^FAMILIES\[.*\])$", ast.unparse(node.value))
+    }
+    assert asked == {name for name in {*dir(Family), *Family.__annotations__} if not name.startswith("_")}
+
+
+def test_only_the_families_import_a_familys_class():
+    classes = {
+        kind.__name__
+        for family in FAMILIES.values()
+        for kind in type(family).__mro__
+        if kind not in Family.__mro__
+    }
+    assert {part for part, name in imports() if name[0] == "plam" and name[-1] in classes} == {"families"}
+
+
+def test_only_the_regression_asks_how_good_a_quadratic_is():
+    readers = {
+        path.parts[0]
+        for path, tree in sources().items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and node.attr in ("is_exact", "may_overshoot", "slow_tolerance")
+    }
+    assert readers == {"regression"}
+
+
+def test_the_families_have_no_import_cycle():
+    graph = {
+        ".".join(("plam", *path.with_suffix("").parts)).removesuffix(".__init__"): {
+            node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)
+        }
+        for path, tree in sources().items()
+        if path.parts[0] == "families"
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # raises on a cycle
+    assert order[-1] == "plam.families"

@@ -20,7 +20,7 @@ from plam.design.response import code_response
 from plam.design.survival import check_within_strata, code_survival
 from plam.exceptions import PlamError
 from plam.families import Family, for_response
-from plam.families.risk_sets import strata_and_ranks
+from plam.families.supports import EventTimes
 from plam.formula.environment import Environment
 from plam.formula.expressions import Expression, Source
 from plam.formula.ordinary import code_terms, learn_variables
@@ -75,7 +75,8 @@ def build_design(
     if not isinstance(missing, str) or missing not in ("drop", "raise", *FILLS):
         raise PlamError(f'missing must be "drop", "raise", "impute" or "low", not {quote(missing)}.')
     report = DataNotes()
-    call = read_call(formula, data, checked_k(k), environment, report, family.takes_times)
+    takes_times = isinstance(family.support, EventTimes)
+    call = read_call(formula, data, checked_k(k), environment, report, takes_times)
     table, parsed = call.table, call.formula
     family = for_response(family, parsed.event is not None)
     require_rows(len(table.index), 1, ())
@@ -125,7 +126,7 @@ def build_design(
     require_rows(len(rows), 1 + sum(len(term.names) for term in ordinary.terms), report.notes)
     ordinary, fixed = full_rank(ordinary, [item.values for item in learnt], len(rows), lenient=False)
     if parsed.strata and ordinary.terms:
-        check_within_strata(strata_and_ranks(response)[0], fixed, ordinary.describe())
+        check_within_strata(response["stratum"], fixed, ordinary.describe())
 
     candidate_spec = list_candidates(
         table, raw, parsed, written, list(zip(requests, computed, strict=True)), learnt
@@ -141,7 +142,7 @@ def build_design(
     )
     width = (table.width or len(table.labels)) if call.arrays else None
     if shift is not None:
-        family.check_offset(shift.values[rows])
+        family.support.check_offset(shift.values[rows], family.name)
     if presume_finite and report.has_warnings:
         raise PlamError("What the data's warnings say depends on their gaps.")
     report.issue_warnings()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import FloatArray, IntArray, ResponseArray
 from plam.columns import Columns
 from plam.design.candidate_spec import CandidateSpec
 from plam.design.candidates import Candidates, learn_candidates
@@ -21,6 +21,7 @@ from plam.design.row_maps import INDEPENDENT, RowMap
 from plam.design.serialisation import Layout
 from plam.design.survival import Survival
 from plam.design.wide_encoder import WideEncoder
+from plam.families.outcomes import observed, sort_key
 from plam.formula.expressions import Expression, Source
 from plam.formula.ordinary import FixedTerm, Ordinary, code_terms, learn_variables
 from plam.formula.rank import full_rank
@@ -53,6 +54,7 @@ class Design:
     event : str or None
         The label coded 1, for a binomial response with two classes.
     response, weights, offset : ndarray, shape (n,)
+        A time to an event has the named parts of `outcomes`.
         Weights are positive; they are ones, and the offset zeros, when not given.
     index, rows
         The labels of the rows, and their positions in the caller's data.
@@ -75,7 +77,7 @@ class Design:
     formula: str
     response_name: str
     event: str | None
-    response: FloatArray
+    response: ResponseArray
     weights: FloatArray
     offset: FloatArray
     index: pd.Index
@@ -99,8 +101,8 @@ class Design:
         """A fold for each row. Folds hold whole groups, and are alike in `strata` or else the response."""
         strata = self.response if strata is None else strata
         if self.groups is None:
-            return stratified_folds(strata, count, generator)
-        codes, strata = self.groups.codes, strata if self.survival is None else np.sign(strata)
+            return stratified_folds(sort_key(strata), count, generator)
+        codes, strata = self.groups.codes, strata if self.survival is None else 1.0 * (observed(strata) > 0)
         return stratified_folds(np.bincount(codes, strata) / np.bincount(codes), count, generator)[codes]
 
     @property

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from plam._typing import FloatArray
+from plam._typing import FloatArray, ResponseArray
 from plam.exceptions import PlamError
 from plam.families import Family
+from plam.families.supports import Classes, Proportions
 from plam.formula.expressions import Expression
 from plam.runtime import limits
 from plam.runtime.wording import as_term, count, listing, quote
@@ -17,7 +18,7 @@ from plam.tables.values import Values, as_numbers, is_boolean, read_labels
 
 def code_response(
     values: Values, response: Expression, family: Family, weighted: bool
-) -> tuple[FloatArray, str | None]:
+) -> tuple[ResponseArray, str | None]:
     """The response as numbers and, for two classes, the label of the one coded 1. `values` has no gaps."""
     subject = f"The response {quote(str(response.label))}"
     if values.ndim == 2 and values.shape[1] == 1:
@@ -26,7 +27,7 @@ def code_response(
         raise PlamError(f"{subject} must be a single column of numbers or classes, not dates or a matrix.")
     if is_boolean(values):
         values = values.reorder_categories(sorted(values.categories))
-    if family.most_classes > 2:
+    if isinstance(family.support, Classes):
         return _class_numbers(read_labels(values, response.label), subject), None
     numbers = as_numbers(values)
     levels = values.remove_unused_categories().categories.tolist() if numbers is None else []
@@ -37,7 +38,7 @@ def code_response(
     if numbers is None:
         _check_classes(levels, subject, family, response)
         return np.asarray(values == levels[1], dtype=float), str(levels[1])
-    coded, event = family.code_response(numbers, subject, weighted)
+    coded, event = family.support.code(numbers, subject, weighted)
     return coded, "True" if event is not None and is_boolean(values) else event
 
 
@@ -57,7 +58,7 @@ def _class_numbers(classes: pd.Categorical, subject: str) -> FloatArray:
 
 
 def _check_classes(levels: list[Any], subject: str, family: Family, response: Expression) -> None:
-    if len(levels) == 2 and family.most_classes and not lookalike_levels(levels):
+    if len(levels) == 2 and isinstance(family.support, Proportions) and not lookalike_levels(levels):
         return
     if pair := lookalike_levels(levels):
         advice = f"Note that {listing(pair)} differ only in case or spaces: merge them."

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import FloatArray, IntArray, ResponseArray
 
 
 class RowMap:
@@ -37,7 +37,7 @@ class RowMap:
         """The transpose of `apply`."""
         return values
 
-    def response(self, y: FloatArray) -> FloatArray:
+    def response(self, y: ResponseArray) -> ResponseArray:
         """`apply`, without rounding where the response is the same throughout a group."""
         return self.apply(y)
 
@@ -103,7 +103,7 @@ class GroupMeans(_Grouped):
     def adjoint(self, values: FloatArray) -> FloatArray:
         return self.averaging.T @ values
 
-    def response(self, y: FloatArray) -> FloatArray:
+    def response(self, y: ResponseArray) -> ResponseArray:
         return y[np.unique(self.codes, return_index=True)[1]]
 
     def weights(self, weights: FloatArray) -> FloatArray:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from plam._typing import BoolArray, FloatArray, IntArray
+from plam._typing import BoolArray, FloatArray, IntArray, ResponseArray
 from plam.design.encoder import Encoder
 from plam.design.inputs import Input
 from plam.exceptions import PlamError
-from plam.families.risk_sets import outcome_codes
+from plam.families.outcomes import outcomes
 from plam.formula.environment import Environment
 from plam.formula.expressions import Expression
 from plam.formula.ordinary import FixedTerm, Ordinary
@@ -23,7 +23,7 @@ from plam.tables.values import as_numbers
 
 @dataclass(frozen=True, eq=False)
 class Survival:
-    """What the coded response leaves out.
+    """What the numbers in the response's `stop` and `stratum` stand for.
 
     Attributes
     ----------
@@ -55,7 +55,7 @@ class Survival:
 
 def code_survival(
     time: Expression, event: Expression, strata: Sequence[Expression], columns: Sources, report: DataNotes
-) -> tuple[FloatArray, Survival]:
+) -> tuple[ResponseArray, Survival]:
     """The response, from columns without gaps."""
     times, events = (standardise(each.learn(columns)[0], each, columns) for each in (time, event))
     events, times = _events(events, event, report), _times(times, time)
@@ -74,7 +74,7 @@ def code_survival(
     inputs = tuple(Input.learn(source, columns[source], None) for source in sources)
     distinct, ranks = np.unique(times, return_inverse=True)
     encoder = Encoder(inputs, Ordinary(), tuple(each.variable for each in learnt), False, None)
-    return outcome_codes(ranks, events, numbers.ravel()), Survival(distinct, encoder, combinations)
+    return outcomes(ranks, events, numbers.ravel()), Survival(distinct, encoder, combinations)
 
 
 def check_within_strata(strata: IntArray, fixed: FloatArray, terms: Sequence[FixedTerm]) -> None:

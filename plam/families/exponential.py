@@ -8,56 +8,46 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from plam._typing import FloatArray
-from plam.families.family import Family, LatentNormal
+from plam.families.family import Family
+from plam.families.latent_response import LatentNormal
+from plam.families.likelihood import Dispersion
+from plam.families.quadratic import Quadratic
 
 # Beyond this on the logit or log scale a probability would round to exactly 1, and its log loss to infinity.
 LARGEST_LOGIT = 34
 # On the logit or log scale: the working response is a tangent, and holds for about this far.
-_LONGEST_STEP = 2.0
+LONGEST_STEP = 2.0
 # A Pearson dispersion counts as over 1 when it is this many standard errors above a value that would matter:
 # 1.1 widens intervals by 5%.
 _OVERDISPERSION_Z, _HARMLESS_DISPERSION = 3.0, 1.1
 
 
 class Exponential(Family):
-    """An exponential family with its canonical link and a dispersion of 1."""
-
-    halves_steps = True
-    has_log_scale = True
-    # A prior sd of about 3 on the log scale for each sd of a column: wide of any effect met in practice.
-    separation_ridge = 0.1
+    """An exponential family with a dispersion of 1 and its canonical link, whose `slope` is the variance."""
 
     def neg2_profile_loglik(
-        self, y: FloatArray, eta: FloatArray, prior: FloatArray, n: int, floor: float
+        self, y: FloatArray, eta: FloatArray, weights: FloatArray, n: int, floor: float
     ) -> float:
-        return self.deviance(y, eta, prior)
+        return self.deviance(y, eta, weights)
 
-    def working(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> tuple[FloatArray, FloatArray]:
-        variance = self.variance(eta)
-        return prior * variance, (y - self.mean(eta)) / variance
+    def quadratic(self, y: FloatArray, eta: FloatArray, weights: FloatArray) -> Quadratic:
+        variance = self.slope(eta)
+        information = weights * variance
+        return Quadratic(
+            information,
+            (y - self.mean(eta)) / variance,
+            information,
+            known_scale=1.0,
+            longest_step=LONGEST_STEP,
+        )
 
-    def selection_weights(self, y: FloatArray, prior: FloatArray) -> FloatArray:
+    def selection_weights(self, y: FloatArray, weights: FloatArray) -> FloatArray:
         """Scaled to add up to Kish's (1965) effective number of rows."""
-        prior = prior / prior.max()
-        return prior * (prior.sum() / (prior @ prior))
-
-    def limited_step(self, step: FloatArray) -> FloatArray:
-        return np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-
-    def is_overdispersed(self, y: FloatArray, prior: FloatArray, dispersion: float, df_resid: float) -> bool:
-        return bool(dispersion > _HARMLESS_DISPERSION + _OVERDISPERSION_Z * np.sqrt(2 / max(df_resid, 1.0)))
-
-    def working_variance(self, score: FloatArray, prior: FloatArray, n: int, floor: float) -> float:
-        return 1.0
-
-    def predicted_change(self, squares: FloatArray, noise: float, n: int) -> FloatArray:
-        return squares / max(noise, 1.0)
+        weights = weights / weights.max()
+        return weights * (weights.sum() / (weights @ weights))
 
     def held_out_neg2_loglik(self, errors: FloatArray, n: int) -> FloatArray:
         return n * errors
-
-    def covariance_scale(self, dispersion: float, overdispersed: bool) -> float:
-        return dispersion if overdispersed else 1.0
 
     def score_pvalue(
         self, pearson: FloatArray, added: FloatArray, leverage: FloatArray, df_resid: int, floor: float
@@ -71,9 +61,11 @@ class Exponential(Family):
         sandwich = score @ np.linalg.lstsq(spread.T @ spread, score, rcond=None)[0]
         return float(chdtrc(len(score), max(min(score @ score, sandwich), 0.0)))
 
-    def informative_rows(self, y: FloatArray) -> int:
-        """At most twice the number that differ from the commonest."""
-        return min(len(y), 2 * (len(y) - int(np.unique(y, return_counts=True)[1].max())))
+
+def visible_dispersion(pearson: float, df_resid: float) -> Dispersion:
+    """For data that can show more than a dispersion of 1."""
+    limit = _HARMLESS_DISPERSION + _OVERDISPERSION_Z * np.sqrt(2 / max(df_resid, 1.0))
+    return Dispersion(1.0, max(pearson, 1.0), bool(pearson > limit))
 
 
 # Takes half-integers t and η, and gives each row's probabilities of a count below t and above it.

@@ -7,31 +7,23 @@ from scipy.special import fdtrc
 
 from plam._typing import FloatArray
 from plam.families.family import Family
+from plam.families.likelihood import Dispersion
 
 
 class FreeScale(Family):
     """A row's variance is a free scale over its weight, times the variance function."""
 
     def neg2_profile_loglik(
-        self, y: FloatArray, eta: FloatArray, prior: FloatArray, n: int, floor: float
+        self, y: FloatArray, eta: FloatArray, weights: FloatArray, n: int, floor: float
     ) -> float:
         """Exact for normal noise, and otherwise Nelder and Pregibon's (1987) extended quasi-likelihood."""
-        return n * float(np.log(max(self.deviance(y, eta, prior), 0.0) / n + floor))
-
-    def working_variance(self, score: FloatArray, prior: FloatArray, n: int, floor: float) -> float:
-        return float(score @ (score / prior) / n + floor)
-
-    def predicted_change(self, squares: FloatArray, noise: float, n: int) -> FloatArray:
-        return n * np.log(np.maximum(1 + squares / (n * noise), 1e-15))
+        return n * float(np.log(max(self.deviance(y, eta, weights), 0.0) / n + floor))
 
     def held_out_neg2_loglik(self, errors: FloatArray, n: int) -> FloatArray:
         return n * np.log(errors + 1e-300)
 
-    def covariance_scale(self, dispersion: float, overdispersed: bool) -> float:
-        return dispersion
-
-    def smoothing_scale(self, dispersion: float, y: FloatArray, prior: FloatArray) -> float:
-        return dispersion
+    def dispersion(self, y: FloatArray, weights: FloatArray, pearson: float, df_resid: float) -> Dispersion:
+        return Dispersion(pearson, pearson)
 
     def score_pvalue(
         self, pearson: FloatArray, added: FloatArray, leverage: FloatArray, df_resid: int, floor: float
@@ -40,6 +32,3 @@ class FreeScale(Family):
         score, df = added.T @ pearson, added.shape[1]
         noise = np.sum((pearson - added @ score) ** 2) / df_resid + floor
         return float(fdtrc(df, df_resid, score @ score / df / noise))
-
-    def informative_rows(self, y: FloatArray) -> int:
-        return len(y)

@@ -6,13 +6,14 @@ import numpy as np
 from scipy.special import gammaln
 
 from plam._typing import FloatArray
-from plam.exceptions import DataWarning, PlamError, warn
-from plam.families.family import Family, Labels, LatentNormal
 from plam.families.free_scale import FreeScale
 from plam.families.gaussian import Gaussian
-from plam.families.huber import Huber
-from plam.families.quasipoisson import QuasiPoisson
-from plam.runtime.wording import quote
+from plam.families.latent_response import LatentNormal
+from plam.families.quadratic import Quadratic
+from plam.families.reporting import Labels, RowResiduals, deviance_residuals
+from plam.families.supports import (
+    PositiveAmounts,
+)
 
 # Its square is still a finite number.
 _LARGEST_LOG = 300
@@ -22,34 +23,11 @@ class Gamma(FreeScale):
     """Its logarithm is η plus noise of one shape, so the screen and the posterior work on that."""
 
     name = "gamma"
-    statsmodels = ("Gamma", "log")
     labels = Labels(effect="log {}")
-    has_log_scale = True
-    needs_positive_response = True
-    halves_steps = True
-    # Fisher's scoring converges only linearly under this link.
-    slow_tolerance = 1e-6
-
-    def code_response(self, y: FloatArray, subject: str, weighted: bool) -> tuple[FloatArray, str | None]:
-        if (y <= 0).any():
-            raise PlamError(
-                f'{subject} has the value {quote(y[y <= 0][0])}, but family="gamma" needs positive numbers. '
-                'Model whether it is positive with family="binomial" and its size among those rows, or use '
-                "another family."
-            )
-        return y, None
-
-    def for_any_numbers(self, y: FloatArray) -> Family:
-        if y.min() != 0:
-            return self
-        warn('y has zeros, which family="gamma" cannot take, so "quasipoisson" is used.', DataWarning)
-        return QuasiPoisson()
+    support = PositiveAmounts()
 
     def mean(self, eta: FloatArray) -> FloatArray:
         return np.exp(np.clip(eta, -_LARGEST_LOG, _LARGEST_LOG))
-
-    def variance(self, eta: FloatArray) -> FloatArray:
-        return self.mean(eta) ** 2
 
     def slope(self, eta: FloatArray) -> FloatArray:
         return self.mean(eta)
@@ -58,33 +36,31 @@ class Gamma(FreeScale):
         logs = np.minimum(np.log(y) - eta, _LARGEST_LOG)
         return 2 * (np.expm1(logs) - logs)
 
-    def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float = 1.0) -> float:
-        shapes = prior / max(scale, 1e-300)
+    def loglike(self, y: FloatArray, eta: FloatArray, weights: FloatArray, scale: float = 1.0) -> float:
+        shapes = weights / max(scale, 1e-300)
         ratios = shapes * y / self.mean(eta)
         return float(np.sum(shapes * np.log(ratios) - ratios - gammaln(shapes) - np.log(y)))
 
-    def start(self, y: FloatArray, prior: FloatArray, offset: FloatArray) -> float:
-        return float(np.log(np.average(y / self.mean(offset), weights=prior)))
+    def intercepts(self, y: FloatArray, weights: FloatArray, offset: FloatArray) -> FloatArray:
+        return np.array([np.log(np.average(y / self.mean(offset), weights=weights))])
 
-    def working(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return prior, y / self.mean(eta) - 1
+    def quadratic(self, y: FloatArray, eta: FloatArray, weights: FloatArray) -> Quadratic:
+        """Fisher's scoring, which converges only linearly under this link."""
+        return Quadratic(weights, y / self.mean(eta) - 1, weights, slow_tolerance=1e-6)
 
-    def information(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> FloatArray:
-        return prior
+    def residuals(self, y: FloatArray, eta: FloatArray, weights: FloatArray, scale: float) -> RowResiduals:
+        partial = deviance_residuals(np.log(y) - eta, self.unit_deviance(y, eta))
+        return super().residuals(y, eta, weights, scale)._replace(partial=partial)
 
-    def dispersion(self, y: FloatArray, eta: FloatArray, prior: FloatArray, n: int, df: float) -> float:
-        return float(prior @ (y / self.mean(eta) - 1) ** 2) / max(n - df, 1e-8)
-
-    def partial_residuals(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> FloatArray:
-        return np.sign(np.log(y) - eta) * np.sqrt(np.maximum(self.unit_deviance(y, eta), 0.0))
-
-    def for_screening(self, y: FloatArray) -> tuple[Family, FloatArray]:
-        return Huber(), np.log(y)
+    def additive_response(self, y: FloatArray) -> FloatArray | None:
+        return np.log(y)
 
     def latent_normal(
-        self, y: FloatArray, eta: FloatArray, null: FloatArray, prior: FloatArray
+        self, y: FloatArray, eta: FloatArray, null: FloatArray, weights: FloatArray
     ) -> LatentNormal:
-        return Gaussian().latent_normal(np.log(y), eta, null, prior)
+        return Gaussian().latent_normal(np.log(y), eta, null, weights)
 
-    def winsorised(self, y: FloatArray, eta: FloatArray, limit: FloatArray) -> FloatArray:
-        return np.minimum(y, self.mean(eta + limit))
+    def held_out_response(
+        self, y: FloatArray, weights: FloatArray, limits: tuple[FloatArray, FloatArray] | None = None
+    ) -> FloatArray:
+        return y if limits is None else np.minimum(y, self.mean(limits[1]))

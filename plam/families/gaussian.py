@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from plam._typing import FloatArray
-from plam.families.family import Family, Labels
-from plam.families.huber import Huber
 from plam.families.location import LocationScale
+from plam.families.quadratic import Quadratic
+from plam.families.reporting import Labels, RowResiduals, TermEffects
 from plam.families.robust import TINY, median, midranks, robust_scale
 
 # Normal noise passes 4 standard deviations once in 16,000 rows.
@@ -23,45 +23,40 @@ class Gaussian(LocationScale):
     """Squared error."""
 
     name = "gaussian"
-    statsmodels = ("Gaussian", "identity")
     labels = Labels("R-squared", "MSE", "Standardised residual", "Fitted value")
-    is_least_squares = True
-    has_prediction_intervals = True
     # Near the lower end of the 1 to 10% of gross errors that Hampel et al. (1986) call routine.
-    outlier_rate = 0.02
+    _outlier_rate = 0.02
 
     def unit_deviance(self, y: FloatArray, eta: FloatArray) -> FloatArray:
         return (y - eta) ** 2
 
-    def loglike(self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float = 1.0) -> float:
+    def loglike(self, y: FloatArray, eta: FloatArray, weights: FloatArray, scale: float = 1.0) -> float:
         n = len(y)
-        profile = self.neg2_profile_loglik(y, eta, prior, n, TINY)
-        return float(np.log(prior).sum() - profile - n * np.log(2 * np.pi) - n) / 2
+        profile = self.neg2_profile_loglik(y, eta, weights, n, TINY)
+        return float(np.log(weights).sum() - profile - n * np.log(2 * np.pi) - n) / 2
 
-    def start(self, y: FloatArray, prior: FloatArray, offset: FloatArray) -> float:
-        return float(prior @ (y - offset) / prior.sum())
+    def intercepts(self, y: FloatArray, weights: FloatArray, offset: FloatArray) -> FloatArray:
+        return np.array([weights @ (y - offset) / weights.sum()])
 
-    def working(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return prior, y - eta
+    def quadratic(self, y: FloatArray, eta: FloatArray, weights: FloatArray) -> Quadratic:
+        return Quadratic(weights, y - eta, weights, is_exact=True, may_overshoot=False)
 
     def test_df(self, df_resid: float) -> float:
         return df_resid
 
-    def for_testing(self) -> list[Family]:
-        """A curve can bend to meet one outlier at its edge, and the F-test takes that for proof."""
-        return [self, Huber()]
+    def predictive_variance(self, variance: FloatArray, noise: FloatArray | float) -> FloatArray | None:
+        return variance + noise
 
-    def standardised_residuals(
-        self, y: FloatArray, eta: FloatArray, prior: FloatArray, scale: float
-    ) -> FloatArray:
-        return (y - eta) * np.sqrt(prior / max(scale, TINY**0.5))
+    def residuals(self, y: FloatArray, eta: FloatArray, weights: FloatArray, scale: float) -> RowResiduals:
+        residual = y - eta
+        return RowResiduals(y, eta, residual * np.sqrt(weights / max(scale, TINY**0.5)), residual, scale)
 
-    def advice(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> list[str]:
+    def advice(self, y: FloatArray, eta: FloatArray, weights: FloatArray, terms: TermEffects) -> list[str]:
         if len(np.unique(y)) == 2:
             return ['The response has two values. family="binomial" models their probabilities.']
         if _is_skewed_amount(y, eta):
             return ['The response is positive and skewed. family="gamma" models its mean on a log scale.']
-        if _has_heavy_tails(y, eta, prior):
+        if _has_heavy_tails(y, eta, weights):
             return ['The residuals have heavy tails. family="huber" resists outliers.']
         return []
 
@@ -79,11 +74,11 @@ def _is_skewed_amount(y: FloatArray, eta: FloatArray) -> bool:
     return is_skewed(y - eta) or growth > _GROWING
 
 
-def _has_heavy_tails(y: FloatArray, eta: FloatArray, prior: FloatArray) -> bool:
+def _has_heavy_tails(y: FloatArray, eta: FloatArray, weights: FloatArray) -> bool:
     """Whether several residuals, or one by a long way, lie where normal ones would not."""
-    residual = (y - eta) * np.sqrt(prior)
+    residual = (y - eta) * np.sqrt(weights)
     sizes = np.abs(residual - median(residual))
-    if sizes.max() < 1e-8 * np.std(y * np.sqrt(prior)):
+    if sizes.max() < 1e-8 * np.std(y * np.sqrt(weights)):
         return False
     # The robust scale of few rows is itself uncertain.
     far = _FAR * robust_scale(sizes) * (1 + 10 / len(sizes))

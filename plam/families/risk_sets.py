@@ -1,8 +1,4 @@
-"""Right-censored times, and the sums over their risk sets. Each takes one pass over the rows in time order.
-
-A row's outcome is held as one number, so that it is subset and stored as any response is: its stratum times
-2³², plus the rank of its time from 1, and negative if it is censored.
-"""
+"""Sums over the risk sets of right-censored `outcomes`, each in one pass over the rows in time order."""
 
 from __future__ import annotations
 
@@ -11,23 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plam._typing import BoolArray, FloatArray, IntArray
+from plam._typing import BoolArray, FloatArray, IntArray, ResponseArray
+from plam.families.outcomes import sort_key
 from plam.runtime.jit import kernel
 
-_STRATUM = 2.0**32
 # A hazard this far below the largest, on the log scale, is as good as none, and its reciprocal is finite.
 _LOWEST = -300.0
-
-
-def outcome_codes(ranks: IntArray, events: BoolArray, strata: IntArray | int = 0) -> FloatArray:
-    """`ranks` number the distinct times from 0."""
-    return (strata * _STRATUM + ranks + 1) * np.where(events, 1.0, -1.0)
-
-
-def strata_and_ranks(y: FloatArray) -> tuple[IntArray, IntArray]:
-    """What `outcome_codes` was given, beside the events `y > 0`."""
-    strata, ranks = np.divmod(np.abs(y) - 1, _STRATUM)
-    return strata.astype(np.intp), ranks.astype(np.intp)
 
 
 class Baseline(NamedTuple):
@@ -45,15 +30,15 @@ class RiskSets:
     and a further *block*: a censored row, or the events of one time. Those join in equal instalments.
     """
 
-    def __init__(self, y: FloatArray, eta: FloatArray, prior: FloatArray) -> None:
+    def __init__(self, y: ResponseArray, eta: FloatArray, weights: FloatArray) -> None:
         self._order = order = _latest_first(y)
-        self._codes, self._shift = y[order], float(eta.max())
+        self._outcomes, self._shift = y.take(order), float(eta.max())
         self._eta, self._events = (
             np.maximum(eta[order] - self._shift, _LOWEST),
-            prior[order] * (self._codes > 0),
+            weights[order] * self._outcomes["event"],
         )
-        self._risks = prior[order] * np.exp(self._eta)
-        self._is_first, self._is_fresh = _block_starts(self._codes)
+        self._risks = weights[order] * np.exp(self._eta)
+        self._is_first, self._is_fresh = _block_starts(self._outcomes)
         self._firsts, self._block = np.flatnonzero(self._is_first), np.cumsum(self._is_first) - 1
         block, sizes = self._block, np.diff(self._firsts, append=len(y))
         self._own = self._by_block(self._risks)
@@ -78,9 +63,9 @@ class RiskSets:
     def baseline(self) -> Baseline:
         jumps = self._by_block(self._jumps)
         blocks = np.flatnonzero(jumps)[::-1]
+        firsts = self._outcomes[self._firsts[blocks]]
         return Baseline(
-            *strata_and_ranks(self._codes[self._firsts[blocks]]),
-            np.log((self._earlier + jumps)[blocks]) - self._shift,
+            firsts["stratum"], firsts["stop"], np.log((self._earlier + jumps)[blocks]) - self._shift
         )
 
     def root(self, columns: FloatArray) -> FloatArray:
@@ -154,28 +139,30 @@ class RiskSets:
         return result
 
 
-def harrell_concordance(y: FloatArray, risk: FloatArray, prior: FloatArray) -> float:
+def harrell_concordance(y: ResponseArray, risk: FloatArray, weights: FloatArray) -> float:
     """Among the pairs of one stratum whose order is known, the share in which the riskier row fails first."""
     order = _latest_first(y)
-    keys = strata_and_ranks(y)[0] * len(y) + np.unique(risk, return_inverse=True)[1]
+    keys = y["stratum"] * len(y) + np.unique(risk, return_inverse=True)[1]
     places = np.unique(keys, return_inverse=True)[1][order] + 1
     is_first, is_fresh = _block_starts(y[order])
     agreeing, known = _count_pairs(
-        places, prior[order], y[order] > 0, np.flatnonzero(np.append(is_first, True)), is_fresh
+        places, weights[order], y["event"][order], np.flatnonzero(np.append(is_first, True)), is_fresh
     )
     return agreeing / known if known else np.nan
 
 
-def _latest_first(y: FloatArray) -> IntArray:
+def _latest_first(y: ResponseArray) -> IntArray:
     """A row censored at the time of an event was still at risk then."""
-    return np.argsort(-2 * np.abs(y) - (y < 0), kind="stable")
+    time_in_stratum = np.abs(sort_key(y))  # one key sorts several times as fast as three
+    return np.argsort(y["event"] - 2 * time_in_stratum, kind="stable")
 
 
-def _block_starts(codes: FloatArray) -> tuple[BoolArray, BoolArray]:
+def _block_starts(y: ResponseArray) -> tuple[BoolArray, BoolArray]:
     """The sorted rows that begin a block, and a stratum."""
-    return (codes < 0) | (np.diff(codes, prepend=0.0) != 0), np.diff(
-        np.abs(codes) // _STRATUM, prepend=-1.0
-    ) != 0
+    event, stop, stratum = y["event"], y["stop"], y["stratum"]
+    is_fresh = np.append(True, stratum[1:] != stratum[:-1])
+    is_tied = np.append(False, event[1:] & event[:-1] & (stop[1:] == stop[:-1]))
+    return is_fresh | ~is_tied, is_fresh
 
 
 @kernel

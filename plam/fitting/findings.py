@@ -15,6 +15,7 @@ from plam.design import Design
 from plam.design.numbering import is_pair, members_of
 from plam.exceptions import ConvergenceWarning, DataWarning, PlamWarning, SeparationWarning
 from plam.families import FAMILIES, robust_scale
+from plam.families.outcomes import sort_key
 from plam.families.robust import median
 from plam.fitting.model import Model
 from plam.fitting.row_checks import far_values, repeated_rows, serial_correlation
@@ -52,7 +53,7 @@ def leaks(design: Design, leaders: IntArray) -> list[str]:
         *design.candidates.labels[leaders],
         *(name for term in design.fixed_terms for name in term.names),
     ]
-    response = _standardised(design.response)
+    response = _standardised(sort_key(design.response))
     columns, scale = (
         map(_standardised, [*design.candidates.take(leaders).T, *design.fixed.T[1:]]),
         1 / (1 + np.abs(response)),
@@ -88,8 +89,8 @@ def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:
         found += [(message, SeparationWarning) for message in _pure_levels(design, model)]
     if estimate.separated:
         message = (
-            f"The terms separate {family.separable} perfectly, so the likelihood has no finite maximum. A "
-            "weak ridge keeps the estimates finite; their sizes and p-values mean little."
+            f"The terms separate {family.labels.separated} perfectly, so the likelihood has no finite "
+            "maximum. A weak ridge keeps the estimates finite; their sizes and p-values mean little."
         )
         if model.posterior is not None and model.posterior.error > SETTLED_ERROR:
             message += f" The probabilities are uncertain by {model.posterior.error:.2f}."
@@ -128,13 +129,12 @@ def _sampling_warnings(posterior: Posterior, is_separated: bool) -> Iterator[str
 
 
 def _data_warnings(design: Design, model: Model) -> list[str]:
-    family = FAMILIES[model.options.family]
-    residuals = np.subtract(
-        *family.observed_and_expected(design.response, model.estimate.eta, design.weights)
-    )
     messages = [text for text, is_code in _far_values(design, model) if is_code]
     if len(design.candidates):
-        messages += filter(None, [repeated_rows(design) or serial_correlation(design, residuals)])
+        family, estimate = FAMILIES[model.options.family], model.estimate
+        rows = family.residuals(design.response, estimate.eta, design.weights, estimate.scale)
+        warning = repeated_rows(design) or serial_correlation(design, rows.observed - rows.expected)
+        messages += filter(None, [warning])
     if (imputed := design.share_imputed()) >= _MUCH_IMPUTED:
         messages.append(
             f'missing="impute" filled {imputed:.0%} of the cells of the candidates, each with the typical '
@@ -187,14 +187,16 @@ def _far_values(design: Design, model: Model) -> list[tuple[str, bool]]:
 def _pure_levels(design: Design, model: Model) -> list[str]:
     """A sentence for each term with a level that has no finite effect."""
     family, messages = FAMILIES[model.options.family], []
-    factors = list(ordinary_codes(design)) if family.bounds() else []
+    factors = list(ordinary_codes(design)) if family.support.bounds() else []
     is_refit = model.options.tuning.refit and model.options.tuning.criterion != "cv"
     sizes, edf = model.estimate.sizes[model.active], model.estimate.edf[len(model.fixed_transform) :]
     is_free = np.bincount(np.repeat(np.arange(len(sizes)), sizes), edf, len(sizes)) > sizes - 1e-4
     # A term that is smoothed or shrunk is finite in any case.
     sizes = (sizes * is_free)[~is_pair(model.positions[model.active])]
     for (label, x, levels), size in (
-        zip(_columns_in_use(design, model), sizes, strict=True) if family.bounds() and is_refit else ()
+        zip(_columns_in_use(design, model), sizes, strict=True)
+        if family.support.bounds() and is_refit
+        else ()
     ):
         values, codes = np.unique(x, return_inverse=True)
         if len(values) == size + 1:
@@ -205,7 +207,7 @@ def _pure_levels(design: Design, model: Model) -> list[str]:
             own = [level for level, each in pure.items() if each == bound]
             messages.append(
                 f"Level {listing([levels[level] for level in own])} of {quote(label)} has "
-                f"{family.bounds()[bound]} in its "
+                f"{family.support.bounds()[bound]} in its "
                 f"{count(int(np.isin(rows, own).sum()), 'row')}, so its own effect has no finite "
                 "estimate. The other terms are fitted as they would be without those rows."
             )
@@ -271,7 +273,7 @@ def advice(design: Design, model: Model, selected: Selected) -> list[str]:
         k = min(2 * int(candidates.k[stiff].max()), limits.MAX_K)
         notes.append(f"The curves of {listing(labels(stiff))} miss some detail in the data. Try k={k}.")
     family, at = FAMILIES[model.options.family], (design.response, estimate.eta, design.weights)
-    notes += family.advice(*at) + family.advice_on_terms(*at, partial(_effects, design, model))
+    notes += family.advice(*at, partial(_effects, design, model))
     if far := [text for text, is_code in _far_values(design, model) if not is_code]:
         more = f" So {'do' if far[2:] else 'does'} {len(far) - 1:,} more of the columns in use."
         notes.append(far[0] + (more if far[1:] else ""))

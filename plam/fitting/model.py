@@ -12,7 +12,7 @@ from plam.families import FAMILIES
 from plam.fitting.preparation import prepare, with_selection_weights
 from plam.inference.estimate import Estimate
 from plam.inference.lack_of_fit import lack_of_fit
-from plam.inference.marginal_model import marginal_estimate
+from plam.inference.marginal_model import marginal_estimate, needs_marginal_model
 from plam.inference.mixed_model import Grouping, on_data_rows
 from plam.posterior.summaries import Posterior
 from plam.regression import fixed_transform
@@ -116,7 +116,11 @@ def select_and_estimate(
         terms, estimate = selected.shortlist.terms, selected.estimate
         bias, pvalues = lack_of_fit(selected.problem, estimate, terms)
         is_refit = options.tuning.refit and options.tuning.criterion != "cv"
-        if is_marginal := is_refit and prepared.design.row_map.mixes_rows and not family.has_independent_rows:
+        if (
+            is_marginal := is_refit
+            and prepared.design.row_map.mixes_rows
+            and needs_marginal_model(design, family)
+        ):
             estimate = marginal_estimate(
                 with_selection_weights(design, family), family, terms, estimate, bool(selected.proxies)
             )
@@ -144,7 +148,7 @@ def select_and_estimate(
     matrix = model.matrix(design.fixed, design.candidates.take(model.positions[model.active]))
     eta = design.offset + matrix @ estimate.coef
     estimate, grouping = on_data_rows(
-        prepared.design, selected.problem, estimate, eta, matrix, family.is_least_squares
+        prepared.design, selected.problem, estimate, eta, matrix, prepared.keeps_response
     )
     return replace(model, estimate=estimate, grouping=grouping), selected
 

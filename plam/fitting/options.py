@@ -12,6 +12,7 @@ import numpy as np
 
 from plam.exceptions import PlamError
 from plam.families import FAMILIES
+from plam.families.catalogue import from_statsmodels
 from plam.penalised.penalties import PENALTIES
 from plam.posterior.signals import COVERAGE
 from plam.runtime.threads import checked_n_jobs
@@ -38,14 +39,7 @@ def family_name(family: Any) -> str:
     """The name of a family given by name or as a statsmodels object."""
     if not type(family).__module__.startswith("statsmodels"):
         return one_of("family", family, FAMILIES)
-    for name, known in FAMILIES.items():
-        if known.matches(family):
-            return name
-    supported = [f"{known.statsmodels[0]}()" for known in FAMILIES.values() if known.statsmodels[0]]
-    raise PlamError(
-        f"family={type(family).__name__} is not supported with these settings. Use {', '.join(supported)} "
-        "with their default link or threshold, but Gamma with the log link; or give the family's name."
-    )
+    return from_statsmodels(family).name
 
 
 def check_cut(keep: Any, threshold: Any) -> tuple[int | None, float | None]:

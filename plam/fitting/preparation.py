@@ -8,6 +8,7 @@ import numpy as np
 
 from plam.design import Design
 from plam.families import Family
+from plam.families.catalogue import screened_parts
 from plam.inference.mixed_model import Decorrelated, decorrelate
 from plam.regression.separation import ordinary_codes, softened
 from plam.runtime.limits import within_memory
@@ -60,7 +61,7 @@ def prepared_screening(
 ) -> Screening:
     """The screen by itself, on the design with its weights and groups allowed for."""
     screenings = []
-    for own, response in family.parts(design.response):
+    for own, response in screened_parts(family, design.response):
         prepared = decorrelate(with_selection_weights(replace(design, response=response), own), own)
         screenings.append(
             screen_design(prepared.design, prepared.family, method, keep, threshold, n_jobs, progress)

@@ -8,6 +8,7 @@ import numpy as np
 
 from plam._typing import FloatArray
 from plam.design import Design
+from plam.families.outcomes import sort_key
 from plam.families.robust import normal_scores
 from plam.runtime.wording import count, listing, quote
 from plam.terms.far_values import inner_range
@@ -28,11 +29,11 @@ _CODES = {
 
 def repeated_rows(design: Design) -> str | None:
     """A warning of rows that are there more than once, beyond what few distinct values explain."""
-    n, p = len(design.response), len(design.candidates)
-    if design.groups is not None or n - len(np.unique(design.response)) < _MANY_REPEATS * n:
+    y, n, p = sort_key(design.response), len(design.response), len(design.candidates)
+    if design.groups is not None or n - len(np.unique(y)) < _MANY_REPEATS * n:
         return None
     probes = np.unique(np.linspace(0, p - 1, min(p, _COMPARED)).astype(np.intp))
-    columns = [design.response, *design.fixed.T[1:], *design.candidates.take(probes).T]
+    columns = [y, *design.fixed.T[1:], *design.candidates.take(probes).T]
     generator, keys = np.random.default_rng(0), np.zeros((2, n), np.uint64)
     for column in columns:
         codes = np.unique(column, return_inverse=True)[1]
@@ -51,9 +52,10 @@ def repeated_rows(design: Design) -> str | None:
 
 def serial_correlation(design: Design, residuals: FloatArray) -> str | None:
     """A warning of residuals that follow their neighbours. Rows sorted by the response do so harmlessly."""
-    n, steps = len(residuals), np.diff(design.response)
+    y = sort_key(design.response)
+    n, steps = len(y), np.diff(y)
     turns = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
-    if design.groups is not None or turns <= 0.02 * n or np.std(residuals) <= 1e-8 * np.std(design.response):
+    if design.groups is not None or turns <= 0.02 * n or np.std(residuals) <= 1e-8 * np.std(y):
         return None
     scores = normal_scores(residuals[:_MOST_NEIGHBOURS])
     correlation = scores[1:] @ scores[:-1] / max(float(scores @ scores), 1e-300)

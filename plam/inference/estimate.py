@@ -65,30 +65,29 @@ def conditional_inference(
 
     With the rows' relative `variances`, the covariance is the sandwich of White (1980).
     """
-    family, columns = problem.family, problem.columns(sizes)
+    columns = problem.columns(sizes)
     chosen, coef = problem.matrix[:, columns], fit.coef[columns]
     eta = problem.offset + chosen @ coef
-    information = family.information(problem.response, eta, problem.weights)
+    local = problem.quadratic(eta)
     products = problem.information(eta, columns)
     unscaled = inverse(products + hessian)
     edf = np.sum(unscaled * products, axis=1)
-    if not family.has_intercept:
+    if not len(problem.intercepts):
         unscaled[0] = unscaled[:, 0] = 0.0
-    pearson = problem.dispersion(eta, edf.sum())
-    overdispersed = family.is_overdispersed(problem.response, problem.weights, pearson, problem.n - edf.sum())
+    pearson = problem.pearson(eta, edf.sum())
+    dispersion = problem.dispersion(pearson, edf.sum())
     # Without candidates this is a plain GLM, and keeps a GLM's standard errors.
-    scale = family.covariance_scale(pearson, overdispersed and len(sizes) > 0)
+    scale = pearson if dispersion.is_exceeded and len(sizes) else dispersion.nominal
 
     spread = unscaled
     if variances is not None:
-        spread = unscaled @ (cross_products(chosen, information * variances) + hessian) @ unscaled
+        spread = unscaled @ (cross_products(chosen, local.information * variances) + hessian) @ unscaled
 
     reach = quadratic_forms(chosen, unscaled)
-    leverage = np.minimum(reach * information, 1.0)
-    weights, residual = family.working(problem.response, eta, problem.weights)
+    leverage = np.minimum(reach * local.information, 1.0)
     # A row that alone determines a coefficient, such as a level's only row, is predicted by the average.
     alone = leverage > 1 - 1e-8
-    held_out = eta - family.limited_step(reach * weights * residual / np.where(alone, 1.0, 1 - leverage))
+    held_out = eta - local.limited(reach * local.score / np.where(alone, 1.0, 1 - leverage))
     held_out[alone] = (problem.offset + np.mean(eta - problem.offset))[alone]
     return Estimate(
         sizes=sizes,
@@ -103,7 +102,7 @@ def conditional_inference(
         lambdas=lambdas,
         converged=bool(fit.converged),
         separated=bool(separated),
-        overdispersed=overdispersed,
+        overdispersed=dispersion.is_exceeded,
         path=path,
     )
 
@@ -125,7 +124,7 @@ def average(problem: Problem, first: Estimate, second: Estimate, share: float) -
         name: (1 - share) * getattr(first, name) + share * getattr(second, name)
         for name in ("eta", "leverage", "held_out_eta")
     }
-    pearson = problem.dispersion(rows["eta"], edf.sum())
+    pearson = problem.pearson(rows["eta"], edf.sum())
     return replace(
         first,
         sizes=sizes,
@@ -133,7 +132,7 @@ def average(problem: Problem, first: Estimate, second: Estimate, share: float) -
         edf=edf,
         covariance=covariance,
         pearson=pearson,
-        scale=problem.family.covariance_scale(pearson, first.overdispersed),
+        scale=pearson if first.overdispersed else problem.dispersion(pearson, edf.sum()).nominal,
         converged=first.converged and second.converged,
         separated=first.separated or second.separated,
         **rows,

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc
@@ -35,27 +33,24 @@ class AddedColumns:
     def __init__(self, problem: Problem, sizes: IntArray, eta: FloatArray, resistant: bool = False) -> None:
         family, y, columns = problem.family, problem.response, problem.columns(sizes)
         weights = family.dispersed_weights(y, eta, problem.weights) if resistant else problem.weights
-        (root, residual), self._problem = family.whitened(y, eta, weights), problem
+        local, self._problem = family.quadratic(y, eta, weights), problem
+        residual = local.whitened_residual()
         # Independent rows are only scaled, which can be done to a stretch of them at a time.
-        self._root: Callable[[FloatArray], FloatArray] = _unchanged
-        self._scales: FloatArray = np.ones(len(y))
-        if family.has_independent_rows:
-            self._scales = root(self._scales[:, None])[:, 0]
-        else:
-            self._root = root
+        self._root = local.mixing or _unchanged
+        self._scales = np.ones(len(y)) if local.mixing else np.sqrt(local.information)
         self._model = self._root(problem.matrix[:, columns])
         self._model *= self._scales[:, None]
         self._projector = inverse(
-            problem.information(eta, columns) if family.is_least_squares else self._model.T @ self._model
+            problem.information(eta, columns) if problem.is_least_squares else self._model.T @ self._model
         )
         kept = np.ones(len(y), bool)
-        if resistant and family.has_free_shape:
+        if resistant and problem.has_additive_noise:
             leverage = quadratic_forms(self._model, self._projector)
             if not (kept := leverage < _MOST_LEVERAGE * max(leverage.mean(), 0.01)).all():
                 self._scales[~kept] = self._model[~kept] = residual[~kept] = 0.0
                 self._projector = inverse(self._model.T @ self._model)
         residual = self._projected(residual)
-        if resistant and family.has_free_shape:
+        if resistant and problem.has_additive_noise:
             limit = _CLIP * robust_scale(np.abs(residual[kept]))
             residual = self._projected(np.clip(residual, -limit, limit))
         self._residual, self._left = residual, problem.n - len(columns)
@@ -137,4 +132,4 @@ def lack_of_fit(problem: Problem, estimate: Estimate, terms: Terms) -> tuple[Flo
         # The first coordinate is the column itself, shifted and scaled.
         richer = spline_basis(terms.blocks[term][:, 0], 2 * problem.widths[term] + 1)[1]
         bias[term], pvalues[term] = added.test(richer)
-    return bias / problem.family.information(problem.response, estimate.eta, problem.weights).sum(), pvalues
+    return bias / problem.quadratic(estimate.eta).information.sum(), pvalues

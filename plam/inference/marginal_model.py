@@ -18,6 +18,11 @@ from plam.regression import Problem
 from plam.terms import Terms
 
 
+def needs_marginal_model(design: Design, family: Family) -> bool:
+    """Whether the likelihood already ties the rows together, as risk sets do."""
+    return family.quadratic(design.response, design.offset, design.weights).mixing is not None
+
+
 def marginal_estimate(
     design: Design, family: Family, terms: Terms, chosen: Estimate, is_projected: bool
 ) -> Estimate:
@@ -32,7 +37,7 @@ def marginal_estimate(
         fit = replace(fit, coef=coef)
     hessian = np.diag(ridge[columns])
     estimate = conditional_inference(problem, sizes, fit, hessian, chosen.lambdas, chosen.path, separated)
-    scores = family.row_scores(problem.response, estimate.eta, problem.weights, problem.matrix[:, columns])
+    scores = problem.quadratic(estimate.eta).row_scores(problem.matrix[:, columns])
     totals = np.array([np.bincount(design.groups.codes, column) for column in scores.T])
     return replace(
         estimate, covariance=estimate.covariance @ (totals @ totals.T + hessian) @ estimate.covariance

@@ -48,11 +48,15 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Decorrelated:
-    """A design with its `row_map`, the family by which to fit it, and the variance within its groups."""
+    """A design with its `row_map`, the family by which to fit it, and the variance within its groups.
+
+    `keeps_response` says that the response is still the data's, and not its working values.
+    """
 
     design: Design
     family: Family
     within: float = 1.0
+    keeps_response: bool = True
 
     @property
     def between(self) -> float:
@@ -94,14 +98,15 @@ def decorrelate(design: Design, family: Family, columns: FloatArray | None = Non
         weights, residual = family.pseudo_residuals(y, eta, design.weights)
         working = eta + residual
         rows, within, fitted = _reml(matrix, working - design.offset, codes, weights, null.floor)
-        step = family.limited_step(design.offset + fitted - eta)
+        step = null.quadratic(eta).limited(design.offset + fitted - eta)
         eta = eta + step
-        if family.is_least_squares or weights @ step**2 < _SETTLED**2 * within * len(y):
+        if null.is_least_squares or weights @ step**2 < _SETTLED**2 * within * len(y):
             break
     return Decorrelated(
-        replace(design, response=y if family.is_least_squares else working, weights=weights, row_map=rows),
+        replace(design, response=y if null.is_least_squares else working, weights=weights, row_map=rows),
         FAMILIES["gaussian"],
         within,
+        null.is_least_squares,
     )
 
 

@@ -26,7 +26,7 @@ def refit(problem: Problem, sizes: IntArray) -> tuple[Fit, FloatArray, bool]:
     sizes = problem.whole(sizes)
     guarded, smoothing = _smooth(problem, sizes)
     fit = fit_irls(problem, sizes, smoothing, guarded, tolerance=1e-10)
-    if problem.family.separation_ridge and mle_diverges(problem, sizes, smoothing, fit):
+    if problem.family.support.separation_ridge() and mle_diverges(problem, sizes, smoothing, fit):
         ridge = smoothing + separation_ridge(problem)
         return fit_irls(problem, sizes, ridge, guarded, tolerance=1e-10), ridge, True
     return fit, smoothing, False
@@ -41,18 +41,17 @@ def _smooth(problem: Problem, sizes: IntArray) -> tuple[Fit, FloatArray]:
     gap, or cancel another curve, to reach a few outlying rows.
     """
     columns, base, priors = problem.columns(sizes), separation_ridge(problem), _Priors(problem, sizes)
-    family, y = problem.family, problem.response
     fit = fit_irls(problem, sizes, base + priors.ridge)
     for _ in range(_MAX_UPDATES if priors.penalties.any() else 0):
         # The updates are made on the quadratic approximation at the fit, which takes no pass over the rows.
         products, coef, edf = problem.information(fit.eta, columns), fit.coef.copy(), np.zeros(len(base))
         target = (products + np.diag((base + priors.ridge)[columns])) @ coef[columns]
-        information = float(family.information(y, fit.eta, problem.weights) @ problem.matrix[:, 0] ** 2)
+        information = float(problem.quadratic(fit.eta).information @ problem.matrix[:, 0] ** 2)
         for step in range(_MAX_UPDATES):
             unscaled = inverse(products + np.diag((base + priors.ridge)[columns]))
             coef[columns], edf[columns] = unscaled @ target, np.sum(unscaled * products, axis=1)
             if not step:
-                noise = family.smoothing_scale(problem.dispersion(fit.eta, edf.sum()), y, problem.weights)
+                noise = problem.dispersion(problem.pearson(fit.eta, edf.sum()), edf.sum()).for_smoothing
             if not priors.update(coef, edf, noise + problem.floor, information):
                 break
         if not step:

@@ -14,7 +14,7 @@ from plam.penalised.penalties import EXCLUDED, Penalty, term_norms
 from plam.penalised.proximal import shrink_each
 from plam.regression import Fit, Problem, fit_irls
 from plam.regression.gram import Gram
-from plam.regression.irls import predictor, reweight, separation_ridge, weighted
+from plam.regression.irls import predictor, reweight, separation_ridge
 from plam.regression.separation import separates
 from plam.runtime.linalg import inverse
 from plam.runtime.tall import LazyMatrix
@@ -87,10 +87,10 @@ class PenalisedObjective:
                 problem, problem.smallest
             )
         self.null = fit_irls(problem, np.zeros_like(problem.widths), self.ridge, tolerance=1e-6)
-        self._score = weighted(problem, self.null.eta)[1]
+        local = problem.quadratic(self.null.eta)
+        self._score = local.score
         # Under Huber's own weights, an outlier's square would still grow with its size.
-        weights = problem.family.information(problem.response, self.null.eta, problem.weights)
-        self.spread = math.sqrt(self._score @ (self._score / weights) / problem.n + problem.floor)
+        self.spread = math.sqrt(self._score @ (self._score / local.information) / problem.n + problem.floor)
 
     def origin(self, penalty: Penalty, detect_linear: bool) -> tuple[Fit, float]:
         """Where a path starts: the fit that no larger penalty would change, and a λ that gives it.
@@ -101,7 +101,7 @@ class PenalisedObjective:
         weights = penalty.weights * [np.ones_like(problem.forced), problem.forced & detect_linear]
         if problem.forced.any():
             fit = self._solve_convex(np.pad(EXCLUDED * (weights > 0), ((0, 1), (0, 0))), fit, 1e-8)
-            score = weighted(problem, fit.eta)[1]
+            score = problem.quadratic(fit.eta).score
         squares = (score @ problem.matrix / problem.n) ** 2
         bends = squares / np.where(problem.roughness > 0, problem.roughness, np.inf)
         pulls = np.sqrt([problem.per_term(squares), problem.per_term(bends)])
@@ -144,7 +144,7 @@ class PenalisedObjective:
 
     def _solve_convex(self, thresholds: FloatArray, start: Fit, tolerance: float) -> Fit:
         problem, gap = self.problem, tolerance * self.spread
-        if problem.family.is_least_squares:
+        if problem.is_least_squares:
             coef, converged = self._whole.minimise(thresholds, start.coef, gap)
             return Fit(coef, predictor(problem, coef), converged)
         solved = True

@@ -68,11 +68,7 @@ def initial_estimate(penalised: PenalisedObjective) -> tuple[Fit, float]:
         fit = penalised.solve(penalty, (lam, 0.0), fit, ROUGH)
         size = term_norms(problem, fit.coef)[0]
         used = size > 0
-        information = (
-            np.mean(problem.family.information(problem.response, fit.eta, problem.weights))
-            * len(fit.eta)
-            / problem.n
-        )
+        information = np.mean(problem.quadratic(fit.eta).information) * len(fit.eta) / problem.n
         pull = (size * curvature * information)[used]
         # Yuan and Lin's degrees of freedom: a term's direction counts as far as it is unshrunk.
         df = float(np.sum(1 + (problem.widths[used] - 1) * pull / (pull + lam * penalty.weights[0, used])))
@@ -85,8 +81,8 @@ def initial_estimate(penalised: PenalisedObjective) -> tuple[Fit, float]:
         if worse > _INITIAL_PATIENCE or df > _INITIAL_DF_SHARE * null_df_resid:
             break
     best = penalised.solve(penalty, (best_lambda, 0.0), best, EXACT)
-    null = problem.dispersion(penalised.null.eta, problem.fixed_count)
-    return best, problem.dispersion(best.eta, problem.fixed_count + best_df) / (null + problem.floor)
+    null = problem.pearson(penalised.null.eta, problem.fixed_count)
+    return best, problem.pearson(best.eta, problem.fixed_count + best_df) / (null + problem.floor)
 
 
 def lambda_grid(largest: float, depth: float, detect_linear: bool) -> tuple[FloatArray, FloatArray]:

@@ -82,7 +82,7 @@ def _pseudo_response(response: Response, terms: Terms, sizes: Mapping[int, int])
     structure[[places[position] for position in sizes]] = list(sizes.values())
     fitted = fit_irls(problem, problem.whole(problem.nearest(structure)), tolerance=_TOLERANCE).eta
     limit = _CLIP * robust_scale(np.abs(z - fitted) * root) / root
-    return huber.winsorised(z, fitted, limit)
+    return np.clip(z, fitted - limit, fitted + limit)
 
 
 def _square_root(products: FloatArray) -> FloatArray:

@@ -10,7 +10,7 @@ import numpy as np
 from plam._typing import FloatArray, IntArray
 from plam.design.row_maps import RowMap
 from plam.families import robust_scale
-from plam.families.family import LatentNormal
+from plam.families.latent_response import LatentNormal
 from plam.families.robust import median
 from plam.regression import Problem, fit_irls
 from plam.runtime.jit import kernel, subkernel
@@ -153,13 +153,16 @@ class Response:
 def _working_response(problem: Problem, eta: FloatArray) -> LatentNormal | None:
     """The quadratic approximation at η, where it is good. It needs no latent draws, and so is far quicker."""
     family, y = problem.family, problem.response
-    if not (problem.is_nearly_quadratic and family.has_independent_rows):
+    if not problem.is_nearly_quadratic:
         return None
-    weights, residual = family.working(y, eta, family.dispersed_weights(y, eta, problem.weights))
+    local = family.quadratic(y, eta, family.dispersed_weights(y, eta, problem.weights))
+    if local.mixing is not None:
+        return None
+    weights, residual = local.weights, local.residual
     kept = replace(problem, weights=weights).mean_squares
     if (kept < _LEAST_INFORMATION * problem.mean_squares)[problem.roughness == 0].any():
         return None
-    scale = family.smoothing_scale(float(weights @ residual**2) / problem.n, y, problem.weights)
+    scale = problem.dispersion(float(weights @ residual**2) / problem.n, 0).for_smoothing
     return LatentNormal(eta + residual, eta + residual, weights / scale, (1.0, 1.0))
 
 

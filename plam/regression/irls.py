@@ -36,16 +36,6 @@ class Fit:
     converged: bool
 
 
-def weighted(problem: Problem, eta: FloatArray) -> tuple[Gram, FloatArray]:
-    """Cross-products and weighted residuals of the least-squares problem that approximates the fit at η."""
-    family, at = problem.family, (problem.response, eta, problem.weights)
-    weights, residual = family.working(*at)
-    if family.is_least_squares:
-        return problem.gram, weights * residual
-    root = None if family.has_independent_rows else family.whitened(*at).root
-    return Gram(problem.matrix, weights, problem.starts, root), weights * residual
-
-
 def reweight(
     problem: Problem,
     step: Step,
@@ -59,31 +49,33 @@ def reweight(
     `penalty` is what `step` adds to the deviance. Newton's method can overshoot, so a step that raises
     their sum is halved. `predict` is a quicker `predictor`.
     """
-    family, y, prior = problem.family, problem.response, problem.weights
-    coef, eta = start.coef, start.eta
-    objective = family.deviance(y, eta, prior) + penalty(coef) if family.halves_steps else np.inf
+
+    def objective(coef: FloatArray, eta: FloatArray) -> float:
+        return problem.family.deviance(problem.response, eta, problem.weights) + penalty(coef)
+
+    coef, eta, before = start.coef, start.eta, None
     for _ in range(_MAX_REWEIGHTINGS):
-        gram, score = weighted(problem, eta)
-        proposal = step(gram, score, coef)
-        if family.halves_steps and not np.abs(proposal).max() < _DIVERGED:
+        local = problem.quadratic(eta)
+        proposal = step(problem.gram_of(local), local.score, coef)
+        if local.may_overshoot and not np.abs(proposal).max() < _DIVERGED:
             return Fit(coef, eta, False)
         moved = predict(proposal) if predict else predictor(problem, proposal)
-        if family.is_least_squares:
+        if local.is_exact:
             return Fit(proposal, moved, True)
-        in_use = prior * (gram.weights.sum() / prior.sum())  # the weights in the unit of the information
-        noise = family.working_variance(score, in_use, problem.n, problem.floor)
-        movement = gram.weights @ ((moved - eta) ** 2 - (_ROUNDING * eta) ** 2) / problem.n
+        noise = local.noise_variance(problem.weights, problem.n, problem.floor)
+        movement = local.weights @ ((moved - eta) ** 2 - (_ROUNDING * eta) ** 2) / problem.n
         if movement <= tolerance**2 * noise:
             return Fit(proposal, moved, True)
-        if family.halves_steps:
+        if local.may_overshoot:
+            before = objective(coef, eta) if before is None else before
             for _ in range(_MAX_HALVINGS):
-                value = family.deviance(y, moved, prior) + penalty(proposal)
-                if value <= objective + 1e-9 * (abs(objective) + 1):
+                value = objective(proposal, moved)
+                if value <= before + 1e-9 * (abs(before) + 1):
                     break
                 proposal, moved = (proposal + coef) / 2, (moved + eta) / 2
-            objective = value
+            before = value
         coef, eta = proposal, moved
-    return Fit(coef, eta, bool(movement <= family.slow_tolerance**2 * noise))
+    return Fit(coef, eta, bool(movement <= local.slow_tolerance**2 * noise))
 
 
 def predictor(problem: Problem, coef: FloatArray) -> FloatArray:
@@ -105,7 +97,7 @@ def fit_irls(
     columns = problem.columns(sizes)
     penalties = (separation_ridge(problem) if ridge is None else ridge)[columns]
     chosen = problem.matrix[:, columns]
-    keep = problem.family.is_least_squares and len(problem.matrix) < MANY_ROWS
+    keep = problem.is_least_squares and len(problem.matrix) < MANY_ROWS
 
     def step(gram: Gram, score: FloatArray, coef: FloatArray) -> FloatArray:
         system = (gram.square(columns, keep) if keep else gram.of(chosen)) + np.diag(penalties)
@@ -118,7 +110,7 @@ def fit_irls(
 
     coef = np.zeros(problem.matrix.shape[1])
     if start is None:
-        coef[0] = problem.family.start(problem.response, problem.weights, problem.offset)
+        coef[: len(problem.intercepts)] = problem.intercepts
     else:
         coef[columns] = start.coef[columns]
     first = Fit(coef, predict(coef), False)
@@ -129,10 +121,10 @@ def fit_irls(
 
 def separation_ridge(problem: Problem) -> FloatArray:
     """The family's weak ridge for each column. Ordinary terms get a far weaker one, the intercept none."""
-    if not problem.family.separation_ridge:
+    if not (precision := problem.family.support.separation_ridge()):
         return np.zeros(problem.matrix.shape[1])
-    unit = problem.family.spread(problem.response, problem.offset, problem.weights) ** 2
-    ridge = problem.family.separation_ridge * unit * problem.mean_squares
+    unit = problem.family.spread(problem.response, problem.weights, problem.offset) ** 2
+    ridge = precision * unit * problem.mean_squares
     ridge[: problem.fixed_count] *= _ORDINARY_SHARE
     ridge[0] = 0
     return ridge

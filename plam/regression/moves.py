@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
-from plam.regression.irls import Fit, separation_ridge, weighted
+from plam.regression.irls import Fit, separation_ridge
 from plam.regression.problem import Problem
 from plam.runtime.jit import kernel
 from plam.runtime.linalg import factorise, inverse
@@ -22,7 +22,8 @@ class Neighbourhood:
 
     def __init__(self, problem: Problem, sizes: IntArray, fit: Fit) -> None:
         self.problem, self.sizes, self.coef = problem, sizes, fit.coef
-        self.gram, score = weighted(problem, fit.eta)
+        self._local = problem.quadratic(fit.eta)
+        self.gram, score = problem.gram_of(self._local), self._local.score
         columns = problem.columns(sizes)
         rows = self.gram.rows(columns)
         self.covariance = inverse(rows[:, columns] + np.diag(separation_ridge(problem)[columns]))
@@ -46,7 +47,7 @@ class Neighbourhood:
             self.coef,
             self.gradient,
         )
-        return self.problem.family.predicted_change(squares, self.noise, self.problem.n)
+        return self._local.predicted_change(squares, self.noise, self.problem.n)
 
     def best_pair(self, terms: IntArray) -> IntArray:
         """The two of `terms` whose lines would together explain the most."""

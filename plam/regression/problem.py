@@ -9,14 +9,17 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import lapack
 
-from plam._typing import BoolArray, FloatArray, IntArray
+from plam._typing import BoolArray, FloatArray, IntArray, ResponseArray
 from plam.design import Kind
 from plam.design.row_maps import INDEPENDENT, RowMap
 from plam.exceptions import PlamError
 from plam.families import FAMILIES, Family
+from plam.families.latent_response import has_additive_noise
+from plam.families.likelihood import Dispersion
+from plam.families.quadratic import Quadratic
 from plam.regression.gram import Gram
 from plam.runtime.linalg import DEPENDENT
-from plam.runtime.tall import Matrix, beside, cross_products, summed
+from plam.runtime.tall import LazyMatrix, Matrix, beside, cross_products, summed
 from plam.terms import Terms
 
 # With so many rows that inform it, a likelihood is close to quadratic over several standard errors.
@@ -27,7 +30,7 @@ class Observations(Protocol):
     """What a problem needs to know of the rows."""
 
     @property
-    def response(self) -> FloatArray: ...
+    def response(self) -> ResponseArray: ...
     @property
     def weights(self) -> FloatArray: ...
     @property
@@ -41,7 +44,7 @@ class Observations(Protocol):
 class Rows(NamedTuple):
     """`Observations` from bare arrays."""
 
-    response: FloatArray
+    response: ResponseArray
     weights: FloatArray
     offset: FloatArray
     fixed: FloatArray
@@ -77,7 +80,7 @@ class Problem:
     """
 
     family: Family
-    response: FloatArray
+    response: ResponseArray
     weights: FloatArray
     offset: FloatArray
     matrix: Matrix
@@ -97,7 +100,10 @@ class Problem:
         fixed = data.fixed @ fixed_transform(data.fixed)
         starts = np.cumsum([fixed.shape[1], *(term.basis.size for term in terms.members)])
         rows, matrix = data.row_map, beside([fixed, *terms.blocks])
-        if not (rows.is_identity and family.has_independent_rows):
+        if not rows.is_identity or (
+            isinstance(matrix, LazyMatrix)
+            and family.quadratic(data.response, data.offset, data.weights).mixing
+        ):
             matrix = np.asfortranarray(rows.apply(matrix[:]))
         return cls(
             family,
@@ -112,7 +118,7 @@ class Problem:
             np.array([term.straight > 1 and term.kind >= Kind.FACTOR for term in terms.members], dtype=bool),
             _still_forced(fixed, terms),
             len(matrix),
-            1e-12 * family.spread(data.response, data.offset, data.weights) ** 2,
+            1e-12 * family.spread(data.response, data.weights, data.offset) ** 2,
             rows,
         )
 
@@ -221,23 +227,49 @@ class Problem:
             variances[term] = max(coef[own] @ self.gram.square(own, keep=False) @ coef[own], 0.0)
         return variances / self.total_weight
 
+    def quadratic(self, eta: FloatArray) -> Quadratic:
+        """The least-squares problem that approximates the fit at η."""
+        return self.family.quadratic(self.response, eta, self.weights)
+
+    def gram_of(self, local: Quadratic) -> Gram:
+        """The cross-products under its working weights."""
+        return self.gram if local.is_exact else Gram(self.matrix, local.weights, self.starts, local.mixing)
+
     def information(self, eta: FloatArray, columns: IntArray) -> FloatArray:
         """The expected information about those columns' coefficients, short of the dispersion."""
-        at = self.response, eta, self.weights
-        if self.family.is_least_squares:
+        if self.is_least_squares:
             return self.gram.square(columns, keep=False)
-        if self.family.has_independent_rows:
-            return cross_products(self.matrix, self.family.information(*at), columns)
-        whitened = self.family.whitened(*at).root(self.matrix[:, columns])
+        if (local := self.quadratic(eta)).mixing is None:
+            return cross_products(self.matrix, local.information, columns)
+        whitened = local.whiten(self.matrix[:, columns])
         return whitened.T @ whitened
 
     def neg2_profile_loglik(self, eta: FloatArray) -> float:
-        """See `Family.neg2_profile_loglik`."""
+        """See `Likelihood.neg2_profile_loglik`."""
         return self.family.neg2_profile_loglik(self.response, eta, self.weights, self.n, self.floor)
 
-    def dispersion(self, eta: FloatArray, df: float) -> float:
-        """See `Family.dispersion`."""
-        return self.family.dispersion(self.response, eta, self.weights, self.n, df)
+    def pearson(self, eta: FloatArray, df: float) -> float:
+        """See `Likelihood.pearson`."""
+        return self.family.pearson(self.response, eta, self.weights, self.n, df)
+
+    def dispersion(self, pearson: float, df: float) -> Dispersion:
+        """See `Likelihood.dispersion`. The fit has `df` degrees of freedom."""
+        return self.family.dispersion(self.response, self.weights, pearson, self.n - df)
+
+    @cached_property
+    def intercepts(self) -> FloatArray:
+        """See `Likelihood.intercepts`. Without any, the first coefficient stays at zero."""
+        return self.family.intercepts(self.response, self.weights, self.offset)
+
+    @cached_property
+    def is_least_squares(self) -> bool:
+        """Whether the deviance is a weighted sum of squares, as under normal noise."""
+        return self.quadratic(self.offset).is_exact
+
+    @cached_property
+    def has_additive_noise(self) -> bool:
+        """Whether the response is η plus noise that may have any distribution, and so outliers."""
+        return has_additive_noise(self.family, self.response)
 
     @property
     def is_tall(self) -> bool:
@@ -248,17 +280,17 @@ class Problem:
     def is_nearly_quadratic(self) -> bool:
         """Whether this is a generalised linear model on so many rows that a quadratic can stand for it."""
         return (
-            self.family.halves_steps
-            and self.is_tall
-            and self.family.informative_rows(self.response) >= _MANY_ROWS
+            self.is_tall
+            and not self.has_additive_noise
+            and self.family.support.informative_rows(self.response) >= _MANY_ROWS
         )
 
     def compressed(self) -> Problem:
         """A tall least-squares problem as a square one with the same coefficients and sums of squares."""
-        if not (self.family.is_least_squares and self.is_tall):
+        if not (self.is_tall and self.is_least_squares):
             return self
         # Centred, the response loses no digits to its mean when it is squared.
-        centre = self.family.start(self.response, self.weights, self.offset)
+        centre = self.intercepts[0]
         residual = self.response - self.offset - centre * self.matrix[:, 0]
         products = cross_products(beside([self.matrix, residual[:, None]]), self.weights)
         self.gram.remember(products[:-1, :-1])
@@ -274,19 +306,18 @@ class Problem:
         family, y = self.family, self.response
         if not self.is_nearly_quadratic:
             return self.compressed()
-        weights = family.dispersed_weights(y, eta, self.weights)
-        whiten, residual = family.whitened(y, eta, weights)
-        response = whiten((eta - self.offset)[:, None])[:, 0] + residual
-        if family.has_independent_rows:
-            scales = whiten(np.ones((len(y), 1)))[:, 0]
+        local = family.quadratic(y, eta, family.dispersed_weights(y, eta, self.weights))
+        response = local.whiten((eta - self.offset)[:, None])[:, 0] + local.whitened_residual()
+        if local.mixing is None:
+            scales = np.sqrt(local.information)
             root = _triangle(cross_products(beside([self.matrix, (response / scales)[:, None]]), scales**2))
         else:
-            root = _triangle(cross_products(beside([whiten(self.matrix[:]), response[:, None]])))
+            root = _triangle(cross_products(beside([local.whiten(self.matrix[:]), response[:, None]])))
         if root is None:
             return self
         # The residual sum of squares is set to what gives the family's own dispersion.
         df = self.n - self.matrix.shape[1]
-        root[-1, -1] = np.sqrt(df * family.smoothing_scale(root[-1, -1] ** 2 / df, y, self.weights))
+        root[-1, -1] = np.sqrt(df * self.dispersion(root[-1, -1] ** 2 / df, self.n - df).for_smoothing)
         return replace(self._square(root, root[:, -1]), family=FAMILIES["gaussian"], floor=0.0)
 
     def _square(self, root: FloatArray, response: FloatArray) -> Problem:

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import FloatArray, IntArray, ResponseArray
 from plam.design import Design
 from plam.families import Family
-from plam.families.family import NEAR_BOUND
+from plam.families.outcomes import observed
+from plam.families.supports import NEAR_BOUND
 from plam.regression.irls import Fit, fit_irls
 from plam.regression.problem import Problem
 from plam.runtime.linalg import inverse
@@ -24,7 +25,7 @@ _LOST = 1e6
 
 def separates(problem: Problem, sizes: IntArray) -> bool:
     """Whether the structure, left unpenalised, has no finite maximum likelihood."""
-    if not problem.family.separation_ridge or len(problem.columns(sizes)) == 1:
+    if not problem.family.support.separation_ridge() or len(problem.columns(sizes)) == 1:
         return False
     none = np.zeros(problem.matrix.shape[1])
     return mle_diverges(problem, sizes, none, fit_irls(problem, sizes, none, tolerance=1e-10))
@@ -37,9 +38,8 @@ def mle_diverges(problem: Problem, sizes: IntArray, ridge: FloatArray, fit: Fit)
     lost = np.sum(
         inverse(problem.information(fit.eta, columns) + 1e-9 * spread + np.diag(ridge[columns])) * spread
     )
-    return not fit.converged or float(lost) > _LOST / min(
-        1.0, 100 * problem.family.event_rate(problem.response)
-    )
+    event_rate = float(np.mean(observed(problem.response)))
+    return not fit.converged or float(lost) * min(1.0, 100 * event_rate) > _LOST
 
 
 def ordinary_codes(design: Design) -> Iterator[tuple[Any, IntArray, Sequence[Any]]]:
@@ -58,7 +58,7 @@ def saturated_codes(block: FloatArray) -> IntArray | None:
     return codes if len(values) == block.shape[1] + 1 else None
 
 
-def pure_levels(family: Family, y: FloatArray, codes: IntArray) -> dict[int, float]:
+def pure_levels(family: Family, y: ResponseArray, codes: IntArray) -> dict[int, float]:
     """The levels whose response is one of the family's bounds throughout, each with that bound.
 
     There are none if no level is left to estimate anything from.
@@ -66,7 +66,7 @@ def pure_levels(family: Family, y: FloatArray, codes: IntArray) -> dict[int, flo
     counts = np.bincount(codes)
     pure = {
         level: bound
-        for bound in family.bounds()
+        for bound in family.support.bounds()
         for level in np.flatnonzero(
             (np.bincount(codes, np.abs(y - bound) <= 2 * NEAR_BOUND) == counts) & (counts > 0)
         ).tolist()
@@ -74,7 +74,7 @@ def pure_levels(family: Family, y: FloatArray, codes: IntArray) -> dict[int, flo
     return pure if len(pure) < np.count_nonzero(counts) else {}
 
 
-def softened(family: Family, y: FloatArray, factors: Sequence[IntArray]) -> FloatArray:
+def softened(family: Family, y: ResponseArray, factors: Sequence[IntArray]) -> ResponseArray:
     """The response with the `pure_levels` of these factors just inside their bounds.
 
     Such a level then has a finite coefficient, and the others are as they would be without its rows.

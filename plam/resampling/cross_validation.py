@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import FloatArray, IntArray, ResponseArray
 from plam.design import Design
 from plam.design.row_maps import GroupMeans
 from plam.families import Family
+from plam.families.outcomes import is_time_to_event
 from plam.resampling.partitions import Split, read_folds
 from plam.resampling.runner import repeat
 from plam.resampling.training import Fitter, count_unconverged, train
@@ -69,14 +70,14 @@ class CrossValidation:
 
 
 def ranking_scores(
-    family: Family, y: FloatArray, predicted: FloatArray, prior: FloatArray
+    family: Family, y: ResponseArray, predicted: FloatArray, weights: FloatArray
 ) -> dict[str, float]:
     """The field of `CrossValidation` that holds the family's concordance."""
-    return {"concordance" if family.takes_times else "auc": family.concordance(y, predicted, prior)}
+    return {"concordance" if is_time_to_event(y) else "auc": family.concordance(y, predicted, weights)}
 
 
 def score_held_out(
-    response: FloatArray,
+    response: ResponseArray,
     weights: FloatArray,
     index: pd.Index,
     family: Family,
@@ -88,12 +89,10 @@ def score_held_out(
     n = len(response)
     rows = np.arange(n) if rows is None else rows
     mean = family.mean(eta)
-    mse = (
-        math.nan
-        if family.takes_times
-        else float(np.average((response[rows] - mean) ** 2, weights=weights[rows]))
-    )
-    variance = float(np.average((response - np.average(response, weights=weights)) ** 2, weights=weights))
+    mse = variance = math.nan
+    if not is_time_to_event(response):
+        mse = float(np.average((response[rows] - mean) ** 2, weights=weights[rows]))
+        variance = float(np.average((response - np.average(response, weights=weights)) ** 2, weights=weights))
     deviance = family.deviance(response[rows], eta, weights[rows]) / float(weights[rows].sum())
     times = np.bincount(rows, minlength=n)
     predictions = pd.Series(np.bincount(rows, mean, n) / np.where(times, times, np.nan), index)

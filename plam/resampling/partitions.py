@@ -11,6 +11,7 @@ import pandas as pd
 from plam._typing import IntArray
 from plam.design import Design
 from plam.exceptions import PlamError
+from plam.families.outcomes import observed
 from plam.fitting.options import whole_number
 from plam.runtime.wording import quote
 from plam.tables.containers import Table, read_vector
@@ -97,7 +98,7 @@ def _of_splitter(splitter: Any, design: Design) -> list[Split]:
     way_out = "Give a fold label for each row instead; group labels hold out one group at a time."
     try:
         groups = () if design.groups is None else (design.groups.codes.copy(),)
-        y = design.response.copy() if design.survival is None else 1.0 * (design.response > 0)
+        y = observed(design.response).copy()
         pairs = list(splitter.split(np.zeros((n, 1)), y, *groups))
         splits = [Split(np.arange(n)[held_out], np.arange(n)[training]) for training, held_out in pairs]
     except (ValueError, TypeError, IndexError) as error:

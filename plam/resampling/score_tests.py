@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import orth
 
 from plam._typing import FloatArray, IntArray
+from plam.families import FAMILIES
 from plam.regression import Problem, fit_irls
 
 # A direction that keeps less than this share of its length, once others are projected out, is rounding.
@@ -15,9 +16,14 @@ _NEGLIGIBLE = 1e-7
 
 
 def cautious_test(problem: Problem, sizes: IntArray, term: int, fewer: int, more: int) -> float:
-    """`score_test`, passed under each family that the problem's own asks for."""
-    families = problem.family.for_testing()
-    return max(score_test(replace(problem, family=family), sizes, term, fewer, more) for family in families)
+    """`score_test`, which under least squares must also be passed under Huber's loss.
+
+    A curve can bend to meet one outlier at its edge, and the F-test takes that for proof.
+    """
+    problems = (
+        [problem, replace(problem, family=FAMILIES["huber"])] if problem.is_least_squares else [problem]
+    )
+    return max(score_test(each, sizes, term, fewer, more) for each in problems)
 
 
 def score_test(problem: Problem, sizes: IntArray, term: int, fewer: int, more: int) -> float:
@@ -30,9 +36,10 @@ def score_test(problem: Problem, sizes: IntArray, term: int, fewer: int, more: i
     sizes = sizes.copy()
     sizes[term] = fewer
     fit = fit_irls(problem, sizes, tolerance=1e-6)
-    root, pearson = family.whitened(problem.response, fit.eta, problem.weights)
-    known = orth(_unit_length(root(problem.matrix[:, problem.columns(sizes)])), _NEGLIGIBLE)
-    added = _unit_length(root(problem.matrix[:, start + fewer : start + more]))
+    local = problem.quadratic(fit.eta)
+    pearson = local.whitened_residual()
+    known = orth(_unit_length(local.whiten(problem.matrix[:, problem.columns(sizes)])), _NEGLIGIBLE)
+    added = _unit_length(local.whiten(problem.matrix[:, start + fewer : start + more]))
     added = _span(added - known @ (known.T @ added))
     df, df_resid = added.shape[1], problem.n - known.shape[1] - added.shape[1]
     if df == 0 or df_resid < 1:

@@ -13,6 +13,7 @@ from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Design
 from plam.design.numbering import members_of
 from plam.families import Family
+from plam.families.outcomes import observed
 from plam.fitting.model import Model
 from plam.fitting.options import whole_number
 from plam.fitting.preparation import with_selection_weights
@@ -47,7 +48,7 @@ def split_test(
     generator = np.random.default_rng(whole_number("random_state", random_state, 0))
     # Halves matched on a continuous response would share their noise. Dealing out two classes evenly is
     # case-control sampling, which moves only the intercept.
-    classes = design.response if design.survival is None else np.sign(design.response)
+    classes = observed(design.response)
     strata = classes if len(np.unique(classes)) == 2 else np.zeros(len(classes))
     halves = [design.folds(2, generator, strata) == 0 for _ in range(splits)]
     job = partial(_select_and_test, fit, family)
@@ -75,7 +76,8 @@ def _select_and_test(
     training, model = train(fit, design, np.flatnonzero(selects))
     positions, is_line, is_whole = _shortlist(training, model, family)
     pvalues = np.ones((len(positions), 2))
-    if len(positions) and np.ptp(y := design.response[~selects]) > 0 and family.informative_rows(y):
+    y = design.response[~selects]
+    if len(positions) and (y != y[0]).any() and family.support.informative_rows(y):
         testing = design.subset(np.flatnonzero(~selects))
         terms = expand_terms(replace(testing.candidates, grown=_grown(training, model)), positions)
         testing = with_selection_weights(testing, family)
@@ -119,7 +121,7 @@ def _shortlist(training: Design, model: Model, family: Family) -> tuple[IntArray
     spread = np.array(
         [effects[:, end - size : end].sum(axis=1).std() for end, size in zip(ends, sizes, strict=True)]
     )
-    rows = family.informative_rows(training.response)
+    rows = family.support.informative_rows(training.response)
     room = (
         min(rows, training.units) if model.grouping and np.isnan(model.grouping.variance) else rows
     ) - training.fixed.shape[1]

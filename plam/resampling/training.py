@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
 import pandas as pd
 
 from plam._typing import FloatArray, IntArray
@@ -20,12 +19,12 @@ def train(fit: Fitter, design: Design, rows: IntArray) -> tuple[Design, Model]:
     """The design of these rows, and everything redone on it."""
     try:
         require_rows(len(rows), 1, ())
-        if np.ptp(design.response[rows]) == 0:
+        if ((y := design.response[rows]) == y[0]).all():
             raise PlamError(
                 f"The response {design.response_name!r} has one value or class only in them. Every training "
                 "part needs rows that differ: choose other folds, or collect more of the rare rows."
             )
-        if design.survival is not None and not (design.response[rows] > 0).any():
+        if design.survival is not None and not y["event"].any():
             raise PlamError("They have no events. Choose folds that spread the events.")
         training = design.subset(rows)
         return training, fit(training)

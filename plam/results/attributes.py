@@ -190,11 +190,8 @@ class FitAttributes:
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`; for Cox's model, the martingale residuals."""
-        record = self._record
-        parts = record.family.observed_and_expected(
-            record.response, record.model.estimate.eta, record.weights
-        )
-        return pd.Series(np.subtract(*parts), record.rows.index)
+        rows = self._record.residuals()
+        return pd.Series(rows.observed - rows.expected, self._record.rows.index)
 
     @property
     def nobs(self) -> int:
@@ -214,10 +211,7 @@ class FitAttributes:
     @property
     def scale(self) -> float:
         """The residual variance; for "huber" a robust standard deviation; else the dispersion in use."""
-        record, estimate = self._record, self._record.model.estimate
-        return float(
-            record.family.reported_scale(record.response, estimate.eta, record.weights, estimate.scale)
-        )
+        return float(self._record.residuals().scale)
 
     @cached_property
     def rsquared(self) -> float:

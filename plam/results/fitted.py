@@ -10,7 +10,7 @@ import pandas as pd
 from plam._typing import FloatArray
 from plam.design import Design
 from plam.exceptions import PlamError
-from plam.families.risk_sets import RiskSets, strata_and_ranks
+from plam.families.risk_sets import RiskSets
 from plam.fitting.model import Model
 from plam.fitting.options import one_of, switch, whole_number
 from plam.formula.environment import Environment, capture_environment
@@ -168,9 +168,7 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         times = read_times(times, survival.times, baseline)
         index, eta = self._linear_predictor((data, extrapolate, offset, environment), average)
         strata = (
-            strata_and_ranks(record.response)[0]
-            if data is None
-            else survival.strata_of(data, len(eta), environment)
+            record.response["stratum"] if data is None else survival.strata_of(data, len(eta), environment)
         )
         probabilities = survival_probabilities(baseline, survival.times, strata, eta, times)
         return pd.DataFrame(probabilities, index, pd.Index(times, name="time"))

@@ -281,7 +281,7 @@ def parametric_part(record: Record, terms: tuple[FittedTerm, ...]) -> Parameters
             continue
         is_level += [term.kind == "factor"] * len(rows[-1])
         positions += [-1 if term.position is None else term.position] * len(rows[-1])
-    kept = slice(0 if record.family.has_intercept else 1, None)
+    kept = slice(0 if record.has_intercept else 1, None)
     return Parameters(
         label_index(names[kept]), np.vstack(rows)[kept], np.array(is_level)[kept], np.array(positions)[kept]
     )

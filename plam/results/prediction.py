@@ -174,7 +174,7 @@ def contributions(terms: tuple[FittedTerm, ...], rows: Encoded) -> pd.DataFrame:
     parts = np.empty((len(rows.index), len(terms)))
     for place, term in enumerate(terms):
         parts[:, place] = np.where(rows.complete, term.columns(rows) @ term.coef, np.nan)
-        if not term.record.family.has_intercept:  # which would make up for an ordinary term's mean
+        if not term.record.has_intercept:  # which would make up for an ordinary term's mean
             parts[:, place] -= np.mean(term.columns(term.record.rows) @ term.coef)
     return pd.DataFrame(parts, index=rows.index, columns=label_index(term.label for term in terms))
 
@@ -205,18 +205,17 @@ class Prediction:
             - moments.to_link(moments.mean - step, moments.variance)
         ) / (2 * step)
         self.se_mean = pd.Series(self._se * slope * family.slope(moments.eta), moments.index, name="mean_se")
+        self._obs_variance = family.predictive_variance(moments.variance, moments.noise)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The 1 − `alpha` interval for the mean or, with `obs`, for a Gaussian observation.
 
         A row of new data has weight 1.
         """
-        if obs and not self._family.has_prediction_intervals:
-            raise PlamError(f'obs=True needs family="gaussian", and this fit is {self._family.name!r}.')
         moments = self._moments
-        half = critical_value(alpha, self._df) * (
-            np.sqrt(moments.variance + moments.noise) if obs else self._se
-        )
+        if (variance := self._obs_variance if obs else moments.variance) is None:
+            raise PlamError(f'obs=True needs family="gaussian", and this fit is {self._family.name!r}.')
+        half = critical_value(alpha, self._df) * np.sqrt(variance)
         ends = {
             end: self._family.mean(moments.to_link(moments.mean + sign * half))
             for end, sign in (("lower", -1), ("upper", 1))
@@ -226,7 +225,7 @@ class Prediction:
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The mean, its standard error and the intervals, under statsmodels' column names."""
         columns = {"mean": self.predicted_mean.to_numpy(), "mean_se": self.se_mean.to_numpy()}
-        for name in ("mean", "obs") if self._family.has_prediction_intervals else ("mean",):
+        for name in ("mean",) if self._obs_variance is None else ("mean", "obs"):
             for end, values in self.conf_int(name == "obs", alpha).items():
                 columns[f"{name}_ci_{end}"] = values.to_numpy()
         return pd.DataFrame(columns, index=self.predicted_mean.index)

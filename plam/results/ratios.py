@@ -24,7 +24,7 @@ def ratio_rows(results: FitAttributes, alpha: float) -> list[list[Any]]:
     record, parametric = results._record, results._parametric
     terms = {term.position: term for term in results._terms}
     ends, rows = np.column_stack((results.params, results.conf_int(alpha))), []
-    has_intercept = int(record.family.has_intercept)
+    has_intercept = int(record.has_intercept)
     for place, position in list(enumerate(parametric.positions.tolist()))[has_intercept:]:
         if position in record.model.proxies:
             continue

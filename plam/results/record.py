@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from plam._typing import BoolArray, FloatArray, IntArray
+from plam._typing import BoolArray, FloatArray, IntArray, ResponseArray
 from plam.design import Design, Encoded, Encoder
 from plam.design.numbering import is_pair, term_labels, variables_of
 from plam.design.survival import Survival
 from plam.design.wide_encoder import WideEncoder
 from plam.exceptions import PlamError
 from plam.families import FAMILIES, Family
+from plam.families.reporting import RowResiduals
 from plam.fitting.model import Model
 from plam.posterior.averaging import Average
 from plam.posterior.summaries import Posterior
@@ -93,7 +94,7 @@ class Record:
     model: Model
     encoder: Encoder
     rows: Encoded
-    response: FloatArray
+    response: ResponseArray
     weights: FloatArray
     written: IntArray
     forced: IntArray
@@ -134,6 +135,15 @@ class Record:
     def family(self) -> Family:
         return FAMILIES[self.model.options.family]
 
+    @cached_property
+    def has_intercept(self) -> bool:
+        return bool(len(self.family.intercepts(self.response, self.weights, self.rows.offset)))
+
+    def residuals(self) -> RowResiduals:
+        """Those of the training rows."""
+        estimate = self.model.estimate
+        return self.family.residuals(self.response, estimate.eta, self.weights, estimate.scale)
+
     def posterior(self, asked: str) -> Posterior:
         """The posterior, which `asked` needs."""
         if self.model.posterior is None:
@@ -153,7 +163,7 @@ class Record:
     @property
     def df_fit(self) -> float:
         """The effective number of coefficients, with the intercept if the family has one."""
-        return float(self.edf.sum()) - (not self.family.has_intercept)
+        return float(self.edf.sum()) - (not self.has_intercept)
 
     @property
     def df_resid(self) -> float:

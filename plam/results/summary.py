@@ -127,7 +127,7 @@ def _add_weighed_terms(listing: _Listing, results: FitAttributes, alpha: float) 
         )
         if position in chosen and not is_level and not is_pair(position)
     ]
-    is_bare = record.family.has_intercept and len(ordinary) == 1 and bool(lines or record.model.proxies)
+    is_bare = record.has_intercept and len(ordinary) == 1 and bool(lines or record.model.proxies)
     if is_bare and lines:
         lines.insert(0, [*ordinary[0][:3], *ordinary[0][5:], "", "", ""])
     listing.add(["Ordinary terms", *headers], [] if is_bare else ordinary, "params")
@@ -249,7 +249,7 @@ def _settings(results: FitAttributes) -> list[tuple[str, str]]:
     ]
     if record.survival is not None:
         strata = len(record.survival.strata)
-        settings.insert(3, ("No. Events:", f"{np.count_nonzero(record.response > 0):,}"))
+        settings.insert(3, ("No. Events:", f"{np.count_nonzero(record.response['event']):,}"))
         settings[4:4] = [("No. Strata:", f"{strata:,}")] if strata > 1 else []
     if (grouping := record.model.grouping) is not None:
         settings.insert(3, ("No. Groups:", f"{grouping.count:,}"))

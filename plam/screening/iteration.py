@@ -12,7 +12,7 @@ from scipy.special import chdtri
 
 from plam._typing import FloatArray, IntArray
 from plam.design import Design
-from plam.families import Family
+from plam.families import FAMILIES, Family
 from plam.regression import Fit, Problem, fit_irls
 from plam.regression.complexity import ComplexityPenalty, TermStates
 from plam.regression.search import Search
@@ -20,7 +20,7 @@ from plam.runtime.tall import MANY_ROWS
 from plam.screening.evidence import Evidence, Projection, gather_evidence
 from plam.screening.masking import masked_pair
 from plam.screening.scan import Scanner
-from plam.screening.target import Target
+from plam.screening.target import Target, screening_residuals
 from plam.terms.expansion import Expander
 
 # A bound on the passes over all columns. Each round can double the number of terms.
@@ -69,11 +69,11 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
     """Alternate passes over all candidates with a stepwise search among the most promising."""
     candidates, p = design.candidates, len(design.candidates)
     patience = _PATIENCE - (p > _VERY_MANY)
-    robust, response = family.for_screening(design.response)
-    design = replace(design, response=response)
+    if (additive := family.additive_response(design.response)) is not None:
+        design, family = replace(design, response=additive), FAMILIES["huber"]
     expander = Expander(candidates)
     pool = np.flatnonzero(candidates.forced)
-    problem = Problem.of(design, expander.terms(pool), robust)
+    problem = Problem.of(design, expander.terms(pool), family)
     problem.check_room()
     sizes = problem.smallest
     fit = fit_irls(problem, sizes, tolerance=_TOLERANCE)
@@ -92,7 +92,7 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
         ]
         new = np.setdiff1d(np.concatenate([*promising, pair]), pool)
         pool = np.concatenate((pool, new[candidates.k[new] <= _MOST_LEVELS]))
-        problem = Problem.of(design, expander.terms(pool), robust)
+        problem = Problem.of(design, expander.terms(pool), family)
         before = np.pad(sizes, (0, len(pool) - len(sizes)))
         sizes = _search(problem, problem.nearest(np.maximum(before, np.isin(pool, pair))), fit.eta, p)
         if np.array_equal(sizes, before):
@@ -119,7 +119,7 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
 
 
 def _project(problem: Problem, sizes: IntArray, fit: Fit) -> Projection:
-    residuals = problem.family.screening_residuals(problem.response, fit.eta, problem.weights)
+    residuals = screening_residuals(problem, fit.eta, problem.weights)
     return Projection.of(problem, sizes, Target.of(*residuals))
 
 
@@ -135,8 +135,11 @@ def _pair(
 
 def _search(problem: Problem, sizes: IntArray, eta: FloatArray, p: int) -> IntArray:
     """Add and drop terms leniently: a term stays if it does about as well as the best of p noise columns."""
-    family, response = problem.family.for_searching(problem.response, eta, problem.weights)
-    problem = replace(problem, family=family, response=response).approximated(eta)
+    if problem.has_additive_noise:
+        # With its outliers pulled in, the response suits least squares, where moves are exact and cheap.
+        response = eta + screening_residuals(problem, eta, problem.weights)[1]
+        problem = replace(problem, family=FAMILIES["gaussian"], response=response)
+    problem = problem.approximated(eta)
     states = TermStates.of(problem, detect_linear=True)
     level = min(_EXPECTED_FALSE / p, _LARGEST_LEVEL)
     tries = np.where(states.is_curve, problem.widths[states.term] - 1, 1)

@@ -9,6 +9,10 @@ import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.families import robust_scale
+from plam.regression import Problem
+
+# In robust standard deviations: costs 1% of efficiency under normal noise, and tames Cauchy noise.
+_CLIP = 2.0
 
 
 @dataclass(frozen=True)
@@ -43,3 +47,14 @@ class Target:
         """Ĝₙ at each residual, centred. Ties share the largest rank."""
         values = np.cumsum(np.bincount(self.levels, self.weights))[self.levels]
         return values - self.weights @ values
+
+
+def screening_residuals(
+    problem: Problem, eta: FloatArray, weights: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The weights and residuals against which the iterative screen scores columns. Outliers are pulled in."""
+    if not problem.has_additive_noise:
+        return problem.family.pseudo_residuals(problem.response, eta, weights)
+    residual, root = problem.response - eta, np.sqrt(weights)
+    limit = _CLIP * robust_scale(np.abs(residual) * root) / root
+    return weights, np.clip(residual, -limit, limit)

@@ -15,7 +15,7 @@ from plam.regression import Fit, Problem, fit_irls
 from plam.regression.irls import predictor
 from plam.regression.search import Search
 from plam.runtime.tall import Matrix
-from plam.screening.target import Target
+from plam.screening.target import Target, screening_residuals
 from plam.selection.criteria import refit_complexity
 from plam.selection.settings import Task
 from plam.terms import Terms
@@ -75,10 +75,9 @@ class Pilot:
     @cached_property
     def target(self) -> Target:
         """The residuals, as the screen would take them."""
-        family, at = self.problem.family, (self.problem.response, self.fit.eta)
-        return Target.of(
-            *family.screening_residuals(*at, family.dispersed_weights(*at, self.problem.weights))
-        )
+        problem, eta = self.problem, self.fit.eta
+        weights = problem.family.dispersed_weights(problem.response, eta, problem.weights)
+        return Target.of(*screening_residuals(problem, eta, weights))
 
     def block(self, position: int, grown: Mapping[int, int] | None = None) -> Matrix:
         """A term's coordinates, if these variables had those `k`."""

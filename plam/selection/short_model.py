@@ -64,7 +64,7 @@ def _selected(
     stack: Stack, signals: Selected, estimate: Estimate, proxies: frozenset[int] = frozenset()
 ) -> Selected:
     held_out = _held_out(stack, estimate, len(proxies))
-    if proxies and (problem := signals.problem).family.has_prediction_intervals:
+    if proxies and (problem := signals.problem).is_least_squares:
         # The proxies were chosen to fit these rows, so the noise is measured on held-out ones.
         errors = problem.weights * (problem.response - held_out) ** 2 / (1 + estimate.leverage)
         factor = max(float(errors.mean()) / (estimate.scale + problem.floor), 1.0)
@@ -128,7 +128,7 @@ def _panel(projector: Projector, size: int) -> tuple[list[Point], int]:
 def _estimate(problem: Problem, point: Point) -> Estimate:
     """The projection's coefficients, with the uncertainty that the family's likelihood gives them."""
     coef, hessian = point.coef.copy(), np.diag(point.ridge[problem.columns(point.sizes)])
-    coef[0] *= problem.family.has_intercept
+    coef[0] *= bool(len(problem.intercepts))
     fit = Fit(coef, point.penalised.eta, point.penalised.converged)
     return conditional_inference(problem, point.sizes, fit, hessian, point.lambdas, None)
 

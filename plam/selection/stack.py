@@ -98,7 +98,7 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
 
 def _null_problem(sampled: Sampled, signals: Selected) -> Problem:
     problem, response = signals.problem, sampled.response
-    y = problem.family.held_out_response(problem.response, problem.weights)
+    limits = None
     if response.outlier_rate:
         sizes = np.abs(
             (response.lower + response.fixed @ response.centre) / response.root - sampled.held_out.mean
@@ -106,7 +106,9 @@ def _null_problem(sampled: Sampled, signals: Selected) -> Problem:
         limit = np.maximum(
             _LARGEST_RESIDUAL * response.spread / response.root, np.quantile(sizes, 1 - _MOST_CUT)
         )
-        y = problem.family.winsorised(y, problem.offset + sampled.held_out.mean, limit)
+        eta = problem.offset + sampled.held_out.mean
+        limits = eta - limit, eta + limit
+    y = problem.family.held_out_response(problem.response, problem.weights, limits)
     return replace(Problem.of(signals.task.design, Terms((), ()), problem.family), response=y)
 
 
@@ -143,7 +145,7 @@ def _posterior_member(
 
 def _intercept_shift(null: Problem, eta: FloatArray) -> float:
     """The latent model describes a typical row, and skewed noise puts the family's own mean elsewhere."""
-    if not null.family.has_intercept:
+    if not len(null.intercepts):
         return -float(np.mean(eta - null.offset))
     rows = Rows(null.response, null.weights, eta, null.matrix[:, :1])
     problem = Problem.of(rows, Terms((), ()), null.family)
@@ -177,7 +179,7 @@ def _ridge_members(sampled: Sampled, signals: Selected, null: Problem) -> list[M
         [],
     )
     for score in ridge_scores(scanner, null, sampled.response, sampled.background, sampled.strength, seed):
-        coef, factor, held_out = calibrate(null, score.held_out, null.family.is_least_squares)
+        coef, factor, held_out = calibrate(null, score.held_out, null.is_least_squares)
         fixed = fixed_transform(design.fixed) @ (coef + factor * score.fixed)
         fitted = design.offset + design.fixed @ fixed + factor * score.fitted
         members.append(Member(fitted, held_out, fixed, places=score.places, slopes=factor * score.slopes))
@@ -187,7 +189,7 @@ def _ridge_members(sampled: Sampled, signals: Selected, null: Problem) -> list[M
 def _noise(average: Average, sampled: Sampled, signals: Selected, held_out: FloatArray) -> float:
     """The variance of the noise, raised until the intervals hold the held-out rows, outliers and all."""
     problem, response, variances = signals.problem, sampled.response, sampled.held_out.variance
-    if not problem.family.has_prediction_intervals:
+    if not problem.is_least_squares:
         return average.noise
     sizes = np.abs(problem.response - held_out) / np.sqrt(variances)
     # The quantile of conformal prediction (Vovk, Gammerman and Shafer 2005), which allows for few rows.

@@ -57,7 +57,7 @@ class Stage:
             if [term.basis.size for term in terms.members] != self.problem.widths.tolist():
                 stage = Stage(self.task, replace(shortlist, terms=terms))
         problem = stage.problem
-        if problem.is_tall and not problem.family.is_least_squares:
+        if problem.is_tall and not problem.is_least_squares:
             sizes = problem.smallest if shortlist.hint is None else problem.nearest(shortlist.hint)
             stage.compact = problem.approximated(fit_irls(problem, sizes).eta)
         return stage
@@ -149,7 +149,7 @@ class Stage:
     ) -> Estimate:
         """The structure with its lines unpenalised, and each curve as smooth as its data suggest."""
         problem, compact, sizes = self.problem, self.compact, self.problem.whole(sizes)
-        if problem.family.bounds():
+        if problem.family.support.bounds():
             problem = compact = with_pure_levels_softened(problem, sizes)
         fit, ridge, separated = refit(compact, sizes)
         hessian = np.diag(ridge[problem.columns(sizes)])

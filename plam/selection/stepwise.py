@@ -105,7 +105,7 @@ def _confirmed(problem: Problem, search: Search, found: ScoredStructure) -> Scor
     takes that for a strong effect. On the normal scores of the residuals no row counts for much.
     """
     states = search.complexity.states
-    while problem.family.has_free_shape:
+    while problem.has_additive_noise:
         margins, ranks = [], _RankTest(problem, found.sizes)
         for entry in np.flatnonzero(
             states.allowed & (states.size < np.minimum(found.sizes, problem.straight + 1)[states.term])

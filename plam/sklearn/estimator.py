@@ -17,6 +17,8 @@ from sklearn.utils.validation import validate_data
 
 from plam.exceptions import PlamError
 from plam.families import FAMILIES
+from plam.families.catalogue import for_any_numbers
+from plam.families.supports import Amounts
 from plam.fitting.options import family_name, one_of
 from plam.tables.foreign import as_pandas
 from plam.tables.opening import as_frame, named_table
@@ -42,7 +44,7 @@ def labelled(X: Any) -> pd.DataFrame | None:
 def family_for(family: Any, y: np.ndarray) -> str:
     """scikit-learn's checks give a family for positive responses any numbers from zero up."""
     named = FAMILIES[family_name(family)]
-    return named.for_any_numbers(y).name if y.dtype.kind in "fiu" else named.name
+    return for_any_numbers(named, y).name if y.dtype.kind in "fiu" else named.name
 
 
 def is_survival(y: Any) -> bool:
@@ -60,7 +62,7 @@ class Estimator(BaseEstimator):
         tags.target_tags.required = True
         with contextlib.suppress(PlamError):  # a bad option is for `fit` to refuse
             family = FAMILIES[family_name(getattr(self, "family", "gaussian"))]
-            tags.target_tags.positive_only = family.needs_positive_response
+            tags.target_tags.positive_only = isinstance(family.support, Amounts)
         tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self.missing in ("impute", "low")
         return tags

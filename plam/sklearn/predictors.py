@@ -25,7 +25,9 @@ from plam.design.call import time_and_event
 from plam.design.numbering import variables_of
 from plam.exceptions import DataWarning, PlamError, warn
 from plam.families import FAMILIES
-from plam.families.risk_sets import harrell_concordance, outcome_codes
+from plam.families.outcomes import outcomes
+from plam.families.risk_sets import harrell_concordance
+from plam.families.supports import EventTimes
 from plam.fitting.options import family_name, switch
 from plam.results.record import Record
 from plam.runtime.wording import quote
@@ -220,7 +222,7 @@ class PLAMRegressor(RegressorMixin, _Model):
 
     def fit(self, X: Any, y: Any, weights: Any = None, groups: Any = None) -> PLAMRegressor:
         """Screen and fit. `weights` are inverse variances, not the repeat counts of `sample_weight`."""
-        if is_survival(y) or FAMILIES[family_name(self.family)].takes_times:
+        if is_survival(y) or isinstance(FAMILIES[family_name(self.family)].support, EventTimes):
             raise PlamError("PLAMRegressor predicts a mean. For a time to an event, use PLAMSurvival.")
         X, y, weights = self._read_training(X, y, weights)
         self._fit(X, y, weights, groups, family_for(self.family, y))
@@ -340,8 +342,8 @@ class PLAMSurvival(_Model):
         """Harrell's concordance of the risk scores."""
         times, events = time_and_event(self._checked(y), True)
         check_consistent_length(risk := self.predict(X), times)
-        codes = outcome_codes(np.unique(times, return_inverse=True)[1], events)
-        return harrell_concordance(codes, risk, np.ones(len(risk)))
+        observed = outcomes(np.unique(times, return_inverse=True)[1], events)
+        return harrell_concordance(observed, risk, np.ones(len(risk)))
 
     @staticmethod
     def _checked(y: Any) -> Any:

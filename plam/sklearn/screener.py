@@ -15,6 +15,7 @@ from plam import api
 from plam._typing import BoolArray
 from plam.exceptions import PlamError
 from plam.families import FAMILIES
+from plam.families.supports import Proportions
 from plam.fitting.options import family_name
 from plam.sklearn.estimator import Estimator, by_position, family_for
 
@@ -67,7 +68,7 @@ class Screener(SelectorMixin, Estimator):
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         with contextlib.suppress(PlamError):
-            if FAMILIES[family_name(self.family)].most_classes == 2:
+            if isinstance(FAMILIES[family_name(self.family)].support, Proportions):
                 tags.classifier_tags = ClassifierTags(multi_class=False)
         return tags
 

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import softmax
 
 from plam._typing import BoolArray, FloatArray, IntArray
+from plam.families.outcomes import sort_key
 from plam.posterior.background import Background, standardise
 from plam.posterior.latent import Response
 from plam.regression import Problem, fit_irls
@@ -65,7 +66,7 @@ def ridge_scores(
     plain, eta = scanner.candidates.plain, fit_irls(null, null.smallest).eta
     weights, working = null.family.pseudo_residuals(null.response, eta, null.weights)
     working = working * weights / null.weights * (null.weights.sum() / weights.sum())
-    labels = stratified_folds(null.response, min(_FOLDS, null.n), np.random.default_rng(seed))
+    labels = stratified_folds(sort_key(null.response), min(_FOLDS, null.n), np.random.default_rng(seed))
     folds = labels[:, None] == np.unique(labels)
     pulls = [
         response.whiten_adjoint(_pulls(background, each, working * response.root, folds))

@@ -11,7 +11,8 @@ from pandas.testing import assert_frame_equal
 
 import plam
 from plam.families import FAMILIES
-from plam.families.risk_sets import RiskSets, harrell_concordance, outcome_codes
+from plam.families.outcomes import outcomes
+from plam.families.risk_sets import RiskSets, harrell_concordance
 from plam.sklearn import PLAMSurvival, Screener
 
 ALL = "Surv(time, event) ~ s(.) - centre"
@@ -47,17 +48,18 @@ def test_ordinary_terms_are_those_of_phreg(strata, tied):
 
 def test_the_score_and_the_information_are_the_likelihoods_derivatives():
     rng = np.random.default_rng(1)
-    y = outcome_codes(rng.integers(0, 6, 40), rng.random(40) < 0.7, rng.integers(0, 2, 40))
+    y = outcomes(rng.integers(0, 6, 40), rng.random(40) < 0.7, rng.integers(0, 2, 40))
     X, eta, weights, step = rng.normal(size=(40, 2)), rng.normal(size=40), rng.uniform(0.5, 2, 40), 1e-5
     X -= X.mean(axis=0)
 
     def score(eta, weights=weights):
-        return X.T @ (weights * (y > 0) - RiskSets(y, eta, weights).expected)
+        return X.T @ (weights * y["event"] - RiskSets(y, eta, weights).expected)
 
     def slope(function):
         return np.array([(function(eta + step * x) - function(eta - step * x)) / (2 * step) for x in X.T])
 
-    root, residual = FAMILIES["cox"].whitened(y, eta, weights)
+    local = FAMILIES["cox"].quadratic(y, eta, weights)
+    root, residual = local.whiten, local.whitened_residual()
     assert_allclose(score(eta), slope(lambda eta: RiskSets(y, eta, weights).loglike), rtol=1e-6)
     assert_allclose(root(X).T @ root(X), -slope(score), rtol=1e-6)
     assert_allclose(root(X).T @ residual, score(eta))
@@ -80,7 +82,7 @@ def test_concordance_is_that_of_a_loop_over_pairs():
             and (times[i] < times[j] or (times[i] == times[j] and not events[j]))
         ):
             total += weights[i] * weights[j] * np.array([(1 + np.sign(risk[i] - risk[j])) / 2, 1])
-    ours = harrell_concordance(outcome_codes(times, events, strata), risk, weights)
+    ours = harrell_concordance(outcomes(times, events, strata), risk, weights)
     assert ours == pytest.approx(total[0] / total[1])
 
 
@@ -162,7 +164,7 @@ def test_resampling_keeps_the_events_spread():
         and results.stability(2, n_jobs=1).selected["x0"] == 1
     )
     design = results._training_data.unchanged(results._record, "")
-    assert np.ptp(np.bincount(design.folds(5, np.random.default_rng(0)), design.response > 0)) <= 2
+    assert np.ptp(np.bincount(design.folds(5, np.random.default_rng(0)), design.response["event"])) <= 2
 
 
 def test_the_summary_gives_events_ratios_and_crossing_hazards():

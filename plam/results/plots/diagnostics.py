@@ -8,7 +8,10 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from plam._typing import FloatArray
-from plam.families.risk_sets import RiskSets, outcome_codes, strata_and_ranks
+from plam.families.latent_response import has_additive_noise
+from plam.families.outcomes import outcomes
+from plam.families.risk_sets import RiskSets
+from plam.families.supports import are_two_classes
 from plam.results.plots import canvas
 from plam.results.record import Record
 from plam.results.text import shorten
@@ -16,8 +19,9 @@ from plam.results.text import shorten
 
 def plot_diagnostics(record: Record) -> Figure:
     family, estimate = record.family, record.model.estimate
-    y, mean = family.observed_and_expected(record.response, estimate.eta, record.weights)
-    residuals, dots = _standardised(record), canvas.dots(len(y))
+    rows = record.residuals()
+    y, mean = rows.observed, rows.expected
+    residuals, dots = _studentised(rows.standardised, estimate.leverage), canvas.dots(len(y))
     # In a crowd the points are faint, but the odd ones out are what these plots are for.
     odd = (np.abs(residuals) > 4) | (estimate.leverage > 10 * estimate.leverage.mean())
     dots |= {key: np.where(odd, canvas.dots(100)[key], dots[key]) for key in ("s", "alpha")}
@@ -26,13 +30,13 @@ def plot_diagnostics(record: Record) -> Figure:
     trend, shape, agreement, leverage = figure.subplots(2, 2).flat
 
     trend.scatter(estimate.eta, residuals, **dots)
-    if family.has_centred_residuals:
+    if has_additive_noise(family, record.response):  # other residuals do not average zero along a true fit
         _draw_averages(trend, estimate.eta, residuals, np.ones(len(y)), estimate.eta)
     trend.set(xlabel=family.labels.predictor, ylabel=name)
 
     if record.survival is not None:
         _draw_survival(shape, record, record.survival.times)
-    elif family.has_two_classes(y):
+    elif family.support.bounds().keys() == {0, 1} and are_two_classes(y):
         _draw_classes(shape, mean, y)
     else:
         shape.scatter(ndtri((np.argsort(np.argsort(residuals)) + 0.5) / len(y)), residuals, **dots)
@@ -59,13 +63,11 @@ def plot_diagnostics(record: Record) -> Figure:
     return canvas.finished(trend)
 
 
-def _standardised(record: Record) -> FloatArray:
-    """Residuals of about unit variance, whatever the row's weight and leverage."""
-    family, estimate, y = record.family, record.model.estimate, record.response
-    residuals = family.standardised_residuals(y, estimate.eta, record.weights, estimate.scale)
+def _studentised(residuals: FloatArray, leverage: FloatArray) -> FloatArray:
+    """Standardised residuals with about unit variance, whatever the row's leverage."""
     # A row with a coefficient to itself has no residual to speak of.
-    free = estimate.leverage < 1 - 1e-8
-    return np.where(free, residuals / np.sqrt(np.where(free, 1 - estimate.leverage, 1.0)), 0.0)
+    free = leverage < 1 - 1e-8
+    return np.where(free, residuals / np.sqrt(np.where(free, 1 - leverage, 1.0)), 0.0)
 
 
 def _draw_averages(ax: Axes, x: FloatArray, y: FloatArray, weights: FloatArray, by: FloatArray) -> None:
@@ -97,10 +99,10 @@ def _draw_survival(ax: Axes, record: Record, times: FloatArray) -> None:
     """The survival seen in each third of the rows by risk, which takes the quantile plot's place too."""
     eta, y = record.model.estimate.eta, record.response
     thirds = np.searchsorted(np.quantile(eta, [1 / 3, 2 / 3]), eta)
-    ranks = strata_and_ranks(y)[1]
+    ranks = y["stop"]
     for third, name in enumerate(("low risk", "middle", "high")):
         if (rows := thirds == third).any():
-            pooled = outcome_codes(ranks[rows], y[rows] > 0)
+            pooled = outcomes(ranks[rows], y["event"][rows])
             _, steps, log_hazards = RiskSets(pooled, np.zeros(len(pooled)), record.weights[rows]).baseline()
             shares = np.exp(-np.exp(np.append(-np.inf, log_hazards)))
             edges = [0.0, *times[steps], times[ranks[rows].max()]]

@@ -36,11 +36,14 @@ class Residuals(NamedTuple):
 
     @classmethod
     def of(cls, record: Record) -> Residuals:
-        family, fit = record.family, (record.response, record.model.estimate.eta, record.weights)
-        if record.survival is None and np.isin(record.response, list(family.bounds())).mean() <= _AT_BOUNDS:
-            return cls(family.partial_residuals(*fit))
-        weights, values = family.working(*fit)
-        return cls(values, weights / record.weights.mean())
+        family = record.family
+        if (
+            record.survival is None
+            and np.isin(record.response, list(family.support.bounds())).mean() <= _AT_BOUNDS
+        ):
+            return cls(record.residuals().partial)
+        local = family.quadratic(record.response, record.model.estimate.eta, record.weights)
+        return cls(local.residual, local.weights / record.weights.mean())
 
     def around(self, f: Component, grid: FloatArray) -> Partial | None:
         """Added to the effect, in the rows that `grid` spans. A level's bin would only repeat its effect."""

@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import IntArray, ResponseArray
 from plam.design import Encoded, Encoder
 from plam.design.numbering import is_pair
 from plam.design.serialisation import from_record
 from plam.design.survival import Survival
 from plam.design.wide_encoder import WideEncoder
 from plam.families import FAMILIES
-from plam.families.risk_sets import strata_and_ranks
+from plam.families.outcomes import from_sort_key
+from plam.families.supports import EventTimes
 from plam.fitting.model import Model
 from plam.formula.expressions import Expression
 from plam.inference.estimate import Estimate
@@ -55,6 +56,7 @@ def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidatio
     top = Fields(document)
     candidates, rows = top.part("candidates"), top.part("rows")
     response = rows.reals("response", None)
+    response = from_sort_key(response) if top.has("survival") else response
     # A few bytes can state a long range of labels, so their number is first read from an array.
     ranked = (
         top.part("screening").reals("utility", None, finite=False)
@@ -105,7 +107,7 @@ def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidatio
         _survival(top.part("survival"), response) if top.has("survival") else None,
         spreads,
     )
-    top.require("survival", top.has("survival") == record.family.takes_times)
+    top.require("survival", top.has("survival") == isinstance(record.family.support, EventTimes))
     top.require("averaged_loocv", top.has("averaged_loocv") == (top.has("loocv") and top.has("posterior")))
     return record, [_loocv(top.part(key), record) for key in ("loocv", "averaged_loocv") if top.has(key)]
 
@@ -165,11 +167,11 @@ def _model(top: Fields, shape: _Shape) -> Model:
     )
 
 
-def _survival(fields: Fields, response: FloatArray) -> Survival:
+def _survival(fields: Fields, response: ResponseArray) -> Survival:
     encoder, times = Encoder.from_plain(fields.value("encoder", dict)), fields.reals("times", None)
     strata, (numbers, ranks) = (
         fields.integers("strata", None, len(encoder.candidates)),
-        strata_and_ranks(response),
+        (response["stratum"], response["stop"]),
     )
     fields.require("strata", ((numbers >= 0) & (numbers < len(strata))).all())
     fields.require("times", (ranks < len(times)).all() and (np.diff(times) > 0).all())

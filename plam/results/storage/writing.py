@@ -10,6 +10,7 @@ import numpy as np
 
 from plam.design.serialisation import to_record
 from plam.design.survival import Survival
+from plam.families.outcomes import sort_key
 from plam.fitting.model import Model
 from plam.inference.estimate import Estimate
 from plam.inference.mixed_model import Grouping
@@ -48,7 +49,7 @@ def to_document(record: Record, loocv: Sequence[CrossValidation]) -> Document:
         "path": None if model.estimate.path is None else _path(model.estimate.path),
         "rows": {
             "index": labels_to_plain(rows.index),
-            "response": record.response,
+            "response": sort_key(record.response),
             "weights": record.weights,
             "offset": rows.offset,
             "fixed": rows.fixed,

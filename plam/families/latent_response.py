@@ -1,0 +1,88 @@
+"""The latent response: the data as a normal regression would see them.
+
+The screen, the sampler and the stack are built for η plus normal noise. These methods give them a response
+and weights of that kind. `weights` are the user's row weights.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+from plam._typing import FloatArray, ResponseArray
+from plam.families.likelihood import Likelihood
+
+
+class LatentNormal(NamedTuple):
+    """The response as bounds on a normal variable, whose mean is η and whose variance is σ² / `precision`.
+
+    Attributes
+    ----------
+    lower, upper
+        Equal where the variable is observed.
+    variance_range
+        The least and the greatest σ².
+    outlier_rate
+        The prior probability that an observed value has a gross error added.
+    upward_share
+        The probability that a gross error is positive.
+    is_probit
+        The variable decides between two classes by its sign, so its mean is not quite the logit.
+    """
+
+    lower: FloatArray
+    upper: FloatArray
+    precision: FloatArray
+    variance_range: tuple[float, float]
+    outlier_rate: float = 0.0
+    upward_share: float = 0.5
+    is_probit: bool = False
+
+
+class LatentResponse(Likelihood):
+    """Responses and weights that stand in for the data's. Only `latent_normal` has no default."""
+
+    @abstractmethod
+    def latent_normal(
+        self, y: ResponseArray, eta: FloatArray, null: FloatArray, weights: FloatArray
+    ) -> LatentNormal:
+        """The likelihood as the posterior samples it, matched at a fit η and that without candidates."""
+
+    def pseudo_residuals(
+        self, y: ResponseArray, eta: FloatArray, weights: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Working weights and residuals that may stand for data: no weight depends on its row's outcome."""
+        local = self.quadratic(y, eta, weights)
+        return local.weights, local.residual
+
+    def additive_response(self, y: ResponseArray) -> FloatArray | None:
+        """The response on a scale where it is η plus noise of one shape, for robust methods; or None."""
+        return None
+
+    def held_out_response(
+        self, y: ResponseArray, weights: FloatArray, limits: tuple[FloatArray, FloatArray] | None = None
+    ) -> ResponseArray:
+        """The response as held-out predictions should be scored against it when tuning.
+
+        Where `latent_normal` allows gross errors, those are the values beyond the `limits` on the scale of η.
+        """
+        return y
+
+    def selection_weights(self, y: ResponseArray, weights: FloatArray) -> FloatArray:
+        """The weights under which terms are selected, where the unit of the user's would matter."""
+        return weights
+
+    def dispersed_weights(self, y: ResponseArray, eta: FloatArray, weights: FloatArray) -> FloatArray:
+        """The row weights under which residuals have one variance, if overdispersion differs by row."""
+        return weights
+
+    def relative_variances(
+        self, y: ResponseArray, eta: FloatArray, weights: FloatArray, indices: FloatArray
+    ) -> FloatArray | None:
+        """Each row's variance over what its weight says, if they differ. It may follow one of `indices`."""
+        return None
+
+
+def has_additive_noise(family: LatentResponse, y: ResponseArray) -> bool:
+    """Whether y is η plus noise as it stands. The noise may then have any distribution, and outliers."""
+    return family.additive_response(y) is y

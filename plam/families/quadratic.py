@@ -1,0 +1,86 @@
+"""The least-squares problem that approximates a likelihood near a fit η."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from plam._typing import FloatArray
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """After a step d in η, the deviance is about a constant plus Σ `weights` · (`residual` − d)².
+
+    That is the whole of it where the likelihood is a sum over rows. A subclass for any other overrides
+    `mixing`, `whitened_residual` and `row_scores`.
+
+    Attributes
+    ----------
+    weights, residual
+        The working weights and residuals.
+    information
+        Each row's weight in the expected information.
+    known_scale
+        The dispersion, or None if it is estimated from the residuals.
+    is_exact
+        The quadratic is the deviance itself, at any η. So one step is the fit, and rows can be compressed.
+    may_overshoot
+        It is a tangent and not an upper bound, so a step is halved until the deviance falls.
+    longest_step
+        How far in η the tangent holds.
+    slow_tolerance
+        A reweighting that runs out of steps has still converged if η moves less than this, in noise sd.
+    """
+
+    weights: FloatArray
+    residual: FloatArray
+    information: FloatArray
+    known_scale: float | None = None
+    is_exact: bool = False
+    may_overshoot: bool = True
+    longest_step: float = math.inf
+    slow_tolerance: float = 0.0
+
+    @property
+    def score(self) -> FloatArray:
+        """The weighted residuals, whose product with a column is the score of its coefficient."""
+        return self.weights * self.residual
+
+    @property
+    def mixing(self) -> Callable[[FloatArray], FloatArray] | None:
+        """`whiten` if it mixes rows, and so needs all of them at once. None if it only scales each."""
+        return None
+
+    def whiten(self, columns: FloatArray) -> FloatArray:
+        """R for which RᵀR is the information about the columns, and Rᵀ `whitened_residual()` the score."""
+        mixing = self.mixing
+        return np.sqrt(self.information)[:, None] * columns if mixing is None else mixing(columns)
+
+    def whitened_residual(self) -> FloatArray:
+        """The response that goes with `whiten`: for independent rows, Pearson's residuals."""
+        return self.score / np.sqrt(self.information)
+
+    def row_scores(self, columns: FloatArray) -> FloatArray:
+        """Each row's part in the score of each of these columns."""
+        return self.score[:, None] * columns
+
+    def limited(self, step: FloatArray) -> FloatArray:
+        """A change in η, cut short where the working response would mislead."""
+        return np.clip(step, -self.longest_step, self.longest_step)
+
+    def noise_variance(self, weights: FloatArray, n: int, floor: float) -> float:
+        """The variance beside which a step in η is small or large, given the user's weights."""
+        if self.known_scale is not None:
+            return self.known_scale
+        in_use = weights * (self.weights.sum() / weights.sum())  # in the unit of the information
+        return float((score := self.score) @ (score / in_use) / n + floor)
+
+    def predicted_change(self, squares: FloatArray, noise: float, n: int) -> FloatArray:
+        """The change in `neg2_profile_loglik` that goes with a change in the sum of squares."""
+        if self.known_scale is not None:
+            return squares / max(noise, self.known_scale)
+        return n * np.log(np.maximum(1 + squares / (n * noise), 1e-15))
