@@ -11,6 +11,7 @@ from plam.families import FAMILIES, Family
 from plam.families.latent_response import LatentResponse
 from plam.families.likelihood import Likelihood
 from plam.families.reporting import Reporting
+from plam.runtime import regimes
 
 # Each part may import itself and those before it.
 LAYERS = """
@@ -138,3 +139,25 @@ def test_the_families_have_no_import_cycle():
     }
     order = list(graphlib.TopologicalSorter(graph).static_order())  # raises on a cycle
     assert order[-1] == "plam.families"
+
+
+def test_the_thresholds_on_size_are_read_when_they_are_needed():
+    assert [name for _, name in imports() if name[:3] == ["plam", "runtime", "regimes"] and name[3:]] == []
+    everywhere, in_calls = Counter(), Counter()
+    for tree in sources().values():
+        functions = [node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
+        bodies = {node for function in functions for line in function.body for node in ast.walk(line)}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "regimes":
+                everywhere[node.attr] += 1
+                in_calls[node.attr] += node in bodies
+    assert in_calls == everywhere
+    assert set(everywhere) == public_names(regimes)
+
+
+def test_the_docs_give_every_threshold_on_size():
+    page = (Path(__file__).parents[1] / "docs" / "method.md").read_text(encoding="utf-8")
+    given = {
+        name: int(value.replace(",", "")) for value, name in re.findall(r"(\d[\d,]*) \(`([A-Z_]+)`\)", page)
+    }
+    assert given == {name: getattr(regimes, name) for name in public_names(regimes)}

@@ -15,10 +15,8 @@ from dask.delayed import delayed
 from plam.columns.matrices import accept, is_dask, is_sparse
 from plam.exceptions import PlamError
 from plam.runtime import progress as bars
+from plam.runtime import regimes
 from plam.runtime.threads import worker_count
-
-# About what a fit's own working memory comes to.
-_SMALL_BYTES = 2**25
 
 
 def side_by_side(matrices: Sequence[Any]) -> Any:
@@ -34,7 +32,7 @@ def with_known_chunks(array: Any) -> Any:
 
 def gathered(array: Any) -> Any:
     """A small array in memory, since a fit would compute its chunks many times. A cluster's stays there."""
-    if not 0 < array.nbytes <= _SMALL_BYTES or _client_of([array]) is not None:
+    if not 0 < array.nbytes <= regimes.COMPUTED_BYTES or _client_of([array]) is not None:
         return array
     return np.hstack(
         [_dense(accept(chunk)) for chunk in dask.compute(*_with_whole_columns(array).to_delayed()[0])]

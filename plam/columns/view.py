@@ -16,13 +16,12 @@ from plam.columns.matrices import accept, cut, is_dask, is_sliced, is_surely_fin
 from plam.columns.passes import Pass
 from plam.columns.sliced import Sliced
 from plam.exceptions import PlamError
+from plam.runtime import regimes
 from plam.runtime.progress import track
 from plam.runtime.threads import blas_limit, ordered_map, worker_count
 
 Kernel = Callable[[FloatArray], np.ndarray]
 
-# Values of a remote matrix that are kept once taken: 64 MB.
-_MOST_KEPT = 2**23
 # The share of those that one pass may fill with its best columns.
 _BEST_SHARE = 1 / 16
 
@@ -138,7 +137,7 @@ class Columns:
                 self._matrices, self._edges, self._viewable, range(height), compact(np.array(new))
             )
             found |= zip(new, whole.map(_transposed), strict=True)
-            if (len(self._taken) + len(new)) * height <= _MOST_KEPT:
+            if (len(self._taken) + len(new)) * height <= regimes.KEPT_REMOTE_VALUES:
                 self._taken.update({j: column for j in new if (column := found[j]) is not None})
         held = Columns.of(np.reshape([found[j] for j in wanted], (-1, height)).T)
         return replace(held, _rows=self._rows, _row_map=self._row_map, **self._share(slice(None)))
@@ -174,7 +173,7 @@ class Columns:
             )
 
     def _map_remote(self, kernel: Kernel, keep_best: bool, **options: Any) -> np.ndarray:
-        room = _MOST_KEPT // self._matrices[0].shape[0]
+        room = regimes.KEPT_REMOTE_VALUES // self._matrices[0].shape[0]
         share = _BEST_SHARE * room / self.shape[1] if keep_best and 2 * len(self._taken) < room else 0.0
         places, parts = self._on_workers(functools.partial(_map_alone, kernel, share), **options)
         results = []

@@ -36,7 +36,7 @@ _LACK_OF_FIT_LEVEL = 1e-4
 # The background is worth a note when it is this probable, and has this share of the fit's variance.
 _SURE_BACKGROUND, _MUCH_DIFFUSE = 0.9, 0.25
 # Dropping this share of the rows for nothing is worth a note.
-_MANY_ROWS = 0.1
+_MUCH_DROPPED = 0.1
 # With this share of its cells filled, a column's correlation with its exact copy is down to about 0.75.
 _MUCH_IMPUTED = 0.25
 # With this share of the plausible columns' probability outside the shortlist, a set may overclaim by as much.
@@ -220,7 +220,7 @@ def _needless_drop(design: Design, model: Model) -> list[str]:
         return []
     used = {item.source.label for item in design.encoder(model.positions[model.active]).inputs}
     needless = design.dropped.rows - sum(gaps for label, gaps in design.dropped.gaps.items() if label in used)
-    if needless < _MANY_ROWS * (len(design.response) + design.dropped.rows):
+    if needless < _MUCH_DROPPED * (len(design.response) + design.dropped.rows):
         return []
     return [
         f"At least {needless:,} of the dropped rows lack only columns that were not selected. "

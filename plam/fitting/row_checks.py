@@ -10,6 +10,7 @@ from plam._typing import FloatArray
 from plam.design import Design
 from plam.families.outcomes import sort_key
 from plam.families.robust import normal_scores
+from plam.runtime import regimes
 from plam.runtime.wording import count, listing, quote
 from plam.terms.far_values import inner_range
 
@@ -19,8 +20,6 @@ _COMPARED = 40
 _MANY_REPEATS = 0.05
 # A correlation of neighbouring residuals that is plain to see, and its least size in standard errors.
 _PLAIN_CORRELATION, _CORRELATION_Z = 0.3, 4.0
-# So many rows show it as well as all would.
-_MOST_NEIGHBOURS = 50_000
 # What data entry and other software put in a gap.
 _CODES = {
     sign * code for sign in (1, -1) for digits in range(1, 8) for code in (10**digits - 1, 10**digits - 2)
@@ -57,7 +56,7 @@ def serial_correlation(design: Design, residuals: FloatArray) -> str | None:
     turns = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
     if design.groups is not None or turns <= 0.02 * n or np.std(residuals) <= 1e-8 * np.std(y):
         return None
-    scores = normal_scores(residuals[:_MOST_NEIGHBOURS])
+    scores = normal_scores(residuals[: regimes.SERIAL_ROWS])
     correlation = scores[1:] @ scores[:-1] / max(float(scores @ scores), 1e-300)
     if correlation < max(_PLAIN_CORRELATION, _CORRELATION_Z / np.sqrt(n)):
         return None

@@ -11,6 +11,7 @@ from plam.design import Kind
 from plam.families import robust_scale
 from plam.inference.estimate import Estimate
 from plam.regression import Problem
+from plam.runtime import regimes
 from plam.runtime.linalg import inverse
 from plam.runtime.tall import LazyMatrix, Matrix, beside, quadratic_forms, summed
 from plam.terms import Terms
@@ -64,7 +65,11 @@ class AddedColumns:
         """Those of columns on the data's rows with themselves, the model and the residuals."""
         if not (self._problem.row_map.is_identity and self._root is _unchanged):
             added = self._root(self._problem.row_map.apply(added[:]))
-        if isinstance(added, LazyMatrix) and added.source is not None:
+        if (
+            isinstance(added, LazyMatrix)
+            and added.source is not None
+            and len(added) >= regimes.BINNED_TEST_ROWS
+        ):
             x, weights, sums = self._binned(added.source)
             own = added.at(x).T
             return [(own * weights) @ own.T, own @ sums[:, :-1], own @ sums[:, -1:]]

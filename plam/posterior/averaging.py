@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -19,14 +19,15 @@ from plam.posterior.chain import Effects
 from plam.posterior.linkage import Linkage
 from plam.posterior.priors import TermPriors
 from plam.posterior.sampler import LatentModel
+from plam.runtime import regimes
 from plam.runtime.tall import side_by_side, stretches
 from plam.screening.kernels.tiling import tiles
 from plam.terms import LineBasis, SplineBasis, Term
 from plam.terms.term import coordinates, positions_of_terms, training_ranges
 
-# Draws of the coefficients that are kept, up to each number of columns. They give a standard error to 7, 11
+# Draws of the coefficients that are kept as the columns grow in number. They give a standard error to 7, 11
 # and 18%, and each costs two bytes a column.
-_DRAWS = {1000: 100, 100_000: 40, math.inf: 16}
+_DRAWS = (100, 40, 16)
 # In widths of the training range: how far beyond it a term's line goes on. A new sample seldom goes further,
 # and a wild value must not carry the prediction away.
 REACH = 0.25
@@ -34,7 +35,7 @@ REACH = 0.25
 
 def draw_count(p: int) -> int:
     """How many draws of the coefficients to keep among p columns."""
-    return next(count for most, count in _DRAWS.items() if p <= most)
+    return _DRAWS[bisect_left((regimes.FEWER_DRAWS_COLUMNS, regimes.FEWEST_DRAWS_COLUMNS), p)]
 
 
 @dataclass(frozen=True)

@@ -17,13 +17,12 @@ from plam.posterior.background import Standardised, standardise, standardised_li
 from plam.posterior.latent import Response
 from plam.regression import Problem, fit_irls
 from plam.regression.problem import Rows
-from plam.runtime.tall import MANY_ROWS, beside, cross_products, on_rows
+from plam.runtime import regimes
+from plam.runtime.tall import beside, cross_products, on_rows
 from plam.terms import Terms
 from plam.terms.pair import MOST_PRODUCTS
 from plam.terms.term import places_of_terms
 
-# The cost is the square of the number of columns. Beyond this, passes that score the candidates are cheaper.
-_MOST_COLUMNS = 700
 # In robust standard deviations: normal noise is all but untouched, and a gross error counts for little.
 _CLIP = 3.0
 # In the same unit. The robust fit only places the cuts, and need not be precise.
@@ -35,11 +34,15 @@ def is_compressible(candidates: Candidates, lines: IntArray, response: Response)
 
     The candidates `lines` have only one each.
     """
-    if response.n < MANY_ROWS or response.is_censored or not response.row_map.is_identity:
+    if (
+        response.n < regimes.COMPRESSED_SAMPLER_ROWS
+        or response.is_censored
+        or not response.row_map.is_identity
+    ):
         return False
     width = int(candidates.k.sum()) + sum(candidates.grown.values()) + MOST_PRODUCTS * len(candidates.pairs)
     width -= int(np.sum(candidates.k[lines] - 2))
-    return width + response.fixed.shape[1] <= _MOST_COLUMNS
+    return width + response.fixed.shape[1] <= regimes.COMPRESSED_SAMPLER_COORDINATES
 
 
 def compress(

@@ -18,18 +18,11 @@ from plam.posterior.background import Background, Prepare, Standardised, product
 from plam.posterior.latent import Response
 from plam.posterior.linkage import Linkage, learn_linkage
 from plam.posterior.smoother import smoothed_background
+from plam.runtime import regimes
 from plam.runtime.progress import track
 from plam.runtime.threads import ordered_map, worker_count
 from plam.screening.kernels.tiling import tiles
 
-# A matrix of this order is decomposed in a few seconds. Beyond it, a factorisation is twenty times quicker.
-MOST_DECOMPOSED = 2500
-# With this many rows for each column, decomposing XᵀX still costs less than factorising K.
-_ROWS_A_COLUMN = 3
-# The most values of K's eigenvectors that are held, and the most rows of K itself: 1.6 GB in each case.
-MOST_VALUES, MOST_ROWS = 100_000_000, 20_000
-# Beyond both, so many of the leading directions are found, with at most so many values.
-_SKETCH_RANK, _SKETCH_VALUES = 1000, 25_000_000
 # Values that are read at a time, and the rows of K that one thread adds to.
 _CHUNK_VALUES, _PANEL = 2**23, 512
 
@@ -52,16 +45,19 @@ def learn_background(
     rows = response.n if plain.facts is not None else height
     linkage = learn_linkage(plain.columns, plain.prepare, rows, n_jobs, progress)
     kinship, unspanned, is_sketched = _Kinship(plain, linkage, response, n_jobs, progress), 0.0, False
-    if response.n <= min(2 * (p + 5), MOST_DECOMPOSED):
+    if response.n <= min(2 * (p + 5), regimes.DECOMPOSED_ORDER):
         parts = kinship.by_rows()
         values = parts[0]
         unspanned = 1 / np.mean(1 / values[values > 0]) if p >= n and values.any() else 0.0
-    elif p <= max(MOST_DECOMPOSED, n // _ROWS_A_COLUMN) and n * p <= MOST_VALUES:
+    elif (
+        p <= max(regimes.DECOMPOSED_ORDER, n // regimes.DECOMPOSED_ROWS_A_COLUMN)
+        and n * p <= regimes.DECOMPOSED_VALUES
+    ):
         parts = kinship.by_columns()
-    elif n <= MOST_ROWS:
+    elif n <= regimes.FACTORISED_ROWS:
         return smoothed_background(kinship.whole(), p, linkage, response, terms(), generator)
     else:
-        rank = min(p + 5, n - q, _SKETCH_RANK, max(_SKETCH_VALUES // height, 20))
+        rank = min(p + 5, n - q, regimes.SKETCH_RANK, max(regimes.SKETCH_VALUES // height, 20))
         parts, is_sketched = kinship.sketch(rank, generator), rank < min(p, n - q)
     values, vectors, dual, spill = parts
     strengths, prior = variance_ratios(values[values > 0], np.ones(np.count_nonzero(values)), p)

@@ -17,11 +17,11 @@ from plam._typing import FloatArray
 from plam.posterior.latent import Response
 from plam.posterior.priors import TermPriors
 from plam.posterior.sampler import Draw, LatentModel
+from plam.runtime import regimes
 from plam.runtime.linalg import inverse, left_out_precisions
 
-# Four times as many draws move the held-out error of real sets by about 1%. The more rows there are, the less
-# one of them moves the structure, and the fewer draws are needed.
-_MOST_DRAWS, _FEWEST_DRAWS, _ROWS_BY_DRAWS = 32, 4, 16_000
+# Four times as many draws move the held-out error of real sets by about 1%.
+_MOST_DRAWS, _FEWEST_DRAWS = 32, 4
 
 
 class LeaveOneOut(NamedTuple):
@@ -42,7 +42,7 @@ class LeaveOneOut(NamedTuple):
 
 def draws_needed(n: int) -> int:
     """How many draws `held_out` should be given for n rows."""
-    return int(np.clip(_ROWS_BY_DRAWS // n, _FEWEST_DRAWS, _MOST_DRAWS))
+    return int(np.clip(regimes.HELD_OUT_ROWS_BY_DRAWS // n, _FEWEST_DRAWS, _MOST_DRAWS))
 
 
 def held_out(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) -> LeaveOneOut:

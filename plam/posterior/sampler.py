@@ -16,17 +16,16 @@ from plam.posterior.latent import Response
 from plam.posterior.readings import Reading
 from plam.posterior.steps import VACANCIES
 from plam.posterior.sweep import Arrays, Position, Sweeps, run_sweeps
+from plam.runtime import regimes
 from plam.terms import State
 
 _ROWS_AT_A_TIME, _SWEEPS_AT_A_TIME = 4096, 32
 # A sweep has a move for each term and a few for vacant places, but no fewer than this, since the terms may
 # grow in number. Any count is exact.
 _FEWEST_MOVES = 8
-# Gross errors are redrawn for about so many rows a sweep. Among more, any one of them hardly moves a term.
-_ROWS_A_SWEEP = 10_000
 # A latent response and the coefficients hold each other in place, most of all where terms separate the
-# classes. Redrawing so many of its rows, in up to so many rounds, costs less than the moves of one sweep.
-_LATENT_ROWS, _MOST_ROUNDS = 600, 10
+# classes. So among few rows it is redrawn in up to so many rounds a sweep.
+_MOST_ROUNDS = 10
 
 
 class Draw(NamedTuple):
@@ -216,6 +215,8 @@ def _arrays(model: LatentModel, shortlist: priors.TermPriors) -> Arrays:
         outlier_rate=response.outlier_rate,
         upward_share=response.upward_share,
         outliers=response.outliers,
-        rounds=int(np.clip(_LATENT_ROWS // response.n, 1, _MOST_ROUNDS)) if response.is_censored else 1,
-        response_stride=1 if response.is_censored else 1 + len(response.root) // _ROWS_A_SWEEP,
+        rounds=int(np.clip(regimes.LATENT_ROWS_A_SWEEP // response.n, 1, _MOST_ROUNDS))
+        if response.is_censored
+        else 1,
+        response_stride=1 if response.is_censored else 1 + len(response.root) // regimes.OUTLIER_ROWS_A_SWEEP,
     )

@@ -10,8 +10,9 @@ import numpy as np
 from plam._typing import FloatArray, IntArray
 from plam.regression.gram import Gram
 from plam.regression.problem import Problem
+from plam.runtime import regimes
 from plam.runtime.linalg import inverse
-from plam.runtime.tall import MANY_ROWS, times
+from plam.runtime.tall import times
 
 _MAX_REWEIGHTINGS = 100
 _MAX_HALVINGS = 30
@@ -97,7 +98,7 @@ def fit_irls(
     columns = problem.columns(sizes)
     penalties = (separation_ridge(problem) if ridge is None else ridge)[columns]
     chosen = problem.matrix[:, columns]
-    keep = problem.is_least_squares and len(problem.matrix) < MANY_ROWS
+    keep = problem.is_least_squares and len(problem.matrix) < regimes.LAZY_ROWS
 
     def step(gram: Gram, score: FloatArray, coef: FloatArray) -> FloatArray:
         system = (gram.square(columns, keep) if keep else gram.of(chosen)) + np.diag(penalties)

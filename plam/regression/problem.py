@@ -18,12 +18,10 @@ from plam.families.latent_response import has_additive_noise
 from plam.families.likelihood import Dispersion
 from plam.families.quadratic import Quadratic
 from plam.regression.gram import Gram
+from plam.runtime import regimes
 from plam.runtime.linalg import DEPENDENT
 from plam.runtime.tall import LazyMatrix, Matrix, beside, cross_products, summed
 from plam.terms import Terms
-
-# With so many rows that inform it, a likelihood is close to quadratic over several standard errors.
-_MANY_ROWS = 1000
 
 
 class Observations(Protocol):
@@ -274,7 +272,7 @@ class Problem:
     @property
     def is_tall(self) -> bool:
         """Whether rows so outnumber columns that it pays to work on their cross-products."""
-        return len(self.matrix) >= 4 * self.matrix.shape[1] + 500
+        return len(self.matrix) >= regimes.TALL_ROWS_A_COLUMN * self.matrix.shape[1] + regimes.TALL_SPARE_ROWS
 
     @property
     def is_nearly_quadratic(self) -> bool:
@@ -282,7 +280,7 @@ class Problem:
         return (
             self.is_tall
             and not self.has_additive_noise
-            and self.family.support.informative_rows(self.response) >= _MANY_ROWS
+            and self.family.support.informative_rows(self.response) >= regimes.QUADRATIC_ROWS
         )
 
     def compressed(self) -> Problem:

@@ -14,6 +14,7 @@ import numpy as np
 from plam.design import Design
 from plam.fitting.options import check_running
 from plam.formula.environment import whole_or_not_at_all
+from plam.runtime import regimes
 from plam.runtime.progress import track
 from plam.runtime.threads import blas_limit, ordered_map, worker_count
 
@@ -23,8 +24,6 @@ Job = Callable[[Design, Part], Result]
 
 # What new processes take to import the package and load its kernels.
 _START_SECONDS = 3.0
-# A matrix of more entries is not worth copying, and its fits are spent in kernels that release the GIL.
-_LARGEST_COPY = 25_000_000
 
 
 def repeat(
@@ -82,7 +81,7 @@ def _pack(job: Job[Part, Result], design: Design) -> list[np.ndarray] | None:
     it is an argument of its own. So the pickle and the buffers of its arrays travel as arrays of bytes.
     """
     wide = design.candidates.numeric
-    if wide.is_remote or math.prod(wide.shape) > _LARGEST_COPY:
+    if wide.is_remote or math.prod(wide.shape) > regimes.COPIED_VALUES:
         return None
     buffers: list[pickle.PickleBuffer] = []
     try:

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from plam._typing import FloatArray
+from plam.runtime import regimes
 
-# From so many rows on, a basis is too large to keep and too dear to try on every column.
-MANY_ROWS = 20_000
 # A stretch of a few dozen columns stays in the processor's caches. At a power of two, the columns would
 # compete for the same places there.
 _STRETCH = 8200
@@ -19,7 +18,7 @@ _STRETCH = 8200
 
 def stretches(n: int) -> list[slice]:
     """Consecutive slices of n rows; just one unless they are many."""
-    if n < MANY_ROWS:
+    if n < regimes.LAZY_ROWS:
         return [slice(0, n)]
     return [slice(start, start + _STRETCH) for start in range(0, n, _STRETCH)]
 
@@ -102,12 +101,12 @@ Matrix: TypeAlias = FloatArray | LazyMatrix
 
 def on_rows(evaluate: Callable[[FloatArray, int], FloatArray], x: FloatArray, width: int) -> Matrix:
     """`evaluate(x, width)`, put off if the rows are many."""
-    return LazyMatrix([_Part(evaluate, x, width)]) if len(x) >= MANY_ROWS else evaluate(x, width)
+    return LazyMatrix([_Part(evaluate, x, width)]) if len(x) >= regimes.LAZY_ROWS else evaluate(x, width)
 
 
 def beside(blocks: Sequence[Matrix]) -> Matrix:
     """The blocks `side_by_side`, but lazily if the rows are many."""
-    if len(blocks[0]) < MANY_ROWS:
+    if len(blocks[0]) < regimes.LAZY_ROWS:
         return side_by_side(blocks)
     parts: list[_Part] = []
     for block in blocks:
@@ -145,9 +144,9 @@ def cross_products(
     matrix: Matrix, weights: FloatArray | None = None, columns: Any = slice(None)
 ) -> FloatArray:
     """ZᵀWZ, for those columns of the matrix."""
-    roots = (
-        None if weights is None or (len(weights) >= MANY_ROWS and (weights == 1).all()) else np.sqrt(weights)
-    )
+    if weights is not None and len(weights) >= regimes.LAZY_ROWS and (weights == 1).all():
+        weights = None
+    roots = None if weights is None else np.sqrt(weights)
 
     def part(rows: slice) -> FloatArray:
         scaled = matrix[rows, columns]

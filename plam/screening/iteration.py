@@ -16,7 +16,7 @@ from plam.families import FAMILIES, Family
 from plam.regression import Fit, Problem, fit_irls
 from plam.regression.complexity import ComplexityPenalty, TermStates
 from plam.regression.search import Search
-from plam.runtime.tall import MANY_ROWS
+from plam.runtime import regimes
 from plam.screening.evidence import Evidence, Projection, gather_evidence
 from plam.screening.masking import masked_pair
 from plam.screening.scan import Scanner
@@ -26,17 +26,15 @@ from plam.terms.expansion import Expander
 # A bound on the passes over all columns. Each round can double the number of terms.
 _MAX_ROUNDS = 12
 # Rounds that may follow finds no stronger than noise: many moderate effects hide one another at first.
-# With one, twenty equal lines are missed in a tenth of runs. Among very many columns the second is too dear.
-_PATIENCE, _VERY_MANY = 2, 100_000
+# With one, twenty equal lines are missed in a tenth of runs.
+_PATIENCE = 2
 # The fewest columns that a round hands from the pass over all candidates to the exact search.
 _BATCH = 16
 # Columns that are tried in a pair with every other: as many as cost about one pass.
 _ANCHORS = 128
 # The noise columns that a search may be expected to let in, and the level of its tests among few columns.
 _EXPECTED_FALSE, _LARGEST_LEVEL = 0.5, 0.02
-# A factor with more levels is ranked by its own strength, and not fitted: the search would take minutes.
-_MOST_LEVELS = 100
-# Among `MANY_ROWS`, a column whose strength is under this gets no basis.
+# Among very many rows, a column whose strength is under this gets no basis.
 LEAST_STRENGTH = 1.0
 # Residuals only steer the next pass, so the robust fit need not be precise.
 _TOLERANCE = 1e-2
@@ -68,7 +66,7 @@ class IterationResult:
 def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult:
     """Alternate passes over all candidates with a stepwise search among the most promising."""
     candidates, p = design.candidates, len(design.candidates)
-    patience = _PATIENCE - (p > _VERY_MANY)
+    patience = _PATIENCE - (p > regimes.PATIENT_SCREEN_COLUMNS)
     if (additive := family.additive_response(design.response)) is not None:
         design, family = replace(design, response=additive), FAMILIES["huber"]
     expander = Expander(candidates)
@@ -81,7 +79,7 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
     marginal = evidence = gather_evidence(scanner, problem, sizes, fit, projection)
     strength = marginal.best
     pair: IntArray = pool[:0]
-    least = LEAST_STRENGTH if problem.n >= MANY_ROWS else -np.inf
+    least = LEAST_STRENGTH if problem.n >= regimes.SPARING_ROWS else -np.inf
 
     for _ in range(_MAX_ROUNDS):
         found, in_use = pool[sizes > 0], fit.coef[problem.columns(sizes)]
@@ -91,7 +89,8 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
             best_of(evidence.stand_in, batch // 2, found, 0.0),
         ]
         new = np.setdiff1d(np.concatenate([*promising, pair]), pool)
-        pool = np.concatenate((pool, new[candidates.k[new] <= _MOST_LEVELS]))
+        # A larger factor is ranked by its own strength, and not fitted.
+        pool = np.concatenate((pool, new[candidates.k[new] <= regimes.SEARCHED_LEVELS]))
         problem = Problem.of(design, expander.terms(pool), family)
         before = np.pad(sizes, (0, len(pool) - len(sizes)))
         sizes = _search(problem, problem.nearest(np.maximum(before, np.isin(pool, pair))), fit.eta, p)

@@ -7,14 +7,15 @@ from functools import partial
 import numpy as np
 
 from plam._typing import FloatArray
+from plam.runtime import regimes
 from plam.runtime.jit import kernel
 from plam.screening.evidence import strength
 from plam.screening.kernels.marginal import standard_tiles
 from plam.screening.scan import Scanner
 from plam.screening.target import Target
 
-# Fewer bins see little that six B-splines miss, and more see waves that the largest basis cannot follow.
-_FEWEST_BINS, _MOST_BINS = 16, 32
+# More bins see waves that the largest basis cannot follow.
+_MOST_BINS = 32
 _ROWS_A_BIN = 16
 # The bins span at most this many standard deviations each way, so that a long tail does not take them all.
 _REACH = 2.5
@@ -23,8 +24,9 @@ _REACH = 2.5
 def wave_strengths(scanner: Scanner, target: Target) -> FloatArray:
     """Each numeric candidate's `strength` as a step function. There are none if the rows are too few."""
     n = len(target.residual)
-    if (bins := min(n // _ROWS_A_BIN, _MOST_BINS)) < _FEWEST_BINS:
+    if n < regimes.WAVE_ROWS:
         return np.empty(0)
+    bins = min(n // _ROWS_A_BIN, _MOST_BINS)
     squares, df = scanner.numeric(partial(_binned, target.weights, target.residual, bins)).T
     return strength(squares / target.variance, np.maximum(df, 1), n - 1)
 

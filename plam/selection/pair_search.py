@@ -17,7 +17,8 @@ from plam._typing import IntArray
 from plam.design import Candidates, Kind
 from plam.design.candidate_spec import Pair
 from plam.design.numbering import is_pair, members_of, pair_position
-from plam.runtime.tall import MANY_ROWS, beside
+from plam.runtime import regimes
+from plam.runtime.tall import beside
 from plam.screening.iteration import best_of
 from plam.screening.partners import MOST_STRAIGHT, close_correlates, partner_strengths
 from plam.screening.scan import Scanner
@@ -38,8 +39,6 @@ _ECHO = 0.5
 _MOST_COORDINATES = 300
 # An additive fit names a pair that reaches this level over all pairs.
 _NAMING_LEVEL = 1e-3
-# Beyond so many values it looks for partners only among the screen's survivors, to spare a pass.
-_MOST_VALUES = 20_000_000
 
 
 class _Proposal(NamedTuple):
@@ -90,11 +89,11 @@ def with_stand_in_pairs(pilot: Pilot, candidates: Candidates) -> Candidates:
 def strong_pair(pilot: Pilot) -> int | None:
     """A pair that an additive model plainly lacks."""
     candidates = scanned = pilot.candidates
-    if math.prod(candidates.numeric.shape) > _MOST_VALUES or candidates.numeric.is_remote:
+    if math.prod(candidates.numeric.shape) > regimes.MISSED_PAIR_VALUES or candidates.numeric.is_remote:
         scanned = candidates.only(pilot.terms.positions[~is_pair(pilot.terms.positions)])
     rows, n = None, len(pilot.task.design.response)
-    if n > MANY_ROWS and pilot.problem.row_map.is_identity:  # so many show any pair that is worth naming
-        rows = np.sort(np.random.default_rng(0).choice(n, MANY_ROWS, replace=False))
+    if n > regimes.MISSED_PAIR_ROWS and pilot.problem.row_map.is_identity:
+        rows = np.sort(np.random.default_rng(0).choice(n, regimes.MISSED_PAIR_ROWS, replace=False))
     for margin, position, rivals in _proposals(pilot, scanned, rows)[:1]:
         if margin + _ALLOWANCE > -math.log10(_NAMING_LEVEL):
             share, pvalue = _test(pilot, position)

@@ -20,6 +20,7 @@ from plam.penalised.path import Path
 from plam.penalised.penalties import PENALTIES, Penalty, standard_weights
 from plam.regression import Problem, fixed_transform
 from plam.regression.search import Search
+from plam.runtime import regimes
 from plam.runtime.progress import track
 from plam.runtime.tall import side_by_side
 from plam.runtime.threads import ordered_map, worker_count
@@ -48,8 +49,6 @@ _STRAY = 10.0
 _RATIOS = (30.0, 0.6, 0.05)
 # λ1 falls to a ten-thousandth of its largest value, which nearly collinear spectra need.
 _STEP, _STEPS = 0.7, 28
-# With so many coordinates, a solution takes longer than handing it to a thread.
-_WORTH_THREADS = 600
 # A row is left after this many steps that gain less than this share of the error.
 _PATIENCE, _GAIN = 4, 0.002
 
@@ -156,7 +155,9 @@ def _validate(
     The best of many noisy errors flatters itself, so freer curves are chosen only where they clearly win.
     """
     detect_linear, progress = task.tuning.detect_linear, task.progress
-    workers = worker_count(task.n_jobs) if whole.problem.matrix.shape[1] >= _WORTH_THREADS else 1
+    workers = (
+        worker_count(task.n_jobs) if whole.problem.matrix.shape[1] >= regimes.THREADED_COORDINATES else 1
+    )
     solvers = [whole, *(PenalisedObjective(fold.problem) for fold in held_out.folds)]
     penalties = [
         Penalty(standard_weights(solver.problem), penalty.slope, penalty.ridge) for solver in solvers

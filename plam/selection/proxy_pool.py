@@ -12,6 +12,7 @@ from plam.design.numbering import is_pair
 from plam.posterior.averaging import Average
 from plam.posterior.priors import CURVE_SHARE
 from plam.posterior.summaries import Posterior
+from plam.runtime import regimes
 from plam.screening.iteration import best_of
 from plam.selection.stage import Selected
 from plam.terms import Terms
@@ -24,8 +25,6 @@ _MOST_OFFERED, _MOST_OFFERED_CURVES = 300, 60
 # A proxy may bend only if the data have not argued against a curve, and give one this probability. Other
 # bends follow noise.
 _LEAST_CURVED = 0.02
-# So many rows give the sd of an effect to about 2%.
-_ROWS_FOR_SIZES = 2000
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,7 @@ def _effect_sizes(
 
     The terms of the findings' `stand_ins` do not count. The findings carry those effects.
     """
-    step = -(-candidates.numeric.shape[0] // _ROWS_FOR_SIZES)
+    step = -(-candidates.numeric.shape[0] // regimes.PROXY_SIZE_ROWS)
     values = candidates.take(average.positions)[::step].clip(*training_ranges(average.terms).T)
     blocks, sizes, pairs = coordinates(average.terms, values), np.zeros(len(candidates)), dict[int, float]()
     sizes[: len(average.slopes.mean)] = np.abs(average.slopes.mean)

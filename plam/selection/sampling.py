@@ -20,15 +20,12 @@ from plam.posterior.latent import Response
 from plam.posterior.leave_one_out import LeaveOneOut, draws_needed, held_out, held_out_by_leverage
 from plam.posterior.sampler import Draw, LatentModel
 from plam.posterior.summaries import Posterior
-from plam.runtime.tall import MANY_ROWS
+from plam.runtime import regimes
 from plam.selection import stepwise
 from plam.selection.stage import Stage
-from plam.selection.warm_up import FEWEST_SHOWN, WarmUp, dispersed
+from plam.selection.warm_up import WarmUp, dispersed
 from plam.terms import Terms
 from plam.terms.expansion import Expander
-
-# With so many, the first fit is close to any that the posterior favours, background and all.
-_ROWS_A_CANDIDATE = 20
 
 
 @dataclass(frozen=True)
@@ -58,7 +55,7 @@ def sample(stage: Stage, found: stepwise.Found, start: Estimate) -> Sampled:
     """The posterior over structures. `start` is the refit of the structure `found`."""
     task, design = stage.task, stage.task.design
     generator, problem = np.random.default_rng(task.options.random_state), stage.problem
-    is_narrow = problem.n >= _ROWS_A_CANDIDATE * len(design.candidates)
+    is_narrow = problem.n >= regimes.NARROW_ROWS_A_CANDIDATE * len(design.candidates)
     response = Response.of(found.reweighted(problem), start.eta, is_narrow)
     expander = stage.shortlist.expander.winsorised()
     everything, plain, sampled = _as_sampled(stage, expander, response, start)
@@ -72,7 +69,7 @@ def sample(stage: Stage, found: stepwise.Found, start: Estimate) -> Sampled:
     sampler, unlisted = (
         warm_up.on_shortlist(first) if everything is None else (warm_up.among(everything, first), 0.0)
     )
-    count = draw_count(max(len(design.candidates), problem.n // _ROWS_A_CANDIDATE))
+    count = draw_count(max(len(design.candidates), problem.n // regimes.NARROW_ROWS_A_CANDIDATE))
     chain = run_chains(dispersed(sampler), count, task.progress, task.options.coverage)
     posterior = Posterior.of(design, plain, sampler, chain, *running)
     posterior = replace(posterior, unlisted_share=unlisted, is_sketched=background.is_sketched)
@@ -94,7 +91,7 @@ def _as_sampled(
     """All terms if they are few, the background's columns and the response: compressed, where they can be."""
     candidates, shortlist = expander.candidates, stage.shortlist
     plain = Standardised(candidates.plain)
-    if len(candidates) <= FEWEST_SHOWN and response.n < MANY_ROWS:
+    if len(candidates) <= regimes.FEWEST_SAMPLED and response.n < regimes.COMPRESSED_SAMPLER_ROWS:
         return expander.terms(_all_positions(candidates)), plain, response
     # Among many rows, a column in which the screen saw nothing has no chance as a curve.
     if not is_compressible(candidates, shortlist.lines, response):

@@ -9,16 +9,13 @@ import numpy as np
 from plam._typing import IntArray
 from plam.design import Design, Kind
 from plam.design.numbering import variables_of
-from plam.runtime.tall import MANY_ROWS
+from plam.runtime import regimes
 from plam.screening import Screening, default_keep, screen_design
 from plam.screening.iteration import LEAST_STRENGTH
 from plam.selection.adaptation import adapt
 from plam.selection.settings import Task
 from plam.terms import Terms
 from plam.terms.expansion import Expander
-
-# The second stage holds the square of its width in memory: by default at most 200 MB.
-_DEFAULT_COORDINATES = 5_000
 
 
 @dataclass(frozen=True)
@@ -49,7 +46,7 @@ def first_stage(task: Task, plain: bool = False) -> tuple[Task, Shortlist]:
     curves = None
     if (
         screening is not None
-        and len(task.design.response) >= MANY_ROWS
+        and len(task.design.response) >= regimes.SPARING_ROWS
         and not (task.options.is_confined or plain)
         and task.tuning.detect_linear
     ):
@@ -60,7 +57,7 @@ def first_stage(task: Task, plain: bool = False) -> tuple[Task, Shortlist]:
 def most_splines(design: Design) -> int:
     """How many terms fit the second stage's default width, each with its whole basis."""
     k = design.candidates.k[: design.candidates.numeric.shape[1]]
-    return _DEFAULT_COORDINATES // max(int(k.max(initial=0)) - 1, 5)
+    return regimes.SECOND_STAGE_COORDINATES // max(int(k.max(initial=0)) - 1, 5)
 
 
 def run_screen(task: Task, usual_keep: int | None = None, marginal_fill: bool = False) -> Screening | None:

@@ -13,6 +13,7 @@ from plam.design.numbering import is_pair
 from plam.posterior import priors
 from plam.posterior.rivals import rival_odds
 from plam.posterior.sampler import Draw, LatentModel, Sampler
+from plam.runtime import regimes
 from plam.screening.iteration import best_of
 from plam.screening.scan import Scanner
 from plam.selection.stage import Stage
@@ -21,12 +22,9 @@ from plam.terms.expansion import Expander
 
 # A candidate is plausible with odds above one in 400 for some place. The shortlist has all m of those.
 _LEAST_LOG_ODDS = -6.0
-# Up to the fewest candidates, all are on it and none is scored, unless rows are very many. It takes no more
-# than the most, nor than have so many values, whose bases take 400 MB.
-FEWEST_SHOWN, MOST_SHOWN, MOST_VALUES = 60, 1500, 10_000_000
 # The more are plausible alone, the more there are that would be so beside one of them. So the next m² / 50
-# join, while all have no more than so many values. Among many rows the first pass has seldom missed any.
-_PAIR_SHARE, _SPECULATIVE_VALUES = 0.02, 400_000
+# join, as far as `regimes.SPECULATIVE_VALUES` allows.
+_PAIR_SHARE = 0.02
 # A quarter, up to this many, are offered in every sweep, and the others in inverse proportion to their rank.
 _MOST_OFFERED = 30
 # The shortlist is renewed from this many structures of a trial run, until it holds the rivals of most.
@@ -85,7 +83,8 @@ class WarmUp:
 
     @property
     def _room(self) -> int:
-        return int(np.clip(MOST_VALUES // self.stage.problem.n, FEWEST_SHOWN, MOST_SHOWN))
+        affordable = regimes.SAMPLED_VALUES // self.stage.problem.n
+        return int(np.clip(affordable, regimes.FEWEST_SAMPLED, regimes.MOST_SAMPLED))
 
     @property
     def _written(self) -> IntArray:
@@ -93,7 +92,7 @@ class WarmUp:
 
     def _shown(self, odds: FloatArray) -> IntArray:
         plausible = int(np.count_nonzero(odds > _LEAST_LOG_ODDS))
-        budget = max(_SPECULATIVE_VALUES // self.stage.problem.n, FEWEST_SHOWN)
+        budget = max(regimes.SPECULATIVE_VALUES // self.stage.problem.n, regimes.FEWEST_SAMPLED)
         count = max(plausible, min(plausible + int(_PAIR_SHARE * plausible**2), budget))
         return best_of(odds, min(count, self._room))
 
@@ -108,7 +107,7 @@ class WarmUp:
             own = np.where(is_pair(terms.positions), 0.0, odds.take(terms.positions, mode="clip"))
             ranks = np.argsort(np.argsort(-own, kind="stable"))
             sampler.offer_rates = np.minimum(min(_MOST_OFFERED, len(ranks) / 4) / (ranks + 1), 1.0)
-        if len(self.stage.task.design.candidates) <= FEWEST_SHOWN:
+        if len(self.stage.task.design.candidates) <= regimes.FEWEST_SAMPLED:
             return sampler, sampler.draws(sweeps)[sweeps // 3 :]
         tempered = sampler.draws(sweeps, is_tempered=True)[sweeps // 3 :]
         return sampler, tempered + sampler.draws(sweeps // 2)[sweeps // 6 :]
@@ -130,7 +129,7 @@ def _unscored(draws: list[Draw], scored: set[frozenset[int]], odds: FloatArray) 
     structures = [frozenset(each.terms) for each in draws]
     # Scoring a structure covers it, and those with one term more.
     known = np.mean([any(old <= new and len(new - old) <= 1 for old in scored) for new in structures])
-    if known >= _KNOWN_SHARE and np.count_nonzero(odds > _LEAST_LOG_ODDS) < FEWEST_SHOWN:
+    if known >= _KNOWN_SHARE and np.count_nonzero(odds > _LEAST_LOG_ODDS) < regimes.FEWEST_SAMPLED:
         return []
     counts = Counter(structure for structure in reversed(structures) if structure not in scored)
     return [draws[structures.index(structure)] for structure, _ in counts.most_common(_TRIAL_STRUCTURES)]

@@ -18,15 +18,13 @@ from plam.families.outcomes import sort_key
 from plam.posterior.background import Background, standardise
 from plam.posterior.latent import Response
 from plam.regression import Problem, fit_irls
+from plam.runtime import regimes
 from plam.runtime.folds import stratified_folds
 from plam.screening.iteration import best_of
 from plam.screening.kernels.tiling import tiles
 from plam.screening.scan import Scanner
 from plam.stacking.members import within_reach
 
-# The columns with the largest pilots, as many as `criterion="cv"` keeps. Among thousands of rows the
-# posterior needs less help, and they are cut to this many values.
-_MOST_COLUMNS, _MOST_VALUES = 1000, 1_000_000
 # The folds' best columns differ, and are read together: so many times those of one.
 _POOLED = 2
 # The usual number. The pilots are redone in each fold, or noise would look predictable.
@@ -76,7 +74,8 @@ def ridge_scores(
     largest = plain.map(
         kernel, n_jobs=scanner.n_jobs, progress=scanner.progress, description="Stacking", keep_best=True
     )
-    count, root, scores = int(np.clip(_MOST_VALUES // null.n, 1, _MOST_COLUMNS)), np.sqrt(null.weights), []
+    count = int(np.clip(regimes.RIDGE_VALUES // null.n, 1, regimes.RIDGE_COLUMNS))
+    root, scores = np.sqrt(null.weights), []
     for own, pull in zip(largest.T, pulls, strict=True):
         best = best_of(own, _POOLED * count + 1, above=0.0)
         if not len(places := np.sort(best[: _POOLED * count])):

@@ -10,6 +10,7 @@ from plam._typing import IntArray
 from plam.columns import Columns
 from plam.columns.matrices import is_dask
 from plam.exceptions import PlamError
+from plam.runtime import regimes
 from plam.runtime.wording import count, listing
 from plam.tables.duplicates import duplicated_labels
 from plam.tables.foreign import as_pandas
@@ -17,7 +18,6 @@ from plam.tables.frames import split_frame
 from plam.tables.loci import Loci
 from plam.tables.plain import same_labels
 
-_WIDE = 20_000  # labels, from which a few scans cost less than the hash table that pandas would build
 _SCANS = 10
 
 
@@ -68,7 +68,7 @@ class Table:
 
     def _matches(self, label: Any) -> Any:
         labels = self.labels
-        scan = isinstance(label, str) and len(labels) > _WIDE and len(self._found) < _SCANS
+        scan = isinstance(label, str) and len(labels) > regimes.HASHED_LABELS and len(self._found) < _SCANS
         if scan and labels.inferred_type == "string":
             equal = labels.to_numpy() == label if labels.dtype == object else labels == label
             return np.flatnonzero(pd.array(equal).to_numpy(dtype=bool, na_value=False))

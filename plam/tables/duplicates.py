@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import IntArray
+from plam.runtime import regimes
 from plam.runtime.jit import kernel
-
-_MANY = 20_000  # below this, pandas' own hash table takes a few milliseconds at most
 
 
 def duplicated_labels(labels: pd.Index) -> list[Any]:
     """The labels that occur more than once."""
-    if len(labels) > _MANY and labels.inferred_type == "string" and not _has_repeats(_hashes(labels)):
+    if (
+        len(labels) > regimes.HASHED_LABELS
+        and labels.inferred_type == "string"
+        and not _has_repeats(_hashes(labels))
+    ):
         return []
     return [] if labels.is_unique else labels[labels.duplicated()].unique().tolist()
 

@@ -14,9 +14,8 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from plam._typing import IntArray
+from plam.runtime import regimes
 from plam.tables.values import NUMBER_KINDS, as_numbers, read_values
-
-_VIEWED = 2**18  # cells from which a run of adjacent columns is used in place rather than copied
 
 
 def split_frame(frame: pd.DataFrame, positions: IntArray) -> tuple[IntArray, tuple[Any, ...], dict[int, Any]]:
@@ -111,7 +110,7 @@ def _matrices(stores: list[Any], owners: IntArray, places: IntArray, n: int) -> 
     breaks = np.flatnonzero((np.diff(owners) != 0) | (np.diff(places) != 1)) + 1
     bounds = np.concatenate([[0], breaks, [len(owners)]])
     done = 0
-    for run in np.flatnonzero(np.diff(bounds) * n >= _VIEWED):
+    for run in np.flatnonzero(np.diff(bounds) * n >= regimes.VIEWED_CELLS):
         start, stop = bounds[run], bounds[run + 1]
         if stop - start < 8:
             continue  # a tall frame read from a file: one matrix is quicker to work on than a column each

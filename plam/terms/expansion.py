@@ -16,9 +16,9 @@ from plam.design import Candidates, Kind
 from plam.design.candidate_spec import Pair
 from plam.design.numbering import members_of
 from plam.exceptions import PlamError
-from plam.runtime import limits
+from plam.runtime import limits, regimes
 from plam.runtime.linalg import CONSTANT_SPREAD
-from plam.runtime.tall import MANY_ROWS, Matrix
+from plam.runtime.tall import Matrix
 from plam.runtime.wording import count
 from plam.terms.cyclic import cyclic_basis
 from plam.terms.factor import NO_BASIS, factor_basis
@@ -80,7 +80,8 @@ class Expander:
         With `pool`, the rare levels of a factor that is not forced have no effects of their own. Without
         `keep`, a tall table's new bases are forgotten again, since those of pairs and cycles are not lazy.
         """
-        known = self._known if keep or self.candidates.numeric.shape[0] < MANY_ROWS else dict(self._known)
+        is_tall = self.candidates.numeric.shape[0] >= regimes.LAZY_ROWS
+        known = dict(self._known) if is_tall and not keep else self._known
         forced, written = (np.isin(positions, self.candidates.where(flag)) for flag in ("forced", "written"))
         lines = np.zeros(len(positions), bool) if straight is None else straight
         pooled = (pool or self._winsorise) & ~forced
@@ -132,7 +133,7 @@ class Expander:
 
     def _expand(self, offers: list[_Offer]) -> Iterator[_Expansion]:
         positions, kinds = np.array([offer[:2] for offer in offers], dtype=np.intp).reshape(-1, 2).T
-        if self.candidates.numeric.shape[0] >= MANY_ROWS:
+        if self.candidates.numeric.shape[0] >= regimes.LAZY_ROWS:
             return map(self._expanded, offers, self.vectors(positions))
         # Lines come by the thousand, and are learnt together.
         columns = self.candidates.take(positions)

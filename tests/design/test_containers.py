@@ -15,7 +15,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import plam
-from plam.columns import cluster, sliced
+from plam.columns import sliced
+from plam.runtime import regimes
 from plam.tables import frames
 
 
@@ -145,7 +146,7 @@ def test_plink_files_keep_their_names_and_their_gaps(tmp_path, monkeypatch):
 @pytest.mark.parametrize("small", [0, 2**25])
 @pytest.mark.parametrize("dtype", [int, float])
 def test_masked_chunks_are_gaps_and_unknown_sizes_are_measured(case, dtype, small, monkeypatch):
-    monkeypatch.setattr(cluster, "_SMALL_BYTES", small)
+    monkeypatch.setattr(regimes, "COMPUTED_BYTES", small)
     X, y, _ = case
     lazy = da.from_array(X.to_numpy(dtype), chunks=(25, 8))
     expected = plam.fit(y.to_numpy(), X.mask(X == 9).to_numpy(), missing="impute", criterion="ebic")
@@ -164,7 +165,7 @@ def test_a_small_dask_array_is_computed_once_and_a_large_ones_columns_are_kept(c
     assert len(reads) == 1
     results.predict(lazy)
     assert len(reads) == 2
-    monkeypatch.setattr(cluster, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(regimes, "COMPUTED_BYTES", 0)
     plam.fit(y.to_numpy(), lazy)
     assert len(reads) <= 2 + 12
 

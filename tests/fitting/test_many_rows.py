@@ -1,5 +1,7 @@
 """Tables so tall that their bases are evaluated as they are needed, and their rows compressed."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,10 +10,15 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import plam
-from plam.runtime import tall
+from plam.inference.lack_of_fit import AddedColumns
+from plam.runtime import regimes, tall
 from plam.selection import sampling
 
-N = tall.MANY_ROWS + 777
+N = regimes.LAZY_ROWS + 777
+
+
+def calls_of(owner, name):
+    return mock.patch.object(owner, name, autospec=True, side_effect=getattr(owner, name))
 
 
 @pytest.fixture(scope="module")
@@ -50,20 +57,38 @@ def test_a_lazy_matrix_acts_as_the_array_that_it_stands_for():
         {"criterion": "ebic", "weights": np.arange(N) % 3 + 1},
         {"criterion": "ebic", "family": "poisson"},
         {"refit": False, "screen": "ncrs"},
+        {},
     ],
-    ids=["plain", "weighted", "counts", "published"],
+    ids=["plain", "weighted", "counts", "published", "posterior"],
 )
 def test_lazy_bases_give_the_fit_of_stored_ones(table, options, monkeypatch):
     data, mean, noise = table
     counts = np.random.default_rng(1).poisson(np.exp(mean))
     data = data.assign(y=counts if "family" in options else mean + noise)
-    lazy = plam.fit("y ~ d + s(.)", data, k=8, **options)
-    monkeypatch.setattr(tall, "MANY_ROWS", np.inf)
-    stored = plam.fit("y ~ d + s(.)", data, k=8, **options)
-    assert set(lazy.selected) == set(stored.selected) >= {"a", "b", "c"}
-    assert_allclose(lazy.fittedvalues, stored.fittedvalues, atol=1e-5)
-    assert_allclose(lazy.bse, stored.bse, rtol=1e-4)
+    monkeypatch.setattr(regimes, "BINNED_TEST_ROWS", np.inf)  # only lazy bases can be binned
+    with calls_of(tall.LazyMatrix, "__init__") as made:
+        lazy = plam.fit("y ~ d + s(.)", data, k=8, **options)
+    assert made.called
+    monkeypatch.setattr(regimes, "LAZY_ROWS", np.inf)
+    with calls_of(tall.LazyMatrix, "__init__") as made:
+        stored = plam.fit("y ~ d + s(.)", data, k=8, **options)
+    assert not made.called
+    assert lazy.selected == stored.selected
+    assert set(lazy.selected) >= {"a", "b", "c"}
+    assert_allclose(lazy.fittedvalues, stored.fittedvalues, atol=1e-8)
+    assert_allclose(lazy.bse, stored.bse, rtol=1e-7)
     assert_allclose(lazy.predict(data), lazy.fittedvalues, atol=1e-9)
+
+
+def test_sparing_the_weak_columns_a_basis_leaves_the_fit_alone(table, monkeypatch):
+    data = table[0].assign(y=table[1] + table[2])
+    spared = plam.fit("y ~ s(.)", data, criterion="ebic")
+    monkeypatch.setattr(regimes, "SPARING_ROWS", np.inf)
+    whole = plam.fit("y ~ s(.)", data, criterion="ebic")
+    widths = [sum(term.basis.size for term in each._record.model.terms) for each in (spared, whole)]
+    assert widths[0] < widths[1]
+    assert spared.selected == whole.selected
+    assert_allclose(spared.fittedvalues, whole.fittedvalues, atol=1e-5)
 
 
 def test_selected_lines_are_least_squares(table):
@@ -77,9 +102,12 @@ def test_selected_lines_are_least_squares(table):
 def test_compressed_rows_give_the_posterior_of_all_rows(table, weights, monkeypatch):
     data, mean, noise = table
     data = data.assign(y=mean + 0.06 * data.d + noise / np.sqrt(1 if weights is None else weights))
-    few = plam.fit("y ~ g + s(.)", data, weights=weights)
-    monkeypatch.setattr(sampling, "is_compressible", lambda *_: False)
-    every = plam.fit("y ~ g + s(.)", data, weights=weights)
+    with calls_of(sampling, "compress") as compress:
+        few = plam.fit("y ~ g + s(.)", data, weights=weights)
+        assert compress.call_count == 1
+        monkeypatch.setattr(regimes, "COMPRESSED_SAMPLER_COORDINATES", 0)
+        every = plam.fit("y ~ g + s(.)", data, weights=weights)
+        assert compress.call_count == 1
     assert set(few.selected) == set(every.selected) == {"a", "b", "c", "d", "g", "site"}
     assert (few.probabilities - every.probabilities).abs().max().max() < 0.1
     ours, theirs = (each.get_prediction(average=True) for each in (few, every))
@@ -99,9 +127,14 @@ def test_binned_tests_grow_only_the_curve_that_needs_it(table, monkeypatch):
     data, _, noise = table
     mean = np.sin(8 * data.a.clip(-2.5, 2.5)) + data.d**2
     data = data[["a", "d", "e"]].assign(y=mean + noise)
-    binned = plam.fit("y ~ s(.)", data, criterion="ebic")
-    monkeypatch.setattr(tall, "MANY_ROWS", np.inf)
-    assert_allclose(binned.fittedvalues, plam.fit("y ~ s(.)", data, criterion="ebic").fittedvalues, atol=1e-6)
+    with calls_of(AddedColumns, "_binned") as binning:
+        binned = plam.fit("y ~ s(.)", data, criterion="ebic")
+    assert binning.called
+    monkeypatch.setattr(regimes, "BINNED_TEST_ROWS", np.inf)
+    with calls_of(AddedColumns, "_binned") as binning:
+        exact = plam.fit("y ~ s(.)", data, criterion="ebic")
+    assert not binning.called
+    assert_allclose(binned.fittedvalues, exact.fittedvalues, atol=1e-6)
     sizes = {term.position: term.basis.size for term in binned._record.model.terms}
     assert sizes[0] > 20
     assert sizes[1] == 5

@@ -13,6 +13,7 @@ from plam.posterior.background import Standardised, standardise, variance_ratios
 from plam.posterior.latent import Response
 from plam.posterior.linkage import learn_linkage
 from plam.regression import Problem
+from plam.runtime import regimes
 from plam.terms import Terms
 
 
@@ -25,7 +26,7 @@ def polygenic(n, p, seed=0):
 
 @pytest.mark.parametrize(("n", "p", "most"), [(90, 120, 2500), (300, 60, 2500), (300, 200, 100)])
 def test_the_precision_and_the_slopes_are_those_of_the_covariance(n, p, most, monkeypatch):
-    monkeypatch.setattr(kinship, "MOST_DECOMPOSED", most)
+    monkeypatch.setattr(regimes, "DECOMPOSED_ORDER", most)
     mean, noise, X = polygenic(n, p)
     family, weights = FAMILIES["gaussian"], np.arange(n) % 3 + 1.0
     design = build_design(
@@ -70,7 +71,7 @@ def test_a_factorised_background_gives_the_fit_of_a_decomposed_one(family, monke
         "cox": np.column_stack((rng.exponential(np.exp(-0.7 * mean)), rng.random(1000) < 0.8)),
     }[family]
     decomposed = plam.fit(y[:450], X[:450], family=family)
-    monkeypatch.setattr(kinship, "MOST_DECOMPOSED", 100)
+    monkeypatch.setattr(regimes, "DECOMPOSED_ORDER", 100)
     factorised = plam.fit(y[:450], X[:450], family=family)
     difference = decomposed.probabilities.included.sub(factorised.probabilities.included, fill_value=0)
     assert difference.abs().max() < 0.2  # each has a sampling error of up to 0.07
@@ -85,7 +86,7 @@ def test_a_factorised_background_gives_the_fit_of_a_decomposed_one(family, monke
 
 def test_a_factorised_background_is_absent_where_there_is_none(monkeypatch):
     _, noise, X = polygenic(400, 300)
-    monkeypatch.setattr(kinship, "MOST_DECOMPOSED", 100)
+    monkeypatch.setattr(regimes, "DECOMPOSED_ORDER", 100)
     posterior = plam.fit(X[:, 7] + noise, X)._record.model.posterior
     assert posterior.background_probability == 0 and posterior.signals[0].members.tolist() == [7]
 
@@ -100,7 +101,7 @@ def test_the_grid_reaches_a_strong_background_among_many_columns_but_not_among_f
 
 def test_a_background_that_is_cut_short_draws_a_warning(monkeypatch):
     mean, noise, X = polygenic(200, 150)
-    for name, value in (("MOST_DECOMPOSED", 100), ("MOST_ROWS", 150), ("_SKETCH_RANK", 50)):
-        monkeypatch.setattr(kinship, name, value)
+    for name, value in (("DECOMPOSED_ORDER", 100), ("FACTORISED_ROWS", 150), ("SKETCH_RANK", 50)):
+        monkeypatch.setattr(regimes, name, value)
     with pytest.warns(plam.ConvergenceWarning, match="leading directions"):
         assert {0, 50} <= set(plam.fit(mean + noise, X).selected)

@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 from scipy.special import softmax
 
 import plam
-from plam.selection import warm_up
+from plam.runtime import regimes
 
 
 def block(n, copies, p, seed, slope=1.0, noise=0.01):
@@ -65,7 +65,7 @@ def test_small_effects_are_found_among_many_rows():
 
 def test_stand_ins_that_find_no_room_draw_a_warning(monkeypatch):
     y, X = block(100, 150, 200, 4)
-    monkeypatch.setattr(warm_up, "MOST_SHOWN", 70)
+    monkeypatch.setattr(regimes, "MOST_SAMPLED", 70)
     with pytest.warns(plam.ConvergenceWarning, match="has room for"):
         plam.fit(y, X)
 
@@ -73,7 +73,7 @@ def test_stand_ins_that_find_no_room_draw_a_warning(monkeypatch):
 def test_a_shortlist_gives_the_probabilities_of_all_columns(monkeypatch):
     y, X = block(150, 10, 120, 5, slope=0.5, noise=0.4)
     short = plam.fit(y, X).probabilities.included
-    monkeypatch.setattr("plam.selection.sampling.FEWEST_SHOWN", 120)
+    monkeypatch.setattr(regimes, "FEWEST_SAMPLED", 120)
     assert short.sub(plam.fit(y, X).probabilities.included, fill_value=0).abs().max() < 0.08
 
 

@@ -15,6 +15,7 @@ from plam import simulate
 from plam.design import Design, build_design
 from plam.families import FAMILIES
 from plam.resampling import runner
+from plam.runtime import regimes
 
 
 def design_of(X):
@@ -97,7 +98,7 @@ def test_short_work_stays_in_the_calling_thread(small):
 
 def test_long_work_is_handed_over_in_order(small, monkeypatch):
     monkeypatch.setattr(runner, "_START_SECONDS", -1)
-    monkeypatch.setattr(runner, "_LARGEST_COPY", 0)
+    monkeypatch.setattr(regimes, "COPIED_VALUES", 0)
     monkeypatch.setattr(runner, "worker_count", lambda n_jobs: 2)
     outcomes = run(lambda design, part: (part, threading.get_ident()), small, None)
     assert [part for part, _ in outcomes] == list(range(6))
@@ -107,7 +108,7 @@ def test_long_work_is_handed_over_in_order(small, monkeypatch):
 def test_large_and_dask_matrices_never_leave_the_process(small, lazy_dask, monkeypatch):
     lazy = design_of(da.from_array(np.random.default_rng(0).normal(size=(20, 6)), chunks=(20, 2)))
     assert {process for process, _ in run(where, lazy, 2)} == {os.getpid()}
-    monkeypatch.setattr(runner, "_LARGEST_COPY", 99)
+    monkeypatch.setattr(regimes, "COPIED_VALUES", 99)
     assert {process for process, _ in run(where, small, 2)} == {os.getpid()}
 
 

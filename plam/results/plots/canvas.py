@@ -18,6 +18,7 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from plam.exceptions import PlamError
 from plam.results.record import Record
 from plam.results.text import shorten
+from plam.runtime import regimes
 
 # From Okabe and Ito's palette, which stays distinct under every common colour blindness.
 COLOURS = {"linear": "#0072B2", "nonlinear": "#D55E00", "factor": "#009E73", "interaction": "#CC79A7"}
@@ -27,8 +28,6 @@ SKY_BLUE = "#56B4E9"
 MUTED = "0.55"
 # Text properties under which a label's dollar signs and underscores are drawn as they are.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-# With more points than this, a vector file gets them as one image.
-MANY_POINTS = 5_000
 # So many characters of tick labels fit under a small panel.
 _TICK_CHARACTERS = 25
 
@@ -98,7 +97,7 @@ def dots(count: int) -> dict[str, Any]:
         # Grey, so that a dense cloud does not drown the curve.
         "color": "0.5",
         "linewidths": 0,
-        "rasterized": count > MANY_POINTS,
+        "rasterized": count > regimes.VECTOR_POINTS,
     }
 
 

@@ -20,6 +20,7 @@ from plam.results.positions import Positions, positions_of
 from plam.results.record import Record
 from plam.results.text import shorten
 from plam.results.wald import critical_value
+from plam.runtime import regimes
 
 _SIZE = (9.0, 5.0)
 # Up to so many columns can each be named on the axis.
@@ -106,7 +107,7 @@ def _draw_points(ax: Axes, layout: _Layout, y: FloatArray, members: IntArray, ha
     size = 4.0 if len(y) <= _MOST_NAMED else 2.5
     for shade, colour in enumerate((canvas.COLOURS["linear"], canvas.SKY_BLUE)):
         part = shown[layout.stretches[shown] % 2 == shade]
-        x, is_many = layout.x[part], len(shown) > canvas.MANY_POINTS
+        x, is_many = layout.x[part], len(shown) > regimes.VECTOR_POINTS
         ax.plot(x, y[part], "o", color=colour, markersize=size, markeredgewidth=0, rasterized=is_many)
         if has_stems:
             ax.vlines(x, 0, y[part], colour, linewidth=0.6, alpha=0.4)

@@ -5,14 +5,11 @@ import functools
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
+from plam.runtime import regimes
 from plam.runtime.instructions import VECTOR_WIDTH, copy_vector, order_pair, prefetch
 from plam.runtime.jit import kernel, subkernel
 from plam.screening.kernels.tiling import affordable, flat, tiles
 
-# Up to so many rows a sorting network is quickest, since a few columns of them fit the first cache.
-_SHORT = 320
-# Among fewer columns its set-up does not pay.
-_MANY_COLUMNS = 256
 # For more knots than this, one sort beats a search for each.
 _MOST_SOUGHT = 4
 _CACHE_LINE = 64
@@ -31,7 +28,7 @@ def breaks_of(block: FloatArray, k: int) -> FloatArray:
 def _ranked(block: FloatArray, ranks: IntArray) -> FloatArray:
     """The values that each column would have at `ranks` if it were sorted, with the columns last."""
     (n, count), dtype = block.shape, np.float32 if block.dtype == np.float32 else np.float64
-    if n <= _SHORT and count >= _MANY_COLUMNS:
+    if n <= regimes.NETWORK_ROWS and count >= regimes.NETWORK_COLUMNS:
         scratch: FloatArray = np.empty((n + 1) * VECTOR_WIDTH, dtype)
         aligned = scratch[-scratch.ctypes.data % _CACHE_LINE // scratch.itemsize :]
         found, network = np.empty((ranks.size, count)), _network(n, tuple(ranks.flat))
@@ -39,7 +36,7 @@ def _ranked(block: FloatArray, ranks: IntArray) -> FloatArray:
         return found.reshape(*ranks.shape, count)
     parts = []
     for tile in tiles(block, least_width=affordable(32, n), dtype=dtype):
-        if n > _SHORT and ranks.shape[1] - 2 <= _MOST_SOUGHT:
+        if n > regimes.NETWORK_ROWS and ranks.shape[1] - 2 <= _MOST_SOUGHT:
             cut, integer = np.empty(1, dtype), f"i{tile.itemsize}"
             parts.append(
                 _order_statistics(tile.view(integer), ranks[0], cut, cut.view(integer), np.iinfo(integer).max)

@@ -1,0 +1,88 @@
+"""Every size of the data at which plam changes how it works. docs/method.md has the same as a table.
+
+Read them as `regimes.NAME` at the time of the call, so that a test or a benchmark can change one here.
+Sizes at which input is refused are in `limits`, and the size of a block of work stays with its loop.
+"""
+
+# These change how things are stored or computed. The results are the same to rounding.
+
+# From so many rows on, bases are too large to keep, and are evaluated a stretch of rows at a time.
+LAZY_ROWS = 20_000
+# With so many rows for each column, and so many more, it pays to work on their cross-products.
+TALL_ROWS_A_COLUMN, TALL_SPARE_ROWS = 4, 500
+# With so many coordinates, a fold's solution takes longer than handing it to a thread.
+THREADED_COORDINATES = 600
+# A matrix of more entries is not worth copying, and its fits are spent in kernels that release the GIL.
+COPIED_VALUES = 25_000_000
+# A Dask array of this size is computed once. It is about what a fit's own working memory comes to.
+COMPUTED_BYTES = 2**25
+# Values of a remote matrix that are kept once taken: 64 MB.
+KEPT_REMOTE_VALUES = 2**23
+# Cells from which a run of a frame's adjacent columns is used in place rather than copied.
+VIEWED_CELLS = 2**18
+# Up to so many labels, the hash table that pandas builds takes a few milliseconds at most.
+HASHED_LABELS = 20_000
+# Up to so many rows a sorting network finds knots quickest, since a few columns of them fit the first cache.
+# Among fewer columns its set-up does not pay.
+NETWORK_ROWS, NETWORK_COLUMNS = 320, 256
+# With more points than this, a vector file gets them as one image.
+VECTOR_POINTS = 5_000
+
+# These change the Monte Carlo error, and not what is estimated.
+
+# Fewer draws of the coefficients are kept beyond each of these numbers of columns.
+FEWER_DRAWS_COLUMNS, FEWEST_DRAWS_COLUMNS = 1000, 100_000
+# The more rows there are, the less one of them moves the structure, and the fewer held-out draws are needed.
+HELD_OUT_ROWS_BY_DRAWS = 16_000
+# Gross errors are redrawn for about so many rows a sweep. Among more, any one of them hardly moves a term.
+OUTLIER_ROWS_A_SWEEP = 10_000
+# Redrawing so many rows of a latent response costs less than the moves of one sweep.
+LATENT_ROWS_A_SWEEP = 600
+
+# These change what is estimated.
+
+# Fewer rows do not fill 16 bins, and fewer bins see little that six B-splines miss.
+WAVE_ROWS = 256
+# With so many rows that inform it, a likelihood is close to quadratic over several standard errors.
+QUADRATIC_ROWS = 1000
+# With so many rows for each candidate, the first fit is close to any that the posterior favours.
+NARROW_ROWS_A_CANDIDATE = 20
+# From so many rows on, a basis is too dear to try on a column in which the screen sees nothing.
+SPARING_ROWS = 20_000
+# From so many rows on, a larger basis is tested on bins of its column, if its bases are lazy.
+BINNED_TEST_ROWS = 20_000
+# From so many rows on, the sampler works on cross-products. Their cost is the square of the coordinates, and
+# beyond so many, passes that score the candidates are cheaper.
+COMPRESSED_SAMPLER_ROWS, COMPRESSED_SAMPLER_COORDINATES = 20_000, 700
+# Among more columns, a second round of the screen after finds no stronger than noise is too dear.
+PATIENT_SCREEN_COLUMNS = 100_000
+# A factor with more levels would keep the screen's search busy for minutes.
+SEARCHED_LEVELS = 100
+# The second stage holds the square of its width in memory: by default at most 200 MB.
+SECOND_STAGE_COORDINATES = 5_000
+# Up to the fewest candidates, the sampler takes all. It takes no more than the most, nor than have so many
+# values, whose bases take 400 MB.
+FEWEST_SAMPLED, MOST_SAMPLED, SAMPLED_VALUES = 60, 1500, 10_000_000
+# The same for the candidates that join on a guess. Among many rows the first pass has seldom missed any.
+SPECULATIVE_VALUES = 400_000
+# A matrix of this order is decomposed in a few seconds. Beyond it, a factorisation is twenty times quicker.
+DECOMPOSED_ORDER = 2500
+# With this many rows for each column, decomposing XᵀX still costs less than factorising the kinship K.
+DECOMPOSED_ROWS_A_COLUMN = 3
+# The most values of K's eigenvectors that are held, and the most rows of K itself: 1.6 GB in each case.
+DECOMPOSED_VALUES, FACTORISED_ROWS = 100_000_000, 20_000
+# Beyond both, so many of the leading directions are found, with at most so many values.
+SKETCH_RANK, SKETCH_VALUES = 1000, 25_000_000
+# A ridge regression takes as many columns as `criterion="cv"` keeps. Among thousands of rows the posterior
+# needs less help, and they are cut to this many values.
+RIDGE_COLUMNS, RIDGE_VALUES = 1000, 1_000_000
+# So many rows give the sd of a possible proxy's effect to about 2%.
+PROXY_SIZE_ROWS = 2000
+
+# These change only what the user is told.
+
+# So many rows show any pair that an additive fit should name. Beyond so many values it looks for partners
+# only among the screen's survivors, to spare a pass.
+MISSED_PAIR_ROWS, MISSED_PAIR_VALUES = 20_000, 20_000_000
+# So many rows show a correlation of neighbouring residuals as well as all would.
+SERIAL_ROWS = 50_000
