@@ -5,13 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
+from plam.regression.gains import EXPLAINED, pair_gains, unit_scales
 from plam.regression.irls import Fit, separation_ridge
 from plam.regression.problem import Problem
 from plam.runtime.jit import kernel
 from plam.runtime.linalg import factorise, inverse
-
-# A coordinate that the model explains to within this share of its sum of squares has nothing to add.
-_EXPLAINED = 1e-9
 
 
 class Neighbourhood:
@@ -53,12 +51,11 @@ class Neighbourhood:
         """The two of `terms` whose lines would together explain the most."""
         lines = self.problem.starts[terms]
         whole = self.gram.square(lines, keep=False)
-        left = whole - self.projections[lines] @ self.products[lines].T
-        spread, gradient = left.diagonal(), self.gradient[lines]
-        determinant = np.outer(spread, spread) - left**2
-        explained = np.outer(gradient**2, spread) - np.outer(gradient, gradient) * left
-        usable = determinant > _EXPLAINED * np.outer(whole.diagonal(), whole.diagonal())
-        gains = np.where(usable, explained + explained.T, 0.0) / np.where(usable, determinant, 1.0)
+        lengths = np.sqrt(np.where(whole.diagonal() > 0, whole.diagonal(), np.inf))
+        products = (whole - self.projections[lines] @ self.products[lines].T) / np.outer(lengths, lengths)
+        score, left = self.gradient[lines] / lengths, products.diagonal()
+        scales = unit_scales(left)
+        gains = np.triu(pair_gains(score, left, score * scales, products * scales), 1)
         return terms[list(divmod(int(gains.argmax()), len(terms)))]
 
 
@@ -90,7 +87,7 @@ def _changes_in_squares(
                     entry -= projections[unused + a, m] * products[unused + b, m]
                 system[a, b] = entry
             system[extra, a] = gradient[unused + a]
-            floors[a] = _EXPLAINED * blocks[unused + a, size + a]
+            floors[a] = EXPLAINED * blocks[unused + a, size + a]
         factorise(system, extra, np.intp(1), floors)
         for a in range(extra):
             changes[here + a + 1] = changes[here + a] - system[extra, a] ** 2

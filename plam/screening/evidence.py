@@ -10,6 +10,7 @@ import numpy as np
 from plam._typing import FloatArray, IntArray
 from plam.design import Kind
 from plam.regression import Fit, Problem
+from plam.regression.gains import line_gains
 from plam.runtime.linalg import DEPENDENT
 from plam.runtime.tall import cross_products, stretches
 from plam.screening.kernels.marginal import line_products, marginal_products
@@ -112,7 +113,7 @@ def _score(
     weights, residual = projection.weights, projection.residual
     marginal, with_model = np.split(line_products(block, weights, projection.directions), [1], axis=1)
     unexplained, with_lines = 1 - np.sum(with_model**2, axis=1), (with_model @ projection.lines) ** 2
-    line = np.divide(marginal[:, 0] ** 2, unexplained, out=np.zeros(len(marginal)), where=unexplained > 1e-9)
+    line = line_gains(marginal[:, 0], unexplained)
     curve = line if k == 2 else marginal_products(block, k, weights, residual, residual)
     return np.column_stack((line, curve, np.maximum(with_lines - chance, 0) @ importance))
 

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
+from plam.regression.gains import pair_gains, unit_scales
 from plam.runtime.tall import cross_products
 from plam.screening.evidence import Projection, strength
 from plam.screening.kernels.marginal import standard_tiles, standardise_rows
@@ -19,11 +20,9 @@ def masked_pair(scanner: Scanner, projection: Projection, anchors: IntArray) -> 
     weights, columns = projection.weights, scanner.candidates.take(anchors)
     standardise_rows(columns.T, weights)
     products = columns.T @ projection.directions
-    spreads = columns.any(axis=0) - np.sum(products[:, 1:] ** 2, axis=1)
-    if not (spreads > 1e-9).any():
+    scales = unit_scales(columns.any(axis=0) - np.sum(products[:, 1:] ** 2, axis=1))
+    if not scales.any():
         return anchors[:0]
-    # Each anchor is scaled by what the model leaves of it. One of which it leaves nothing has no say.
-    scales = 1 / np.sqrt(np.where(spreads > 1e-9, spreads, np.inf))
     best_anchor = partial(_best_anchor, products * scales[:, None])
     if len(anchors) == scanner.candidates.numeric.shape[1]:  # every column is at hand
         found = best_anchor(products, cross_products(columns, weights) * scales)[np.argsort(anchors)]
@@ -55,8 +54,7 @@ def _best_anchor(of_anchors: FloatArray, products: FloatArray, with_anchors: Flo
 
     `of_anchors` and `products` are the anchors' and the columns' products with the projection's directions.
     """
-    alone, (own, with_model) = of_anchors[:, 0], np.split(products, [1], axis=1)
+    with_model = products[:, 1:]
     shared = with_anchors - with_model @ of_anchors[:, 1:].T
-    left = 1 - np.sum(with_model**2, axis=1, keepdims=True) - shared**2
-    gains = alone**2 + (own - shared * alone) ** 2 / np.where(left > 1e-9, left, np.inf)
+    gains = pair_gains(products[:, 0], 1 - np.sum(with_model**2, axis=1), of_anchors[:, 0], shared)
     return np.column_stack((gains.max(axis=1), gains.argmax(axis=1)))
