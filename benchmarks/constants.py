@@ -23,7 +23,7 @@ STRUCTURE: list[Variant] = [
     ("screening.iteration", "_BATCH", 4),
     ("screening.iteration", "_ANCHORS", 0),
     ("screening.iteration", "_EXPECTED_FALSE", 0.05),
-    ("families.location", "_SCREENING_CLIP", 1e9),
+    ("screening.target", "_CLIP", 1e9),
     ("selection.stepwise", "_CONFIRMING_SHARE", 0.0),
     ("regression.search", "_PROPOSALS", 1),
     ("regression.search", "_PAIRED", 2),

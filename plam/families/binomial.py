@@ -10,12 +10,7 @@ from plam.families.exponential import LARGEST_LOGIT, Exponential, ordered_probit
 from plam.families.latent_response import LatentNormal
 from plam.families.likelihood import Dispersion
 from plam.families.reporting import Labels, TermEffects
-from plam.families.supports import (
-    NEAR_BOUND,
-    Proportions,
-    Support,
-    are_two_classes,
-)
+from plam.families.supports import NEAR_BOUND, Proportions, Support, are_two_classes
 
 # The normal distribution with this sd is within 0.01 of the logistic everywhere (Haley 1952).
 _LOGISTIC_SD = 1.702

@@ -20,9 +20,7 @@ from plam.families.quadratic import Quadratic
 from plam.families.reporting import Labels, RowResiduals, TermEffects, deviance_residuals
 from plam.families.risk_sets import RiskSets, harrell_concordance
 from plam.families.robust import midranks
-from plam.families.supports import (
-    EventTimes,
-)
+from plam.families.supports import EventTimes
 from plam.runtime.wording import listing
 
 # Its square is still a finite number.
@@ -37,7 +35,7 @@ _PROPORTIONAL_LEVEL, _EVENTS_A_TERM = 0.01, 10
 
 @dataclass(frozen=True, kw_only=True)
 class _OverRiskSets(Quadratic):
-    """Rows share their risk sets, so the working weights are only a bound on the curvature."""
+    """Rows share their risk sets, so the working weights are not the whole of the curvature."""
 
     sets: RiskSets
 

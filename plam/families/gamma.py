@@ -11,9 +11,7 @@ from plam.families.gaussian import Gaussian
 from plam.families.latent_response import LatentNormal
 from plam.families.quadratic import Quadratic
 from plam.families.reporting import Labels, RowResiduals, deviance_residuals
-from plam.families.supports import (
-    PositiveAmounts,
-)
+from plam.families.supports import PositiveAmounts
 
 # Its square is still a finite number.
 _LARGEST_LOG = 300

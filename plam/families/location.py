@@ -9,9 +9,7 @@ from plam.families.free_scale import FreeScale
 from plam.families.heteroscedasticity import variance_function
 from plam.families.latent_response import LatentNormal
 from plam.families.robust import is_mostly_tied, median, robust_scale
-from plam.families.supports import (
-    Reals,
-)
+from plam.families.supports import Reals
 
 # Residuals beyond this many robust standard deviations, less two for chance, raise the prior rate of gross
 # errors. About one gross error in three is that large.

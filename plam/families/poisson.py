@@ -10,10 +10,7 @@ from plam.families.exponential import LARGEST_LOGIT, Exponential, ordered_probit
 from plam.families.latent_response import LatentNormal
 from plam.families.likelihood import Dispersion
 from plam.families.reporting import Labels, RowResiduals
-from plam.families.supports import (
-    Counts,
-    Support,
-)
+from plam.families.supports import Counts, Support
 
 # Its square is still a finite number.
 _LARGEST_LOG_MEAN = 300

@@ -11,9 +11,7 @@ from plam.families.free_scale import FreeScale
 from plam.families.latent_response import LatentNormal
 from plam.families.poisson import Poisson
 from plam.families.quadratic import Quadratic
-from plam.families.supports import (
-    Amounts,
-)
+from plam.families.supports import Amounts
 
 
 class QuasiPoisson(FreeScale, Poisson):
