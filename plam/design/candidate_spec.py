@@ -34,7 +34,7 @@ class Pair(NamedTuple):
 
     Attributes
     ----------
-    rivals
+    multiplicity
         The number of pairs like it, among which about one is expected to act.
     k
         Of both members, or None for each one's own.
@@ -42,7 +42,7 @@ class Pair(NamedTuple):
         Whether a numeric second member only multiplies a curve in the first.
     """
 
-    rivals: float = 1.0
+    multiplicity: float = 1.0
     k: int | None = None
     is_by: bool = False
     forced: bool = False

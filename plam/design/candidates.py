@@ -142,10 +142,10 @@ class Candidates:
         pairs = [position for position, pair in self.pairs.items() if getattr(pair, flag)]
         return np.append(np.flatnonzero(getattr(self, flag)), np.array(pairs, np.intp))
 
-    def rivals(self, positions: IntArray) -> FloatArray:
+    def multiplicity(self, positions: IntArray) -> FloatArray:
         """For each term, the number of like ones from which it is chosen."""
         return np.array(
-            [self.pairs[j].rivals if j in self.pairs else len(self) for j in positions.tolist()], float
+            [self.pairs[j].multiplicity if j in self.pairs else len(self) for j in positions.tolist()], float
         )
 
 

@@ -68,26 +68,28 @@ INDEPENDENT = RowMap()
 
 @dataclass(frozen=True)
 class _Grouped(RowMap):
-    """`codes` number each row's group from 0, and `prior` holds the rows' weights."""
+    """`codes` number each row's group from 0, and `row_weights` holds the rows' weights."""
 
     codes: IntArray
-    prior: FloatArray
+    row_weights: FloatArray
 
     @cached_property
     def totals(self) -> FloatArray:
         """Each group's weight."""
-        return np.bincount(self.codes, self.prior).astype(float)
+        return np.bincount(self.codes, self.row_weights).astype(float)
 
     @cached_property
     def averaging(self) -> Any:
         """The sparse matrix that gives each group's weighted mean."""
         return sparse.csr_array(
-            (self.prior / self.totals[self.codes], (self.codes, np.arange(len(self.codes))))
+            (self.row_weights / self.totals[self.codes], (self.codes, np.arange(len(self.codes))))
         )
 
     def subset(self, rows: IntArray) -> RowMap:
         return replace(
-            self, codes=np.unique(self.codes[rows], return_inverse=True)[1], prior=self.prior[rows]
+            self,
+            codes=np.unique(self.codes[rows], return_inverse=True)[1],
+            row_weights=self.row_weights[rows],
         )
 
 
@@ -133,7 +135,7 @@ class RandomIntercept(_Grouped):
 
     @property
     def inflation(self) -> float:
-        return float(np.sqrt(1 + self.ratio * self.prior.mean()))
+        return float(np.sqrt(1 + self.ratio * self.row_weights.mean()))
 
     def apply(self, values: FloatArray) -> FloatArray:
         return values - self._spreading @ (self.averaging @ values)

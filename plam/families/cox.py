@@ -30,7 +30,7 @@ _LEAST_EXPECTED = 1e-200
 # The baseline is fitted with the first fit's terms. Others may explain up to nine tenths of what those leave.
 _LEAST_VARIANCE = 0.1
 # Hazards are plainly not proportional at this level over all terms, and with enough events to tell.
-_PROPORTIONAL_LEVEL, _EVENTS_A_TERM = 0.01, 10
+_PROPORTIONAL_ALPHA, _EVENTS_A_TERM = 0.01, 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,7 +151,7 @@ class Cox(Exponential):
             (trends - residuals @ np.linalg.lstsq(residuals, trends, rcond=None)[0]) ** 2, axis=0
         )
         pvalues = chdtrc(1, trends.sum(axis=0) ** 2 / np.maximum(spreads, 1e-300))
-        if not len(failing := np.flatnonzero(pvalues * len(labels) < _PROPORTIONAL_LEVEL)):
+        if not len(failing := np.flatnonzero(pvalues * len(labels) < _PROPORTIONAL_ALPHA)):
             return []
         return [
             f"The hazards are not proportional for {listing([labels[j] for j in failing.tolist()])}: the "

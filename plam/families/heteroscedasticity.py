@@ -10,7 +10,7 @@ from plam._typing import FloatArray
 from plam.families.robust import midranks, normal_scores, robust_scale
 
 # Equal noise is kept unless it is rejected at this level, over all the indices tried.
-_LEVEL = 0.002
+_ALPHA = 0.002
 # In robust standard deviations: a larger residual is an outlier, and says little of its neighbours' noise.
 _CLIP = 6.0
 # No row's sd is taken as less than this share of the mean, which bounds the weight that an error can give.
@@ -24,7 +24,7 @@ def variance_function(sizes: FloatArray, indices: FloatArray) -> FloatArray | No
     n, scores = len(sizes), normal_scores(sizes)
     if n < 10 * (_DEGREE + 1) or not scores.any():
         return None
-    best, best_pvalue, variance = None, _LEVEL / max(indices.shape[1], 1), np.var(scores)
+    best, best_pvalue, variance = None, _ALPHA / max(indices.shape[1], 1), np.var(scores)
     for index in indices.T:
         powers = polyvander(2 * midranks(index) - 1, _DEGREE)
         coef, _, rank, _ = np.linalg.lstsq(powers.T @ powers, products := scores @ powers, rcond=1e-12)

@@ -32,7 +32,7 @@ from plam.selection.pilot import Pilot
 from plam.selection.stage import Selected
 
 # A lack of fit this significant is worth a larger basis.
-_LACK_OF_FIT_LEVEL = 1e-4
+_LACK_OF_FIT_ALPHA = 1e-4
 # The background is worth a note when it is this probable, and has this share of the fit's variance.
 _SURE_BACKGROUND, _MUCH_DIFFUSE = 0.9, 0.25
 # Dropping this share of the rows for nothing is worth a note.
@@ -246,9 +246,9 @@ def _missed_pair(selected: Selected) -> list[str]:
         return []
     coef = np.zeros(problem.matrix.shape[1])
     coef[problem.columns(estimate.sizes)] = estimate.coef
-    shortlist, fit = selected.shortlist, Fit(coef, estimate.eta, True)
+    survivors, fit = selected.survivors, Fit(coef, estimate.eta, True)
     with blas_limit(1):
-        pair = strong_pair(Pilot(task, shortlist.expander, shortlist.terms, problem, estimate.sizes, fit))
+        pair = strong_pair(Pilot(task, survivors.expander, survivors.terms, problem, estimate.sizes, fit))
     if pair is None:
         return []
     first, second = task.design.candidates.labels_at(members_of(pair))
@@ -268,7 +268,7 @@ def advice(design: Design, model: Model, selected: Selected) -> list[str]:
     for original in np.unique(copy_of[repeats]) if model.posterior is None else ():
         copies = labels(model.positions[copy_of == original])
         notes.append(f"{listing(labels([original]))} also stands for its exact copies: {listing(copies)}.")
-    stiff = model.positions[model.lack_of_fit_pvalues < _LACK_OF_FIT_LEVEL]
+    stiff = model.positions[model.lack_of_fit_pvalues < _LACK_OF_FIT_ALPHA]
     if (stiff := stiff[~candidates.grows[stiff] & (candidates.k[stiff] < limits.MAX_K)]).size:
         k = min(2 * int(candidates.k[stiff].max()), limits.MAX_K)
         notes.append(f"The curves of {listing(labels(stiff))} miss some detail in the data. Try k={k}.")

@@ -113,7 +113,7 @@ def select_and_estimate(
         prepared = prepare(design, family, options, n_jobs)
         task = Task(prepared.design, prepared.family, options, n_jobs, progress, screening)
         selected = select_model(task, findings_only)
-        terms, estimate = selected.shortlist.terms, selected.estimate
+        terms, estimate = selected.survivors.terms, selected.estimate
         bias, pvalues = lack_of_fit(selected.problem, estimate, terms)
         is_refit = options.tuning.refit and options.tuning.criterion != "cv"
         if (
@@ -129,7 +129,7 @@ def select_and_estimate(
         members, gap_variances = _beyond_the_data(terms, estimate)
     model = Model(
         options=options,
-        screening=selected.shortlist.screening,
+        screening=selected.survivors.screening,
         terms=members,
         fixed_transform=fixed_transform(design.fixed),
         estimate=estimate,
@@ -170,8 +170,8 @@ def _beyond_the_data(terms: Terms, estimate: Estimate) -> tuple[tuple[Term, ...]
     for place in np.flatnonzero(estimate.sizes > 1):
         if isinstance(basis := members[place].basis, SplineBasis):
             block, own = terms.blocks[place], slice(ends[place] - basis.size, ends[place])
-            level = unsupported_ends(block[:, 0], block @ estimate.coef[own])
-            members[place] = replace(members[place], basis=replace(basis, level=level))
+            flat_ends = unsupported_ends(block[:, 0], block @ estimate.coef[own])
+            members[place] = replace(members[place], basis=replace(basis, flat_ends=flat_ends))
             variances[place] = (
                 basis.roughness @ estimate.coef[own] ** 2 / max(estimate.edf[own][1:].sum(), 1.0)
             )

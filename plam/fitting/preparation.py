@@ -44,7 +44,7 @@ def prepare(design: Design, family: Family, options: Options, n_jobs: int | None
         found = select_model(Task(current.design, current.family, quick, n_jobs))
         if not (sizes := found.estimate.sizes).any():
             return null
-        blocks = [block[:, :size] for block, size in zip(found.shortlist.terms.blocks, sizes, strict=True)]
+        blocks = [block[:, :size] for block, size in zip(found.survivors.terms.blocks, sizes, strict=True)]
         current = decorrelate(design, family, np.hstack(blocks)).with_between(least)
     return current
 

@@ -14,11 +14,11 @@ from plam._typing import FloatArray, IntArray
 from plam.columns import Columns
 from plam.design import Encoded
 from plam.design.numbering import places_of_values
-from plam.posterior.background import Prepare, Standardised, standardised_like
 from plam.posterior.chain import Effects
 from plam.posterior.linkage import Linkage
 from plam.posterior.priors import TermPriors
 from plam.posterior.sampler import LatentModel
+from plam.posterior.scaling import SCALING, Prepare, Scaling, Standardised, standardised_like
 from plam.runtime import regimes
 from plam.runtime.tall import side_by_side, stretches
 from plam.screening.kernels.tiling import tiles
@@ -44,14 +44,14 @@ class Slopes:
 
     Attributes
     ----------
-    facts
-        Shape (columns, 5), as `standardise` gives them.
+    scaling
+        As `standardise` gives it.
     mean, deviations
         The slope of the standardised column, and how far each draw lies from it: in half precision, in
         `unit`s.
     """
 
-    facts: FloatArray
+    scaling: Scaling
     mean: FloatArray
     deviations: FloatArray
     unit: float
@@ -109,7 +109,7 @@ class Average:
             if plain.shape[1] and n:
                 part = plain if len(total) == n else plain.restrict(rows=np.arange(*at.indices(n)))
                 kernel = partial(_background, hold, slopes.unit)
-                total += part.total(kernel, slopes.facts, slopes.mean, slopes.deviations, n_jobs=n_jobs)
+                total += part.total(kernel, slopes.scaling, slopes.mean, slopes.deviations, n_jobs=n_jobs)
             return self.summarise(total, rows.offset[at])
 
         parts = map(at_rows, stretches(n) if plain.is_dense else [slice(None)])
@@ -192,7 +192,7 @@ def learn_average(
         coef=np.concatenate(coef),
         tails=tails,
         slopes=Slopes(
-            table["facts"] if standardised.facts is None else standardised.facts,
+            table["scaling"] if standardised.scaling is None else standardised.scaling,
             table["mean"],
             table["deviations"],
             unit,
@@ -215,19 +215,19 @@ def tail_slopes(terms: Sequence[Term], lines: FloatArray) -> FloatArray:
 def _slopes(
     prepare: Prepare, linkage: Linkage | None, directions: FloatArray, block: FloatArray
 ) -> np.ndarray:
-    layout = [("facts", "f8", (5,)), ("mean", "f8"), ("deviations", "f2", (directions.shape[1] - 1,))]
+    layout = [("scaling", SCALING), ("mean", "f8"), ("deviations", "f2", (directions.shape[1] - 1,))]
     table, done = np.empty(block.shape[1], layout), 0
     for tile in tiles(block):
         part = table[done : (done := done + len(tile))]
-        part["facts"] = prepare(tile)
+        part["scaling"] = prepare(tile)
         slopes = tile @ directions * (0.0 if linkage is None else linkage.variances(tile)[:, None])
         part["mean"], part["deviations"] = slopes[:, 0], slopes[:, 1:]
     return table
 
 
 def _background(
-    hold: bool, unit: float, block: FloatArray, facts: FloatArray, mean: FloatArray, deviations: FloatArray
+    hold: bool, unit: float, block: FloatArray, scaling: Scaling, mean: FloatArray, deviations: FloatArray
 ) -> FloatArray:
-    values = standardised_like(facts, block, hold)
+    values = standardised_like(scaling, block, hold)
     values[np.isnan(values)] = 0.0
     return values @ np.column_stack((mean, unit * deviations.astype(float)))

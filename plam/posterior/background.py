@@ -6,23 +6,15 @@ so it can be integrated out at no cost.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from plam._typing import BoolArray, FloatArray
-from plam.columns import Columns
 from plam.posterior.latent import Response
 from plam.posterior.linkage import Linkage
-from plam.runtime.jit import kernel
-from plam.runtime.linalg import CONSTANT_SPREAD
 
-Prepare = Callable[[FloatArray], FloatArray]
-
-# In standard deviations: wide of any sound value, so that only a wild one cannot carry a prediction away.
-CLIP = 6.0
 # Beside any term, the prior probability of no background: neither answer is favoured.
 _ABSENT = 0.5
 # Among few columns the background may spend a quarter of a degree of freedom on each. Its effects are then
@@ -50,10 +42,10 @@ class Background:
         Of K with the ordinary terms projected out.
     dual, spill
         K maps column k of `dual` to eigenvector k, plus column k of `spill` on the ordinary terms' axes.
-    strengths, prior
+    variance_ratios, log_prior
         The grid of ρ, which starts at zero, and its log prior.
     weights
-        Shape (strengths, directions): the precision in each direction, times σ². It is 1 in all others.
+        Shape (ratios, directions): the precision in each direction, times σ². It is 1 in all others.
     unspanned
         The mean square of a new row outside the span of the training rows, by leaving one out. With a
         `smoother` it stands for all that is unknown of the row's background.
@@ -71,8 +63,8 @@ class Background:
     eigenvalues: FloatArray
     dual: FloatArray
     spill: FloatArray
-    strengths: FloatArray
-    prior: FloatArray
+    variance_ratios: FloatArray
+    log_prior: FloatArray
     weights: FloatArray
     unspanned: float
     linkage: Linkage | None = None
@@ -104,24 +96,24 @@ class Background:
 
     @cached_property
     def half_log_determinants(self) -> FloatArray:
-        """Half the log determinant of the precision at each strength, up to a constant."""
+        """Half the log determinant of the precision at each ρ, up to a constant."""
         return np.log(self.weights[:, self.fixed_count :]).sum(axis=1) / 2
 
-    def uneven_axes(self, strength: int) -> tuple[float, BoolArray]:
+    def uneven_axes(self, ratio_index: int) -> tuple[float, BoolArray]:
         """The typical precision at that place in the grid, and the eigenvectors whose own is far from it."""
-        weights = self.weights[strength, self.fixed_count :]
+        weights = self.weights[ratio_index, self.fixed_count :]
         typical = float(np.median(weights)) if self.is_complete and len(weights) else self.column_precision
         return typical, (weights * _ALIKE < typical) | (weights > _ALIKE * typical)
 
-    def apply_precision(self, strength: int, values: FloatArray) -> FloatArray:
+    def apply_precision(self, ratio_index: int, values: FloatArray) -> FloatArray:
         """The precision at that place in the grid, times σ², applied to the columns of `values`."""
-        left = values - self.axes @ ((1 - self.weights[strength, :, None]) * (self.axes.T @ values))
-        return left - self.smooth(values) if strength and len(self.smoother) else left
+        left = values - self.axes @ ((1 - self.weights[ratio_index, :, None]) * (self.axes.T @ values))
+        return left - self.smooth(values) if ratio_index and len(self.smoother) else left
 
-    def precision_diagonal(self, strength: int) -> FloatArray:
+    def precision_diagonal(self, ratio_index: int) -> FloatArray:
         """The diagonal of that precision."""
-        diagonal = 1 - np.einsum("ik,ik,k->i", self.axes, self.axes, 1 - self.weights[strength])
-        return diagonal - self.smoother.diagonal() if strength and len(self.smoother) else diagonal
+        diagonal = 1 - np.einsum("ik,ik,k->i", self.axes, self.axes, 1 - self.weights[ratio_index])
+        return diagonal - self.smoother.diagonal() if ratio_index and len(self.smoother) else diagonal
 
     def smooth(self, values: FloatArray) -> FloatArray:
         """The `smoother` times `values`, in double precision."""
@@ -141,28 +133,11 @@ class Background:
         own = coef[self.fixed_count :]
         if not len(self.smoother):
             return self.dual @ own, self.spill @ own
-        dual = self.strengths[-1] * (own - self.axes @ (self.axes.T @ own) - self.smooth(own))
+        dual = self.variance_ratios[-1] * (own - self.axes @ (self.axes.T @ own) - self.smooth(own))
         return dual, self.spill @ dual
 
 
-@dataclass(frozen=True)
-class Standardised:
-    """The background's columns. If they come with their `facts`, they are standardised already."""
-
-    columns: Columns
-    facts: FloatArray | None = None
-
-    @property
-    def prepare(self) -> Prepare:
-        """What is still to be done to a tile of them."""
-        return standardise if self.facts is None else _as_it_is
-
-
-def _as_it_is(tile: FloatArray) -> FloatArray:
-    return np.zeros((len(tile), 5))
-
-
-def variance_ratios(eigenvalues: FloatArray, counts: FloatArray, p: int) -> tuple[FloatArray, FloatArray]:
+def ratio_grid(eigenvalues: FloatArray, counts: FloatArray, p: int) -> tuple[FloatArray, FloatArray]:
     """The grid of ρ and its log prior, for K of p columns with each of these eigenvalues `counts` times.
 
     The grid has zero, and the ρ at which the root of the background's degrees of freedom takes even steps.
@@ -181,49 +156,3 @@ def variance_ratios(eigenvalues: FloatArray, counts: FloatArray, p: int) -> tupl
 def product_width(block: FloatArray) -> int:
     """Columns to take at a time for XXᵀ, so that adding up its parts costs less than making them."""
     return min(max(256, len(block) // 2), max(2**21 // len(block), 8))
-
-
-@kernel
-def standardise(tile: FloatArray) -> FloatArray:
-    """Give each row of `tile` mean 0 and variance 1, and cut it off at `CLIP`.
-
-    A row that is mostly its minimum or maximum, as counts are mostly zero, is first replaced by the root of
-    its distance from that. Returns for each row: the mean; the reciprocal of the sd, or zero if it is
-    constant; the minimum and the maximum; and 1 or −1 if roots were taken from either, else 0.
-    """
-    count, n = tile.shape
-    facts = np.empty((count, 5))
-    for j in range(count):
-        lower = upper = tile[j, 0]
-        for i in range(n):
-            lower, upper = min(lower, tile[j, i]), max(upper, tile[j, i])
-        at_lower = at_upper = 0
-        for i in range(n):
-            at_lower, at_upper = at_lower + (tile[j, i] == lower), at_upper + (tile[j, i] == upper)
-        side = 1.0 if 2 * at_lower > n else -1.0 if 2 * at_upper > n else 0.0
-        for i in range(n if side else 0):
-            tile[j, i] = np.sqrt(tile[j, i] - lower if side > 0 else upper - tile[j, i])
-        first, shift, variance = tile[j, 0], 0.0, 0.0
-        for i in range(n):
-            shift += tile[j, i] - first
-        mean = first + shift / n
-        for i in range(n):
-            variance += (tile[j, i] - mean) ** 2
-        varies = upper - lower > CONSTANT_SPREAD * max(abs(lower), abs(upper))
-        scale = 1.0 / np.sqrt(variance / n) if varies and variance > 0 else 0.0
-        for i in range(n):
-            tile[j, i] = min(max((tile[j, i] - mean) * scale, -CLIP), CLIP)
-        facts[j, 0], facts[j, 1], facts[j, 2], facts[j, 3], facts[j, 4] = mean, scale, lower, upper, side
-    return facts
-
-
-def standardised_like(facts: FloatArray, block: FloatArray, hold: bool) -> FloatArray:
-    """New rows of columns that gave these `facts`. With `hold`, values stay within the range."""
-    mean, scale, lower, upper, side = facts.T
-    values = np.clip(block, lower, upper) if hold else block.astype(float)
-    if len(rooted := side.nonzero()[0]):
-        distances = (values[:, rooted] - np.where(side > 0, lower, upper)[rooted]) * side[rooted]
-        values[:, rooted] = np.sqrt(np.maximum(distances, 0.0))
-    values -= mean
-    values *= scale
-    return values.clip(-CLIP, CLIP, out=values)

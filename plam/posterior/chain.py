@@ -131,12 +131,12 @@ def run_chains(
             reading_rates = np.clip(probabilities / _ALWAYS_READ, least_rates, 1.0)
             for sampler in samplers:
                 sampler.offer_rates = np.clip(probabilities / _ALWAYS_OFFERED, least_rates, 1.0)
-    strengths = first.model.background.strengths[np.concatenate([trace.strengths for trace in traces])]
+    ratios = first.model.background.variance_ratios[np.concatenate([trace.ratio_indices for trace in traces])]
     return Chain(
         states=first.states(np.concatenate([trace.sizes for trace in traces])),
         draws=[draw for trace in traces for draw in trace.draws],
         effects=tally.effects(),
-        has_background=strengths > 0,
+        has_background=ratios > 0,
         error=float(max(within, between)),
         readings=readings,
         sets=sets,
@@ -149,7 +149,7 @@ class _Trace:
     def __init__(self, sampler: Sampler) -> None:
         self._sampler = sampler
         self.sizes: list[IntArray] = []
-        self.strengths: list[int] = []
+        self.ratio_indices: list[int] = []
         self.readings: list[Reading] = []
         self.draws: list[Draw] = []
 
@@ -157,7 +157,7 @@ class _Trace:
         """Make that many sweeps, and take a reading."""
         out = self._sampler.run(count, last_rates=reading_rates)
         self.sizes += list(out.sizes)
-        self.strengths += out.strengths.tolist()
+        self.ratio_indices += out.ratio_indices.tolist()
         self.readings.append(self._sampler.reading)
         self.draws.append(self._sampler.draw)
         return out
@@ -177,7 +177,7 @@ class _Tally:
 
     def add(self, out: Sweeps) -> None:
         background = self._model.background
-        unseen = out.variances * background.strengths[out.strengths] * background.unspanned
+        unseen = out.variances * background.variance_ratios[out.ratio_indices] * background.unspanned
         coef, squares = np.concatenate((out.terms, out.background), axis=2), np.ones(len(unseen))
         if self._model.response.is_probit:
             # Its scale drifts from draw to draw, and only its ratio to the noise means anything.

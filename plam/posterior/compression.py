@@ -13,8 +13,8 @@ from plam.columns import Columns
 from plam.design import Candidates
 from plam.design.row_maps import INDEPENDENT
 from plam.families import FAMILIES, robust_scale
-from plam.posterior.background import Standardised, standardise, standardised_like
 from plam.posterior.latent import Response
+from plam.posterior.scaling import SCALING, Scaling, Standardised, standardise, standardised_like
 from plam.regression import Problem, fit_irls
 from plam.regression.problem import Rows
 from plam.runtime import regimes
@@ -53,9 +53,12 @@ def compress(
     Gross errors cannot be drawn there. They are cut off beforehand, around a robust fit of the terms
     that have `sizes`, by position.
     """
-    root, count = response.root, len(vectors)
-    facts = np.reshape([standardise(np.array(x, ndmin=2)) for x in vectors], (count, 5))
-    plain = [on_rows(partial(_standardised, own[None]), x, 1) for own, x in zip(facts, vectors, strict=True)]
+    root = response.root
+    scaling = np.array([standardise(np.array(x, ndmin=2))[0] for x in vectors], SCALING)
+    plain = [
+        on_rows(partial(_standardised, np.array([own])), x, 1)
+        for own, x in zip(scaling, vectors, strict=True)
+    ]
     z = _pseudo_response(response, terms, sizes) if response.outlier_rate else response.lower / root
     blocks = [z[:, None], response.fixed / root[:, None], *terms.blocks, *plain]
     rows = _square_root(cross_products(beside(blocks), root**2))
@@ -64,15 +67,15 @@ def compress(
     z, ones = few[:, 0], np.ones(len(rows))
     return (
         Terms(terms.members, tuple(coordinates)),
-        Standardised(Columns.of(columns), facts),
+        Standardised(Columns.of(columns), scaling),
         replace(
             response, lower=z, upper=z, start=z, root=ones, fixed=fixed, outlier_rate=0.0, row_map=INDEPENDENT
         ),
     )
 
 
-def _standardised(facts: FloatArray, x: FloatArray, count: int) -> FloatArray:
-    return standardised_like(facts, x[:, None], hold=False)
+def _standardised(scaling: Scaling, x: FloatArray, count: int) -> FloatArray:
+    return standardised_like(scaling, x[:, None], hold=False)
 
 
 def _pseudo_response(response: Response, terms: Terms, sizes: Mapping[int, int]) -> FloatArray:

@@ -31,7 +31,7 @@ class Offer(NamedTuple):
         `band[lag, c]` is the product of c with c − lag, within a term. `gradient` has those with the
         response.
     precisions, log_shares
-        A coefficient's prior precision at each level, and the level's log probability.
+        A coefficient's prior precision at each sd, and that sd's log probability.
     """
 
     columns: FloatArray
@@ -77,29 +77,29 @@ class Given(NamedTuple):
 
 
 @subkernel
-def condition_on(offer: Offer, sizes: IntArray, levels: IntArray) -> Given:
-    """Integrate out the terms that have `sizes`, each with the prior of its level."""
+def condition_on(offer: Offer, sizes: IntArray, sd_indices: IntArray) -> Given:
+    """Integrate out the terms that have `sizes`, each with its own prior sd."""
     holders, terms, free, count = np.empty(len(sizes), np.intp), 0, 0, 0
     for j in range(len(sizes)):
         if sizes[j]:
             holders[terms] = j
             terms, free, count = terms + 1, free + (not offer.forced[j]), count + sizes[j]
-    used, priors, firsts = np.empty(count, np.intp), np.empty(count), np.zeros(terms + 1, np.intp)
+    used, prior_precisions, firsts = np.empty(count, np.intp), np.empty(count), np.zeros(terms + 1, np.intp)
     for place in range(terms):
         j = holders[place]
         firsts[place + 1] = firsts[place] + sizes[j]
         for a in range(sizes[j]):
             used[firsts[place] + a] = offer.starts[j] + a
-            priors[firsts[place] + a] = offer.variance * offer.precisions[levels[j]]
+            prior_precisions[firsts[place] + a] = offer.variance * offer.precisions[sd_indices[j]]
     _learn_products(offer, used)
-    root, explained = _integrate_out(offer.products, offer.slots, offer.gradient, used, priors)
+    root, explained = _integrate_out(offer.products, offer.slots, offer.gradient, used, prior_precisions)
     band, gradient = _updated(offer.band, offer.gradient, explained, -1.0)
     return Given(holders[:terms], firsts, free, used, root, explained, band, gradient)
 
 
 @subkernel
-def score_place(offer: Offer, given: Given, place: int, level: int, scores: FloatArray) -> float:
-    """Fill `scores` with each term's log weight in that place, straight and then whole, at that prior level.
+def score_place(offer: Offer, given: Given, place: int, sd_index: int, scores: FloatArray) -> float:
+    """Fill `scores` with each term's log weight in that place, straight and then whole, at that prior sd.
 
     Returns the log weight of leaving the place empty. The place after the last holder's is the vacant one.
     """
@@ -108,7 +108,7 @@ def score_place(offer: Offer, given: Given, place: int, level: int, scores: Floa
         holder, first = given.holders[place], given.firsts[place]
         regained = _regained(given.root, given.explained, first, given.firsts[place + 1] - first)
         band, gradient = _updated(band, gradient, regained, 1.0)
-    precision = offer.variance * offer.precisions[level]
+    precision = offer.variance * offer.precisions[sd_index]
     _log_factors(
         band, gradient, offer.starts, offer.straight, offer.log_weights, precision, offer.variance, scores
     )
@@ -145,7 +145,7 @@ def _learn_products(offer: Offer, used: IntArray) -> None:
 
 @subkernel
 def _integrate_out(
-    products: FloatArray, slots: IntArray, gradient: FloatArray, used: IntArray, priors: FloatArray
+    products: FloatArray, slots: IntArray, gradient: FloatArray, used: IntArray, prior_precisions: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """R, the inverse Cholesky factor of the coefficients' precision; and R times their cross-products.
 
@@ -157,7 +157,7 @@ def _integrate_out(
         row = products[slots[used[a]]]
         for b in range(a + 1):
             system[a, b] = row[used[b]]
-        system[a, a] = system[a, a] * (1 + 1e-13) + priors[a]
+        system[a, a] = system[a, a] * (1 + 1e-13) + prior_precisions[a]
         system[count + a, a] = 1.0
         for c in range(width):
             rows[a, c] = row[c]

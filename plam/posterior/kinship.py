@@ -14,9 +14,10 @@ import numpy as np
 
 from plam._typing import FloatArray
 from plam.design.row_maps import RowMap
-from plam.posterior.background import Background, Prepare, Standardised, product_width, variance_ratios
+from plam.posterior.background import Background, product_width, ratio_grid
 from plam.posterior.latent import Response
 from plam.posterior.linkage import Linkage, learn_linkage
+from plam.posterior.scaling import Prepare, Standardised
 from plam.posterior.smoother import smoothed_background
 from plam.runtime import regimes
 from plam.runtime.progress import track
@@ -42,7 +43,7 @@ def learn_background(
     (n, q), (height, p) = response.fixed.shape, plain.columns.shape
     if not p:
         return Background.absent(response)
-    rows = response.n if plain.facts is not None else height
+    rows = response.n if plain.scaling is not None else height
     linkage = learn_linkage(plain.columns, plain.prepare, rows, n_jobs, progress)
     kinship, unspanned, is_sketched = _Kinship(plain, linkage, response, n_jobs, progress), 0.0, False
     if response.n <= min(2 * (p + 5), regimes.DECOMPOSED_ORDER):
@@ -60,9 +61,12 @@ def learn_background(
         rank = min(p + 5, n - q, regimes.SKETCH_RANK, max(regimes.SKETCH_VALUES // height, 20))
         parts, is_sketched = kinship.sketch(rank, generator), rank < min(p, n - q)
     values, vectors, dual, spill = parts
-    strengths, prior = variance_ratios(values[values > 0], np.ones(np.count_nonzero(values)), p)
+    variance_ratios, log_prior = ratio_grid(values[values > 0], np.ones(np.count_nonzero(values)), p)
     weights = np.hstack(
-        (np.full((len(strengths), q), response.fixed_weight), 1 / (1 + np.outer(strengths, values)))
+        (
+            np.full((len(variance_ratios), q), response.fixed_weight),
+            1 / (1 + np.outer(variance_ratios, values)),
+        )
     )
     axes = np.ascontiguousarray(np.hstack((response.fixed, vectors)))
     return Background(
@@ -70,8 +74,8 @@ def learn_background(
         values,
         dual,
         spill,
-        strengths,
-        prior,
+        variance_ratios,
+        log_prior,
         weights,
         float(unspanned),
         linkage,

@@ -51,7 +51,9 @@ def held_out(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) -
     means, variances = np.transpose([_given_the_others(model, shortlist, draw) for draw in draws], (1, 0, 2))
     weights = softmax(-_log_likelihoods(response, means, variances), axis=0)
     if response.is_probit:  # on the scale on which the chain tallies its coefficients
-        squares = 1 / (1 + background.strengths[[draw.strength for draw in draws]] * background.unspanned)
+        squares = 1 / (
+            1 + background.variance_ratios[[draw.ratio_index for draw in draws]] * background.unspanned
+        )
         means, variances = means * np.sqrt(squares)[:, None], variances * squares[:, None]
     mean = np.sum(weights * means, axis=0)
     return LeaveOneOut(
@@ -77,11 +79,11 @@ def held_out_by_leverage(
 def _given_the_others(model: LatentModel, shortlist: TermPriors, draw: Draw) -> tuple[FloatArray, FloatArray]:
     """Each whitened row's mean and variance under one draw."""
     background, columns = model.background, shortlist.columns[shortlist.coordinates(draw.sizes)].T
-    weighted = background.apply_precision(draw.strength, np.column_stack((columns, draw.z)))
+    weighted = background.apply_precision(draw.ratio_index, np.column_stack((columns, draw.z)))
     on_terms, pull = weighted[:, :-1], weighted[:, -1]
-    diagonal = background.precision_diagonal(draw.strength)
+    diagonal = background.precision_diagonal(draw.ratio_index)
     if draw.terms:
-        system = columns.T @ on_terms + np.diag(model.precisions(draw.variance)[draw.levels])
+        system = columns.T @ on_terms + np.diag(model.precisions(draw.variance)[draw.sd_indices])
         solved = on_terms @ inverse(system)
         pull, diagonal = pull - solved @ (pull @ columns), diagonal - np.sum(solved * on_terms, axis=1)
     diagonal, is_alone = left_out_precisions(diagonal)

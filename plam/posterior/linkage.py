@@ -8,7 +8,6 @@ correlations with all columns: its LD score (Bulik-Sullivan et al. 2015).
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,6 +15,7 @@ import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.columns import Columns
+from plam.posterior.scaling import Prepare
 from plam.screening.kernels.tiling import tiles
 
 # Correlations are taken on enough rows to give the score of a lone column to this share, and on no fewer
@@ -51,7 +51,7 @@ class Linkage:
 
 def learn_linkage(
     columns: Columns,
-    prepare: Callable[[FloatArray], FloatArray],
+    prepare: Prepare,
     n: int,
     n_jobs: int | None,
     progress: bool | None,
@@ -69,7 +69,7 @@ def learn_linkage(
     return Linkage(rows, products, (p - 1) * (1 / count - 1 / n) if count < height else 0.0, lone)
 
 
-def _products(prepare: Callable[[FloatArray], FloatArray], rows: IntArray, block: FloatArray) -> FloatArray:
+def _products(prepare: Prepare, rows: IntArray, block: FloatArray) -> FloatArray:
     total = np.zeros((len(rows), len(rows)))
     for tile in tiles(block):
         prepare(tile)

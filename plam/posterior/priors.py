@@ -47,9 +47,9 @@ class EffectSizes(NamedTuple):
     Attributes
     ----------
     sds
-        At each level, as shares of the response's.
+        The grid, as shares of the response's.
     log_shares
-        Shape (typical sizes, levels): the log probability of each level. The rows are equally likely.
+        Shape (typical sizes, sds): the log probability of each sd. The rows are equally likely.
     """
 
     sds: FloatArray
@@ -83,14 +83,16 @@ def tempered(log_odds: FloatArray, sizes: EffectSizes) -> tuple[FloatArray, Floa
 
 
 def relative_odds(
-    rivals: FloatArray, positions: IntArray, log_odds: FloatArray, weights: FloatArray | None
+    multiplicity: FloatArray, positions: IntArray, log_odds: FloatArray, weights: FloatArray | None
 ) -> FloatArray:
     """Each term's prior odds over those of an average column.
 
-    A column has its entry in the user's `weights`. A pair's own odds are one in the number of its `rivals`.
+    A column has its entry in the user's `weights`. A pair's own odds are one in its `multiplicity`.
     """
     own = 1.0 if weights is None else weights.take(positions, mode="clip")
-    return np.where(is_pair(positions), np.minimum(1 / rivals, _LARGEST_ODDS) / np.exp(log_odds[-1]), own)
+    return np.where(
+        is_pair(positions), np.minimum(1 / multiplicity, _LARGEST_ODDS) / np.exp(log_odds[-1]), own
+    )
 
 
 @dataclass(frozen=True)

@@ -143,15 +143,15 @@ def _numeric_odds(places: _Places, block: FloatArray, k: int) -> FloatArray:
 def _places(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) -> tuple[_Places, IntArray]:
     """The places, all at the draws' median ρ, and the candidate that holds each or else −1."""
     background, root = model.background, model.response.root
-    middle = sorted(draws, key=lambda draw: draw.strength)[len(draws) // 2]
+    middle = sorted(draws, key=lambda draw: draw.ratio_index)[len(draws) // 2]
     precisions, n = model.precisions(middle.variance), len(root)
     holders, residuals, lines, bars, whitened, explained = [], [], [], [], [], []
     for draw in draws:
         owners = np.array([position for position, (size, _) in draw.terms.items() for _ in range(size)], int)
         used = shortlist.coordinates(draw.sizes)
         columns = shortlist.columns[used].T
-        weighted = background.apply_precision(middle.strength, np.column_stack((columns, draw.z)))
-        system = columns.T @ weighted[:, :-1] + np.diag(precisions[draw.levels])
+        weighted = background.apply_precision(middle.ratio_index, np.column_stack((columns, draw.z)))
+        system = columns.T @ weighted[:, :-1] + np.diag(precisions[draw.sd_indices])
         covariance = inverse(system) if used else system
         # Each term's directions are those that integrating it out, given the others, takes from a column.
         parts = [_unit_directions(weighted[:, :-1], system, np.ones(len(used), bool))]
@@ -169,13 +169,13 @@ def _places(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) ->
             holders.append(position)
             residuals.append(left if position < 0 else left + part @ (part.T @ draw.z))
             lines.append(line / n)
-            others = len(draw.terms) - (position >= 0) + (draw.strength > 0)
+            others = len(draw.terms) - (position >= 0) + (draw.ratio_index > 0)
             bars.append(-model.log_odds[min(others, len(model.log_odds) - 1)])
             signs[len(used) :, place] -= owners == position
         whitened += parts
         explained.append(signs)
-    weights = background.weights[middle.strength]
-    typical, is_uneven = background.uneven_axes(middle.strength)
+    weights = background.weights[middle.ratio_index]
+    typical, is_uneven = background.uneven_axes(middle.ratio_index)
     unlike = np.flatnonzero(np.concatenate((np.ones(background.fixed_count, bool), is_uneven)))
     directions = np.column_stack((*residuals, *lines, background.axes[:, unlike], *whitened))
     places = _Places(

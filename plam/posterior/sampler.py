@@ -35,23 +35,23 @@ class Draw(NamedTuple):
     ----------
     terms
         By candidate: the number of coordinates in use, and the place of its prior sd in `EffectSizes.sds`.
-    strength
+    ratio_index
         The place of ρ in the background's grid.
     """
 
     terms: dict[int, tuple[int, int]]
-    strength: int
+    ratio_index: int
     variance: float
     z: FloatArray
 
     def among(self, shortlist: priors.TermPriors) -> Draw:
         """The same structure in a shortlist's terms, whose bases may be of other sizes."""
         terms = {}
-        for position, (size, level) in self.terms.items():
+        for position, (size, sd_index) in self.terms.items():
             term = shortlist.terms[place := shortlist.places[position]]
             is_line = size <= term.straight and np.isfinite(shortlist.log_weights[place, 0])
             if np.isfinite(shortlist.log_weights[place]).any():
-                terms[term.position] = term.straight if is_line else term.basis.size, level
+                terms[term.position] = term.straight if is_line else term.basis.size, sd_index
         return self._replace(terms=terms)
 
     @property
@@ -59,9 +59,9 @@ class Draw(NamedTuple):
         return {position: size for position, (size, _) in self.terms.items()}
 
     @property
-    def levels(self) -> list[int]:
+    def sd_indices(self) -> list[int]:
         """That of each coordinate in use."""
-        return [level for size, level in self.terms.values() for _ in range(size)]
+        return [sd_index for size, sd_index in self.terms.values() for _ in range(size)]
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class LatentModel:
         return priors.effect_sizes(self.response.n)
 
     def precisions(self, variance: float) -> FloatArray:
-        """A coefficient's prior precision at each level, times σ²."""
+        """A coefficient's prior precision at each sd, times σ²."""
         return variance / (self.sizes.sds * self.response.spread) ** 2
 
 
@@ -98,17 +98,17 @@ class Sampler:
         self._move_to(start)
 
     def _move_to(self, start: Draw) -> None:
-        shortlist, self._strength, self._variance = self.shortlist, start.strength, start.variance
-        sizes, levels = np.zeros((2, len(shortlist.terms)), np.intp)
-        for position, (size, level) in start.among(shortlist).terms.items():
-            sizes[shortlist.places[position]], levels[shortlist.places[position]] = size, level
-        self._at, self._rescalings = self._position(sizes, levels, start.z.copy()), 0
+        shortlist, self._ratio_index, self._variance = self.shortlist, start.ratio_index, start.variance
+        sizes, sd_indices = np.zeros((2, len(shortlist.terms)), np.intp)
+        for position, (size, sd_index) in start.among(shortlist).terms.items():
+            sizes[shortlist.places[position]], sd_indices[shortlist.places[position]] = size, sd_index
+        self._at, self._rescalings = self._position(sizes, sd_indices, start.z.copy()), 0
         self._moves = max(int(np.count_nonzero(sizes) + VACANCIES) + 1, _FEWEST_MOVES)
 
-    def _position(self, sizes: IntArray, levels: IntArray, z: FloatArray) -> Position:
+    def _position(self, sizes: IntArray, sd_indices: IntArray, z: FloatArray) -> Position:
         smoothed = self.model.background.smooth(z)
         products = self._arrays.columns @ (z - smoothed if len(smoothed) else z)
-        return Position(sizes, levels, z, z @ self._arrays.axes, smoothed, products)
+        return Position(sizes, sd_indices, z, z @ self._arrays.axes, smoothed, products)
 
     def started_at(self, start: Draw) -> Sampler:
         """Another chain on the same shortlist."""
@@ -121,7 +121,10 @@ class Sampler:
     def draw(self) -> Draw:
         """Where the sampler is now."""
         return Draw(
-            self._terms(self._at.sizes, self._at.levels), self._strength, self._variance, self._at.z.copy()
+            self._terms(self._at.sizes, self._at.sd_indices),
+            self._ratio_index,
+            self._variance,
+            self._at.z.copy(),
         )
 
     def run(
@@ -137,16 +140,23 @@ class Sampler:
             log_odds, log_shares = priors.tempered(self.model.log_odds, self.model.sizes)
             arrays = arrays._replace(log_odds=log_odds, log_shares=log_shares)
         moves, widths = 0 if hold_terms else self._moves, (len(arrays.columns), self.model.background.width)
-        sizes, levels = np.zeros((2, count, len(self.offer_rates)), np.int16)
+        sizes, sd_indices = np.zeros((2, count, len(self.offer_rates)), np.int16)
         terms, background = (np.zeros((count, 2, width)) for width in widths)
-        out = Sweeps(sizes, levels, np.zeros(count, np.intp), np.zeros(count), terms, background)
+        out = Sweeps(sizes, sd_indices, np.zeros(count, np.intp), np.zeros(count), terms, background)
         rates = np.tile(self.offer_rates * (not hold_terms), (count, 1))
         if last_rates is not None:
             rates[-1] = last_rates
         for start in range(0, count, _SWEEPS_AT_A_TIME):
             part = Sweeps._make(values[start : start + _SWEEPS_AT_A_TIME] for values in out)
-            self._strength, self._variance, self._probabilities = run_sweeps(
-                arrays, self._at, self._strength, self._variance, rates[start:], moves, part, self._generator
+            self._ratio_index, self._variance, self._probabilities = run_sweeps(
+                arrays,
+                self._at,
+                self._ratio_index,
+                self._variance,
+                rates[start:],
+                moves,
+                part,
+                self._generator,
             )
             self._rescalings += len(part.sizes) * arrays.rounds * self.model.response.is_scale_free
             if self._rescalings >= _SWEEPS_AT_A_TIME:  # each multiplies the rounding in the products
@@ -169,12 +179,14 @@ class Sampler:
         """Make that many sweeps, and give the position after each, all with the last response."""
         out, z = self.run(count, is_tempered=is_tempered), self._at.z
         return [
-            Draw(self._terms(sizes, levels), int(strength), float(variance), z)
-            for sizes, levels, strength, variance in zip(*out[:4], strict=True)
+            Draw(self._terms(sizes, sd_indices), int(ratio_index), float(variance), z)
+            for sizes, sd_indices, ratio_index, variance in zip(*out[:4], strict=True)
         ]
 
-    def _terms(self, sizes: IntArray, levels: IntArray) -> dict[int, tuple[int, int]]:
-        return {self.shortlist.terms[j].position: (int(sizes[j]), int(levels[j])) for j in sizes.nonzero()[0]}
+    def _terms(self, sizes: IntArray, sd_indices: IntArray) -> dict[int, tuple[int, int]]:
+        return {
+            self.shortlist.terms[j].position: (int(sizes[j]), int(sd_indices[j])) for j in sizes.nonzero()[0]
+        }
 
 
 def _arrays(model: LatentModel, shortlist: priors.TermPriors) -> Arrays:
@@ -203,7 +215,7 @@ def _arrays(model: LatentModel, shortlist: priors.TermPriors) -> Arrays:
         log_shares=model.sizes.log_shares,
         axes=background.axes,
         weights=background.weights,
-        log_priors=background.prior + background.half_log_determinants,
+        log_priors=background.log_prior + background.half_log_determinants,
         n=response.n,
         fixed_count=background.fixed_count,
         lower=response.lower,

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 from scipy.special import log_ndtr, softmax
 
 from plam._typing import BoolArray, FloatArray
-from plam.posterior.background import Background, variance_ratios
+from plam.posterior.background import Background, ratio_grid
 from plam.posterior.latent import Response
 from plam.posterior.linkage import Linkage
 from plam.runtime.linalg import inverse
@@ -60,8 +60,8 @@ def smoothed_background(
     return replace(
         Background.absent(response),
         spill=spill.astype(float),
-        strengths=np.array([0.0, ratio]),
-        prior=np.array([-np.inf, 0.0]),
+        variance_ratios=np.array([0.0, ratio]),
+        log_prior=np.array([-np.inf, 0.0]),
         weights=np.full((2, fixed.shape[1]), response.fixed_weight),
         unspanned=left_out / ratio,
         linkage=linkage,
@@ -91,7 +91,7 @@ def _estimated_ratio(
     values, rotated = _ritz(kinship, block - response.fixed @ (response.fixed.T @ block))
     rotated, counts = rotated[:, :-_PROBES], np.mean(rotated[:, -_PROBES:] ** 2, axis=1)
     is_positive = values > 1e-6 * values.max()
-    ratios, scores = variance_ratios(values[is_positive], counts[is_positive], p)
+    ratios, scores = ratio_grid(values[is_positive], counts[is_positive], p)
     weights = 1 / (1 + np.outer(ratios, np.maximum(values, 0.0)))
     scores = scores + np.log(weights) @ counts / 2
     products = np.array([rotated.T * own @ rotated for own in weights])

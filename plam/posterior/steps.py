@@ -19,22 +19,24 @@ _FLATTENED_EVIDENCE = 8.0
 
 @subkernel
 def redraw_terms(
-    offer: Offer, sizes: IntArray, levels: IntArray, moves: int, generator: np.random.Generator
+    offer: Offer, sizes: IntArray, sd_indices: IntArray, moves: int, generator: np.random.Generator
 ) -> Given:
     """Try to replace two terms together, and then make that many Gibbs steps, each of which redraws one.
 
     A step moves freely among near-copies, where adding and dropping one column at a time would not. `sizes`
-    and `levels` change in place. Returns the last structure.
+    and `sd_indices` change in place. Returns the last structure.
     """
-    scores, given = np.empty(2 * len(sizes)), condition_on(offer, sizes, levels)
-    if moves and given.free > 1 and _replace_pair(offer, given, sizes, levels, scores, generator):
-        given = condition_on(offer, sizes, levels)
+    scores, given = np.empty(2 * len(sizes)), condition_on(offer, sizes, sd_indices)
+    if moves and given.free > 1 and _replace_pair(offer, given, sizes, sd_indices, scores, generator):
+        given = condition_on(offer, sizes, sd_indices)
     for _ in range(moves):
         terms = len(given.holders)
         place = min(int(generator.random() * (terms + VACANCIES)), terms)
         old = given.holders[place] if place < terms else -1
-        level = levels[old] if old >= 0 else choose(offer.log_shares.copy(), -np.inf, generator.random())
-        vacant, others = score_place(offer, given, place, level, scores), terms - (old >= 0)
+        sd_index = (
+            sd_indices[old] if old >= 0 else choose(offer.log_shares.copy(), -np.inf, generator.random())
+        )
+        vacant, others = score_place(offer, given, place, sd_index, scores), terms - (old >= 0)
         # The odds of picking this place in the structure without a term here, against one with.
         vacant += math.log(VACANCIES * (others + 1 + VACANCIES) / (others + VACANCIES))
         choice = choose(scores, vacant, generator.random())
@@ -44,8 +46,8 @@ def redraw_terms(
         if old >= 0:
             sizes[old] = 0
         if new >= 0:
-            sizes[new], levels[new] = size, level
-        given = condition_on(offer, sizes, levels)
+            sizes[new], sd_indices[new] = size, sd_index
+        given = condition_on(offer, sizes, sd_indices)
     return given
 
 
@@ -61,7 +63,7 @@ def _replace_pair(
     offer: Offer,
     given: Given,
     sizes: IntArray,
-    levels: IntArray,
+    sd_indices: IntArray,
     scores: FloatArray,
     generator: np.random.Generator,
 ) -> bool:
@@ -76,11 +78,13 @@ def _replace_pair(
     a, b = given.holders[first], given.holders[second]
     if offer.forced[a] or offer.forced[b]:
         return False
-    level_a, level_b = levels[a], levels[b]
+    sd_index_a, sd_index_b = sd_indices[a], sd_indices[b]
     old = 2 * a + (sizes[a] > offer.straight[a] or offer.log_weights[a, 0] == -np.inf)
-    other_sizes, other_levels = sizes.copy(), levels.copy()
+    other_sizes, other_sd_indices = sizes.copy(), sd_indices.copy()
     other_sizes[b] = 0
-    score_place(offer, condition_on(offer, other_sizes, levels), first - (first > second), level_a, scores)
+    score_place(
+        offer, condition_on(offer, other_sizes, sd_indices), first - (first > second), sd_index_a, scores
+    )
     best, flattened = _FLATTENED_EVIDENCE, np.empty(len(scores))
     for score in scores:
         best = max(best, score)
@@ -91,38 +95,38 @@ def _replace_pair(
     if new < 0 or new == old:
         return False
     log_ratio = (1 - power) * (scores[new] - scores[old])
-    score_place(offer, given, second, level_b, scores)
+    score_place(offer, given, second, sd_index_b, scores)
     log_ratio -= log_total(scores, -np.inf)
     other_sizes[a] = 0
-    other_sizes[new // 2], other_levels[new // 2] = _size(offer, new), level_a
-    score_place(offer, condition_on(offer, other_sizes, other_levels), terms - 1, level_b, scores)
+    other_sizes[new // 2], other_sd_indices[new // 2] = _size(offer, new), sd_index_a
+    score_place(offer, condition_on(offer, other_sizes, other_sd_indices), terms - 1, sd_index_b, scores)
     if not math.log(1 - generator.random()) < log_ratio + log_total(scores, -np.inf):
         return False
     partner = choose(scores, -np.inf, generator.random())
-    other_sizes[partner // 2], other_levels[partner // 2] = _size(offer, partner), level_b
+    other_sizes[partner // 2], other_sd_indices[partner // 2] = _size(offer, partner), sd_index_b
     for j in range(len(sizes)):
-        sizes[j], levels[j] = other_sizes[j], other_levels[j]
+        sizes[j], sd_indices[j] = other_sizes[j], other_sd_indices[j]
     return True
 
 
 @subkernel
 def conditional_probabilities(
-    offer: Offer, given: Given, levels: IntArray, offered: IntArray, count: int, chance: float
+    offer: Offer, given: Given, sd_indices: IntArray, offered: IntArray, count: int, chance: float
 ) -> FloatArray:
     """Shape (2, places, `count`): the probability of each term in each place, given the other places.
 
     The first is for straight terms and the second for whole ones. `offered` has the terms' numbers among the
-    `count`, and `chance` draws the prior level of the vacant place.
+    `count`, and `chance` draws the prior sd of the vacant place.
     """
-    terms, scores = len(given.holders), np.empty(2 * len(levels))
+    terms, scores = len(given.holders), np.empty(2 * len(sd_indices))
     probabilities = np.zeros((2, terms + 1, count))
     for place in range(terms + 1):
-        level = (
-            levels[given.holders[place]]
+        sd_index = (
+            sd_indices[given.holders[place]]
             if place < terms
             else choose(offer.log_shares.copy(), -np.inf, chance)
         )
-        total = log_total(scores, score_place(offer, given, place, level, scores))
+        total = log_total(scores, score_place(offer, given, place, sd_index, scores))
         for i in range(len(scores)):
             if scores[i] > total - 20:
                 probabilities[i % 2, place, offered[i // 2]] = math.exp(scores[i] - total)

@@ -9,9 +9,9 @@ import numpy as np
 from plam._typing import FloatArray
 from plam.design import Design, Encoded
 from plam.posterior.averaging import Average, learn_average
-from plam.posterior.background import Standardised
 from plam.posterior.chain import Chain, Effects
 from plam.posterior.sampler import Sampler
+from plam.posterior.scaling import Standardised
 from plam.posterior.signals import Inclusion, Signal, inclusion, signals
 from plam.regression import fixed_transform
 
@@ -65,7 +65,7 @@ class Posterior:
             model, shortlist, acting, chain.effects, plain, transform, n_jobs, progress
         )
         values = design.candidates.take(average.positions)
-        if design.groups is not None or plain.facts is not None:  # `total` is on other rows
+        if design.groups is not None or plain.scaling is not None:  # `total` is on other rows
             encoded = Encoded(design.fixed, values, design.offset, design.index, np.ones(len(values), bool))
             fitted, variance = average.moments(encoded, design.candidates.plain, n_jobs=n_jobs)
         else:

@@ -27,7 +27,7 @@ class Arrays(NamedTuple):
     log_priors
         For each ρ: its log prior, plus half the log determinant of its precision.
     precisions, log_shares
-        A coefficient's precision at each level of its prior, and `EffectSizes.log_shares`.
+        A coefficient's precision at each prior sd, and `EffectSizes.log_shares`.
     least, greatest, floor
         The range of σ², and the variance that is only rounding.
     response_stride
@@ -73,7 +73,7 @@ class Position(NamedTuple):
     """
 
     sizes: IntArray
-    levels: IntArray
+    sd_indices: IntArray
     z: FloatArray
     rotated: FloatArray
     smoothed: FloatArray
@@ -84,8 +84,8 @@ class Sweeps(NamedTuple):
     """A row for each sweep. `terms` and `background` hold the coefficients' conditional mean and a draw."""
 
     sizes: IntArray
-    levels: IntArray
-    strengths: IntArray
+    sd_indices: IntArray
+    ratio_indices: IntArray
     variances: FloatArray
     terms: FloatArray
     background: FloatArray
@@ -95,7 +95,7 @@ class Sweeps(NamedTuple):
 def run_sweeps(
     model: Arrays,
     at: Position,
-    strength: int,
+    ratio_index: int,
     variance: float,
     offer_rates: FloatArray,
     moves: int,
@@ -108,21 +108,21 @@ def run_sweeps(
     """
     residual, left, smooth = np.empty(len(at.z)), np.empty(len(at.rotated)), np.empty(len(at.smoothed))
     probabilities, none_offered = np.zeros((2, 0, 0)), np.zeros(len(at.sizes))
-    for step in range(model.rounds * len(out.strengths)):
+    for step in range(model.rounds * len(out.ratio_indices)):
         sweep, is_last = step // model.rounds, (step + 1) % model.rounds == 0
         rates, count = (offer_rates[sweep], moves) if is_last else (none_offered, 0)
-        weights, sd = model.weights[strength], math.sqrt(variance)
+        weights, sd = model.weights[ratio_index], math.sqrt(variance)
         log_shares = model.log_shares[_draw_typical_size(model, at, generator)]
-        offer, offered = _offer(model, at, strength, variance, log_shares, rates, count, generator)
-        sizes, levels = np.empty(len(offered), np.intp), np.empty(len(offered), np.intp)
+        offer, offered = _offer(model, at, ratio_index, variance, log_shares, rates, count, generator)
+        sizes, sd_indices = np.empty(len(offered), np.intp), np.empty(len(offered), np.intp)
         for place, j in enumerate(offered):
-            sizes[place], levels[place] = at.sizes[j], at.levels[j]
-        given = redraw_terms(offer, sizes, levels, count, generator)
+            sizes[place], sd_indices[place] = at.sizes[j], at.sd_indices[j]
+        given = redraw_terms(offer, sizes, sd_indices, count, generator)
         for place, j in enumerate(offered):
-            at.sizes[j], at.levels[j] = sizes[place], levels[place]
-        if is_last and sweep == len(out.strengths) - 1:
+            at.sizes[j], at.sd_indices[j] = sizes[place], sd_indices[place]
+        if is_last and sweep == len(out.ratio_indices) - 1:
             probabilities = conditional_probabilities(
-                offer, given, levels, offered, len(at.sizes), generator.random()
+                offer, given, sd_indices, offered, len(at.sizes), generator.random()
             )
         used, root, solved = given.used, given.root, given.explained[:, -1]
         for m in range(len(used)):
@@ -144,13 +144,13 @@ def run_sweeps(
             for i in range(len(smooth)):
                 out.background[sweep, part, len(left) + i] = residual[i]
         _subtract(at.smoothed, draw, model.smoothed, used, smooth)
-        size = _redraw_levels(model, at, draw, log_shares, generator)
+        size = _redraw_sds(model, at, draw, log_shares, generator)
         for j in range(len(at.sizes)):
-            out.sizes[sweep, j], out.levels[sweep, j] = at.sizes[j], at.levels[j]
-        out.strengths[sweep], out.variances[sweep] = strength, variance
+            out.sizes[sweep, j], out.sd_indices[sweep, j] = at.sizes[j], at.sd_indices[j]
+        out.ratio_indices[sweep], out.variances[sweep] = ratio_index, variance
 
-        strength, variance, factor = _redraw_variances(
-            model, residual, left, smooth, size, len(used), given.free, strength, variance, generator
+        ratio_index, variance, factor = _redraw_variances(
+            model, residual, left, smooth, size, len(used), given.free, ratio_index, variance, generator
         )
         for values in (at.z, at.rotated, at.smoothed, at.products, residual, left, smooth):
             for i in range(len(values) if factor != 1 else 0):
@@ -160,7 +160,7 @@ def run_sweeps(
         _add(at.rotated, left, -1.0)
         _add(at.smoothed, smooth, -1.0)
         rows, changes = redraw_response(
-            at.z, residual, left, model.axes, model.weights[strength], smooth, model.smoother, model.lower,
+            at.z, residual, left, model.axes, model.weights[ratio_index], smooth, model.smoother, model.lower,
             model.upper, variance, model.outlier_rate, model.upward_share, model.outliers, generator,
         )  # fmt: skip
         _add(at.rotated, left, 1.0)
@@ -170,7 +170,7 @@ def run_sweeps(
                 at.products[c] += model.columns[c, rows[m]] * changes[m]
             for m in range(len(rows) if len(smooth) else 0):
                 at.products[c] -= model.smoothed[c, rows[m]] * changes[m]
-    return strength, variance, probabilities
+    return ratio_index, variance, probabilities
 
 
 @subkernel
@@ -195,7 +195,7 @@ def _subtract(
 def _offer(
     model: Arrays,
     at: Position,
-    strength: int,
+    ratio_index: int,
     variance: float,
     log_shares: FloatArray,
     rates: FloatArray,
@@ -208,7 +208,7 @@ def _offer(
     exact.
     """
     offered, starts = np.empty(len(rates), np.intp), np.zeros(len(rates) + 1, np.intp)
-    count, widest, used, weights = 0, 1, 0, model.weights[strength]
+    count, widest, used, weights = 0, 1, 0, model.weights[ratio_index]
     for j in range(len(rates)):
         if at.sizes[j] or (rates[j] > 0 and generator.random() < rates[j]):
             width = model.starts[j + 1] - model.starts[j]
@@ -242,7 +242,7 @@ def _offer(
     # Each move brings in one term at most, and the swap of a pair brings two.
     products, slots = np.empty((used + (moves + 2) * widest, len(columns))), np.full(len(columns) + 1, -1)
     slots[-1] = 0
-    log_odds = model.log_odds[min(strength, 1, len(model.log_odds) - 1) :]
+    log_odds = model.log_odds[min(ratio_index, 1, len(model.log_odds) - 1) :]
     offer = Offer(
         columns, weights, model.rest, coordinates, products, slots, band, gradient, starts[: count + 1],
         straight, log_weights, forced, log_odds, model.precisions, log_shares, variance,
@@ -252,16 +252,16 @@ def _offer(
 
 @subkernel
 def _draw_typical_size(model: Arrays, at: Position, generator: np.random.Generator) -> int:
-    """A row of `log_shares`, given the levels of the terms in use."""
+    """A row of `log_shares`, given the prior sds of the terms in use."""
     scores = np.zeros(len(model.log_shares))
     for j in range(len(at.sizes)):
         for row in range(len(scores) if at.sizes[j] else 0):
-            scores[row] += model.log_shares[row, at.levels[j]]
+            scores[row] += model.log_shares[row, at.sd_indices[j]]
     return choose(scores, -np.inf, generator.random())
 
 
 @subkernel
-def _redraw_levels(
+def _redraw_sds(
     model: Arrays, at: Position, coef: FloatArray, log_shares: FloatArray, generator: np.random.Generator
 ) -> float:
     """Draw each term's prior sd. Returns the coefficients' sum of squares in those units."""
@@ -271,13 +271,13 @@ def _redraw_levels(
             squares = 0.0
             for a in range(at.sizes[j]):
                 squares += coef[model.starts[j] + a] ** 2
-            for level in range(len(scores)):
-                precision = model.precisions[level]
-                scores[level] = (
-                    log_shares[level] + (at.sizes[j] * math.log(precision) - squares * precision) / 2
+            for sd_index in range(len(scores)):
+                precision = model.precisions[sd_index]
+                scores[sd_index] = (
+                    log_shares[sd_index] + (at.sizes[j] * math.log(precision) - squares * precision) / 2
                 )
-            at.levels[j] = choose(scores, -np.inf, generator.random())
-            total += squares * model.precisions[at.levels[j]]
+            at.sd_indices[j] = choose(scores, -np.inf, generator.random())
+            total += squares * model.precisions[at.sd_indices[j]]
     return total
 
 
@@ -290,7 +290,7 @@ def _redraw_variances(
     size: float,
     used: int,
     terms: int,
-    strength: int,
+    ratio_index: int,
     variance: float,
     generator: np.random.Generator,
 ) -> tuple[int, float, float]:
@@ -323,9 +323,9 @@ def _redraw_variances(
     if model.is_scale_free:
         return proposed, variance, math.sqrt(variance / drawn)
     if model.least <= drawn <= model.greatest:
-        strength, variance = proposed, drawn
+        ratio_index, variance = proposed, drawn
     if model.greatest == np.inf:
-        return strength, variance, 1.0
+        return ratio_index, variance, 1.0
     for place in range(len(squares)):
         scores[place] = log_priors[place] - squares[place] / (2 * variance)
     return choose(scores, -np.inf, generator.random()), variance, 1.0

@@ -64,8 +64,8 @@ def split_test(
 
 def aggregate(pvalues: FloatArray) -> FloatArray:
     """One p-value from the dependent ones along the first axis: the least γ-quantile ÷ γ, at a price."""
-    levels = np.arange(1, len(pvalues) + 1) / len(pvalues)
-    scaled = (np.sort(pvalues, axis=0).T / levels).T[levels >= _LOWEST_QUANTILE]
+    gammas = np.arange(1, len(pvalues) + 1) / len(pvalues)
+    scaled = (np.sort(pvalues, axis=0).T / gammas).T[gammas >= _LOWEST_QUANTILE]
     return np.minimum((1 - math.log(_LOWEST_QUANTILE)) * scaled.min(axis=0), 1.0)
 
 
@@ -74,7 +74,7 @@ def _select_and_test(
 ) -> tuple[IntArray, FloatArray, bool]:
     """The candidates tested, their unadjusted (effect, nonlinear) p-values, and whether the fit converged."""
     training, model = train(fit, design, np.flatnonzero(selects))
-    positions, is_line, is_whole = _shortlist(training, model, family)
+    positions, is_line, is_whole = _terms_to_test(training, model, family)
     pvalues = np.ones((len(positions), 2))
     y = design.response[~selects]
     if len(positions) and (y != y[0]).any() and family.support.informative_rows(y):
@@ -108,7 +108,7 @@ def _grown(training: Design, model: Model) -> dict[int, int]:
     return {variable: k for variable, k in sizes.items() if k > training.candidates.offer(variable)[1]}
 
 
-def _shortlist(training: Design, model: Model, family: Family) -> tuple[IntArray, BoolArray, BoolArray]:
+def _terms_to_test(training: Design, model: Model, family: Family) -> tuple[IntArray, BoolArray, BoolArray]:
     """The candidates to test, which were lines, and which to adjust for with their whole basis.
 
     Terms are taken by the size of their effect, as far as half of the degrees of freedom go. Only the

@@ -17,7 +17,7 @@ from plam.exceptions import PlamError
 from plam.formula.expressions import Expression
 from plam.formula.variables import Variable
 from plam.posterior.averaging import Average
-from plam.posterior.background import standardised_like
+from plam.posterior.scaling import SCALING, SCALING_PARTS, Scaling, standardised_like
 from plam.posterior.summaries import Posterior
 from plam.results.components import Margin, TermFunction
 from plam.results.record import Record
@@ -36,7 +36,7 @@ def effect_table(record: Record, asked: str) -> pd.DataFrame:
     posterior, p = record.posterior(asked), len(record.study.labels)
     average, background = posterior.average, posterior.average.slopes
     # The root of the distance from a maximum falls as the column rises.
-    signs = np.where(background.facts[:, 4] < 0, -1.0, 1.0)
+    signs = np.where(background.scaling["root_side"] < 0, -1.0, 1.0)
     slope, variance = np.zeros(p), np.zeros(p)
     slope[: len(signs)] = signs * background.mean
     variance[: len(signs)] = background.unit**2 * _mean_square(background.deviations)
@@ -96,7 +96,7 @@ def _background_draws(average: Average, position: int) -> FloatArray:
 def _estimated_spreads(record: Record, average: Average) -> FloatArray:
     """`Record.spreads` for a file without them: exact for a selected term and for most plain columns."""
     selected = record.model.positions[record.model.active].tolist()
-    kept, facts = dict(zip(selected, places_of_values(selected), strict=True)), average.slopes.facts
+    kept, scaling = dict(zip(selected, places_of_values(selected), strict=True)), average.slopes.scaling
     spreads = np.zeros(len(average.tails))
     for term, place in zip(average.terms, places_of_values(average.positions), strict=True):
         if term.kind > Kind.SPLINE:
@@ -104,8 +104,8 @@ def _estimated_spreads(record: Record, average: Average) -> FloatArray:
         lower, upper = range_of(term.basis)
         if term.position in kept:
             spreads[place] = record.rows.values[:, kept[term.position]].clip(lower, upper).std()
-        elif term.position < len(facts):
-            mean, scale, _, _, side = facts[term.position]
+        elif term.position < len(scaling):
+            mean, scale, side = scaling[["mean", "scale", "root_side"]][term.position]
             # Of a rooted column only the root's moments are known. Two values would have this sd.
             spreads[place] = (mean + 1 / (mean * scale**2) if side else 1.0) / scale
         else:
@@ -168,8 +168,8 @@ class Effect(TermFunction):
             blocks = coordinates(average.terms, each.clip(*training_ranges(average.terms).T))
             total += np.hstack(blocks) @ average.coef + average.beyond_range(each)
         if self._background is not None:
-            facts, draws = self._background
-            total += standardised_like(facts[None], values, hold=False) * draws
+            scaling, draws = self._background
+            total += standardised_like(scaling, values, hold=False) * draws
         return self._factor * total
 
     def _effect(self, x: FloatArray) -> FloatArray:
@@ -236,24 +236,24 @@ def _restricted(average: Average, position: int) -> Average:
     )
 
 
-def _background_of(average: Average, position: int) -> tuple[FloatArray, FloatArray]:
-    """A column's facts and slopes. Between only two values, its root is replaced by a straight line."""
-    facts, draws = average.slopes.facts[position], _background_draws(average, position)
-    mean, scale, lower, upper, side = facts
+def _background_of(average: Average, position: int) -> tuple[Scaling, FloatArray]:
+    """A column's scaling and slopes. Between only two values, its root is replaced by a straight line."""
+    scaling, draws = average.slopes.scaling[position : position + 1], _background_draws(average, position)
+    mean, scale, lower, upper, side = (float(scaling[part][0]) for part in SCALING_PARTS)
     root = math.sqrt(upper - lower)
     # The mean square of a root reaches this bound only if every value lies at an end of the range.
     if side and scale and math.isclose(mean**2 + scale**-2, mean * root):
         centre = (lower if side > 0 else upper) + side * mean * root
-        return np.array([centre, scale / root, lower, upper, 0.0]), side * draws
-    return facts, draws
+        return np.array([(centre, scale / root, lower, upper, 0.0)], SCALING), side * draws
+    return scaling, draws
 
 
 def _margins(record: Record, average: Average, position: int) -> list[Margin]:
     """Each variable's label, levels, and a basis that has the range of all training rows."""
-    study, facts = record.study, average.slopes.facts
+    study, scaling = record.study, average.slopes.scaling
     labels = study.labels_at(members_of(position)).tolist()
-    if position < len(facts):
-        lower, upper = facts[position, 2:4].tolist()
+    if position < len(scaling):
+        lower, upper = scaling[["minimum", "maximum"]][position].tolist()
         return [Margin(labels[0], LineBasis(lower, upper, 0.0, 1.0), None)]
     for term, place in zip(average.terms, places_of_values(average.positions), strict=True):
         if term.position == position:

@@ -141,11 +141,12 @@ def averaged_moments(
 def _with_whole_ranges(record: Record) -> list[Term]:
     """The average's terms, each with the range of all training rows. Its own leaves out the far values."""
     average, fitted = record.posterior("average=True").average, record.model.terms
-    known, facts = {term.position: term for term in fitted if term.basis.size}, average.slopes.facts
+    known, scaling = {term.position: term for term in fitted if term.basis.size}, average.slopes.scaling
 
     def whole(term: Term) -> Term:
-        if term.position not in known and term.position < len(facts) and term.kind <= Kind.SPLINE:
-            return Term(term.position, LineBasis(facts[term.position, 2], facts[term.position, 3], 0.0, 1.0))
+        if term.position not in known and term.position < len(scaling) and term.kind <= Kind.SPLINE:
+            own = scaling[term.position]
+            return Term(term.position, LineBasis(own["minimum"], own["maximum"], 0.0, 1.0))
         return known.get(term.position, term)
 
     return list(map(whole, average.terms))
@@ -155,7 +156,8 @@ def _refuse_beyond(record: Record, rows: Encoded, plain: Columns) -> None:
     average, labels = record.posterior("average=True").average, record.study.labels
     _within_ranges(record, _with_whole_ranges(record), rows, "raise")
     if all(plain.shape):
-        ends, (lower, upper) = plain.map(_ends), average.slopes.facts[:, 2:4].T
+        ends, scaling = plain.map(_ends), average.slopes.scaling
+        lower, upper = scaling["minimum"], scaling["maximum"]
         for j in np.flatnonzero((ends[:, 0] < lower) | (ends[:, 1] > upper))[:1]:
             within_range(ends[j], LineBasis(float(lower[j]), float(upper[j]), 0.0, 1.0), labels[j], "raise")
 

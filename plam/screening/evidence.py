@@ -18,7 +18,7 @@ from plam.screening.scan import Scanner
 from plam.screening.target import Target
 
 # Counted beside the real columns, so that among a few a correlation must still be three standard errors.
-_EXTRA_RIVALS = 50
+_EXTRA_COLUMNS = 50
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Evidence:
     Attributes
     ----------
     line, curve
-        The strength of the column as a line, with the model projected out of it, and as a curve.
+        The log evidence of the column as a line, with the model projected out of it, and as a curve.
     stand_in
         How much of the model's fit comes from columns that this one is clearly correlated with. The model
         may hold them in its place.
@@ -96,7 +96,7 @@ def gather_evidence(
     """Score all candidates against the residuals of the structure `sizes`."""
     weights, residual, n = projection.weights, projection.residual, problem.n
     # About the largest squared correlation that so many independent columns would reach, with either sign.
-    chance = 2 * np.log(2 * (len(scanner.candidates) + _EXTRA_RIVALS)) / n
+    chance = 2 * np.log(2 * (len(scanner.candidates) + _EXTRA_COLUMNS)) / n
     importance = problem.effect_variances(fit.coef)[_numeric(problem, sizes)]
 
     scores = scanner.numeric(partial(_score, projection, importance, chance), keep_best=True)
@@ -104,7 +104,9 @@ def gather_evidence(
     line, curve, stand_in = np.vstack((scores, np.outer(weights @ fits**2, [0, 1, 0]))).T
     df = np.concatenate((scanner.candidates.k[: len(scores)] - 1, np.maximum(factor_df, 1)))
     total, left = projection.variance, projection.left
-    return Evidence(strength(line / total, 1, left), strength(curve / total, df, left), stand_in.copy())
+    return Evidence(
+        log_evidence(line / total, 1, left), log_evidence(curve / total, df, left), stand_in.copy()
+    )
 
 
 def _score(
@@ -118,16 +120,16 @@ def _score(
     return np.column_stack((line, curve, np.maximum(with_lines - chance, 0) @ importance))
 
 
-def strength(explained: FloatArray, df: IntArray | int, left: int) -> FloatArray:
+def log_evidence(explained: FloatArray, df: IntArray | int, left: int) -> FloatArray:
     """−log₁₀ of Chernoff's bound on the p-value of an R²; negative where it is below its mean by chance.
 
     It puts lines, curves and factors on one scale, and unlike the p-value it never underflows.
     """
     statistic = -np.maximum(left - df / 2 - 1, 1) * np.log1p(-np.clip(explained, 1e-12, 1 - 1e-12))
-    return chi_squared_strength(statistic, df)
+    return chi_squared_evidence(statistic, df)
 
 
-def chi_squared_strength(statistic: FloatArray, df: FloatArray | IntArray | int) -> FloatArray:
-    """`strength`, of a positive χ² statistic."""
+def chi_squared_evidence(statistic: FloatArray, df: FloatArray | IntArray | int) -> FloatArray:
+    """`log_evidence`, of a positive χ² statistic."""
     excess = statistic - df
     return np.sign(excess) * (excess - df * np.log(statistic / df)) / (2 * np.log(10))

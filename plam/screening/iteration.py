@@ -33,9 +33,9 @@ _BATCH = 16
 # Columns that are tried in a pair with every other: as many as cost about one pass.
 _ANCHORS = 128
 # The noise columns that a search may be expected to let in, and the level of its tests among few columns.
-_EXPECTED_FALSE, _LARGEST_LEVEL = 0.5, 0.02
-# Among very many rows, a column whose strength is under this gets no basis.
-LEAST_STRENGTH = 1.0
+_EXPECTED_FALSE, _LARGEST_ALPHA = 0.5, 0.02
+# Among very many rows, a column whose log evidence is under this gets no basis.
+LEAST_LOG_EVIDENCE = 1.0
 # Residuals only steer the next pass, so the robust fit need not be precise.
 _TOLERANCE = 1e-2
 
@@ -50,7 +50,7 @@ class IterationResult:
         The columns of its last model, largest effect first, and their sizes there.
     rankings
         Scores by which to fill the remaining places, in turn. Zero or less is no recommendation.
-    strength
+    log_evidence
         Each column's strongest showing in any round.
     marginal
         The scores of the first pass.
@@ -59,7 +59,7 @@ class IterationResult:
     found: IntArray
     sizes: IntArray
     rankings: tuple[FloatArray, ...]
-    strength: FloatArray
+    log_evidence: FloatArray
     marginal: Evidence
 
 
@@ -77,9 +77,9 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
     fit = fit_irls(problem, sizes, tolerance=_TOLERANCE)
     projection = _project(problem, sizes, fit)
     marginal = evidence = gather_evidence(scanner, problem, sizes, fit, projection)
-    strength = marginal.best
+    log_evidence = marginal.best
     pair: IntArray = pool[:0]
-    least = LEAST_STRENGTH if problem.n >= regimes.SPARING_ROWS else -np.inf
+    least = LEAST_LOG_EVIDENCE if problem.n >= regimes.SPARING_ROWS else -np.inf
 
     for _ in range(_MAX_ROUNDS):
         found, in_use = pool[sizes > 0], fit.coef[problem.columns(sizes)]
@@ -89,7 +89,7 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
             best_of(evidence.stand_in, batch // 2, found, 0.0),
         ]
         new = np.setdiff1d(np.concatenate([*promising, pair]), pool)
-        # A larger factor is ranked by its own strength, and not fitted.
+        # A larger factor is ranked by its own log evidence, and not fitted.
         pool = np.concatenate((pool, new[candidates.k[new] <= regimes.SEARCHED_LEVELS]))
         problem = Problem.of(design, expander.terms(pool), family)
         before = np.pad(sizes, (0, len(pool) - len(sizes)))
@@ -105,7 +105,7 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
             del projection  # it is as large as the model
             projection, pair = _project(problem, sizes, fit), pool[:0]
             evidence = gather_evidence(scanner, problem, sizes, fit, projection)
-            strength = np.maximum(strength, evidence.best)
+            log_evidence = np.maximum(log_evidence, evidence.best)
         elif len(pair) or not len(pair := _pair(scanner, projection, evidence, problem, sizes)):
             break
         else:
@@ -114,7 +114,7 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
     order = np.argsort(-problem.effect_variances(fit.coef), kind="stable")
     order = order[sizes[order] > 0]
     rankings = (evidence.best, marginal.curve, evidence.stand_in, marginal.line)
-    return IterationResult(pool[order], sizes[order], rankings, strength, marginal)
+    return IterationResult(pool[order], sizes[order], rankings, log_evidence, marginal)
 
 
 def _project(problem: Problem, sizes: IntArray, fit: Fit) -> Projection:
@@ -140,9 +140,9 @@ def _search(problem: Problem, sizes: IntArray, eta: FloatArray, p: int) -> IntAr
         problem = replace(problem, family=FAMILIES["gaussian"], response=response)
     problem = problem.approximated(eta)
     states = TermStates.of(problem, detect_linear=True)
-    level = min(_EXPECTED_FALSE / p, _LARGEST_LEVEL)
+    alpha = min(_EXPECTED_FALSE / p, _LARGEST_ALPHA)
     tries = np.where(states.is_curve, problem.widths[states.term] - 1, 1)
-    costs = np.where(states.size > 0, chdtri(np.maximum(states.size, 1), level / tries), 0.0)
+    costs = np.where(states.size > 0, chdtri(np.maximum(states.size, 1), alpha / tries), 0.0)
     null_df_resid = problem.n - problem.fixed_count
     search = Search(
         problem,

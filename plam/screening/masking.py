@@ -10,7 +10,7 @@ import numpy as np
 from plam._typing import FloatArray, IntArray
 from plam.regression.gains import pair_gains, unit_scales
 from plam.runtime.tall import cross_products
-from plam.screening.evidence import Projection, strength
+from plam.screening.evidence import Projection, log_evidence
 from plam.screening.kernels.marginal import standard_tiles, standardise_rows
 from plam.screening.scan import Scanner
 
@@ -33,7 +33,7 @@ def masked_pair(scanner: Scanner, projection: Projection, anchors: IntArray) -> 
     gains, partners = found.T
     best = int(gains.argmax())
     # The anchors are the best of all columns, so chance has had all pairs to choose from.
-    if strength(gains[best] / projection.variance, 2, projection.left) < np.log10(len(gains) ** 2 / 2):
+    if log_evidence(gains[best] / projection.variance, 2, projection.left) < np.log10(len(gains) ** 2 / 2):
         return anchors[:0]
     return np.array([anchors[int(partners[best])], best])
 

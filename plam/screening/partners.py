@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from plam._typing import FloatArray, IntArray
-from plam.screening.evidence import chi_squared_strength
+from plam.screening.evidence import chi_squared_evidence
 from plam.screening.iteration import best_of
 from plam.screening.kernels.marginal import line_products, standard_tiles, standardise_rows
 from plam.screening.scan import Scanner
@@ -46,15 +46,15 @@ class _Tests:
                 scores = tile @ self.directions
                 tile *= tile
                 statistics.append(scores**2 / (tile @ squares + 1e-300) @ self.members)
-            strengths = chi_squared_strength(np.maximum(*statistics) + 1e-12, self.members.sum(axis=0))
-            found.append(np.maximum.reduceat(strengths, self.firsts, axis=1).astype(np.float32))
+            log_evidence = chi_squared_evidence(np.maximum(*statistics) + 1e-12, self.members.sum(axis=0))
+            found.append(np.maximum.reduceat(log_evidence, self.firsts, axis=1).astype(np.float32))
         return np.concatenate(found)
 
 
-def partner_strengths(
+def partner_evidence(
     scanner: Scanner, score: FloatArray, terms: Sequence[tuple[FloatArray, int]]
 ) -> FloatArray:
-    """Strengths of shape (candidates, terms). Each term is its coordinates, and how many are straight."""
+    """Log evidence of shape (candidates, terms). Each term is its coordinates, and how many are straight."""
     directions, members = [], []
     for block, straight in terms:
         directions.append(np.linalg.qr(block)[0] * score[:, None])

@@ -89,7 +89,7 @@ def screen_design(
 ) -> Screening:
     """Rank the candidates after adjusting for the ordinary terms, and keep `keep` or those at `threshold`.
 
-    With `marginal_fill`, the iterative screen fills the places after its finds by marginal strength alone.
+    With `marginal_fill`, the iterative screen fills the places after its finds by marginal evidence alone.
     """
     scanner = Scanner(design.scanned, n_jobs, progress)
     usual = default_keep(scanner.candidates.numeric.shape[0])
@@ -126,18 +126,18 @@ def in_turn(screenings: Sequence[Screening], keep: int, threshold: float | None)
 def _merge(result: IterationResult, depth: int) -> tuple[FloatArray, IntArray]:
     """Utilities and the first `depth` places: the columns found, then each ranking's next in turn."""
     queues = [best_of(scores, depth, result.found, 0.0).tolist() for scores in result.rankings]
-    return _interleaved(result.found.tolist(), queues, result.strength, depth)
+    return _interleaved(result.found.tolist(), queues, result.log_evidence, depth)
 
 
 def _interleaved(
-    first: list[int], queues: list[list[int]], strength: FloatArray, depth: int
+    first: list[int], queues: list[list[int]], log_evidence: FloatArray, depth: int
 ) -> tuple[FloatArray, IntArray]:
     turns = (position for position in chain.from_iterable(zip_longest(*queues)) if position is not None)
-    rest = best_of(strength, depth).tolist()
+    rest = best_of(log_evidence, depth).tolist()
     leaders = np.array(list(dict.fromkeys(chain(first, turns, rest)))[:depth], dtype=np.intp)
-    # A leader's utility is the greatest strength at or below its place, so that a threshold cuts the list
+    # A leader's utility is the greatest log evidence at or below its place, so that a threshold cuts the list
     # in one place and loses no column that reaches it.
-    utility = np.maximum(strength, 0.0)
+    utility = np.maximum(log_evidence, 0.0)
     own = utility[leaders]
     utility[leaders] = 0.0
     utility[leaders] = np.maximum(np.maximum.accumulate(own[::-1])[::-1], utility.max())

@@ -34,18 +34,18 @@ class Target:
         return max(float(self.weights @ self.residual**2), np.finfo(float).tiny)
 
     @cached_property
-    def levels(self) -> IntArray:
+    def ranks(self) -> IntArray:
         """Each residual's place among the distinct residuals. Those equal but for rounding are tied."""
         order = np.argsort(self.residual)
         tolerance = 1e-11 * robust_scale(np.abs(self.residual))
-        levels = np.empty(len(order), dtype=np.intp)
-        levels[order] = np.cumsum(np.diff(self.residual[order], prepend=self.residual.min()) > tolerance)
-        return levels
+        ranks = np.empty(len(order), dtype=np.intp)
+        ranks[order] = np.cumsum(np.diff(self.residual[order], prepend=self.residual.min()) > tolerance)
+        return ranks
 
     @cached_property
     def distribution(self) -> FloatArray:
         """Ĝₙ at each residual, centred. Ties share the largest rank."""
-        values = np.cumsum(np.bincount(self.levels, self.weights))[self.levels]
+        values = np.cumsum(np.bincount(self.ranks, self.weights))[self.ranks]
         return values - self.weights @ values
 
 

@@ -39,8 +39,8 @@ def _crsis(target: Target, block: FloatArray, k: int) -> FloatArray:
 
 
 def _sirs(target: Target, block: FloatArray, k: int) -> FloatArray:
-    order, ends = np.argsort(target.levels), np.cumsum(np.bincount(target.levels))[:-1] - 1
-    shares = np.bincount(target.levels, target.weights)[1:]
+    order, ends = np.argsort(target.ranks), np.cumsum(np.bincount(target.ranks))[:-1] - 1
+    shares = np.bincount(target.ranks, target.weights)[1:]
     tiles = standard_tiles(block, target.weights)
     return np.concatenate(
         [(tile * target.weights)[:, order].cumsum(axis=1)[:, ends] ** 2 @ shares for tile in tiles]

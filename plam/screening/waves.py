@@ -9,7 +9,7 @@ import numpy as np
 from plam._typing import FloatArray
 from plam.runtime import regimes
 from plam.runtime.jit import kernel
-from plam.screening.evidence import strength
+from plam.screening.evidence import log_evidence
 from plam.screening.kernels.marginal import standard_tiles
 from plam.screening.scan import Scanner
 from plam.screening.target import Target
@@ -21,14 +21,14 @@ _ROWS_A_BIN = 16
 _REACH = 2.5
 
 
-def wave_strengths(scanner: Scanner, target: Target) -> FloatArray:
-    """Each numeric candidate's `strength` as a step function. There are none if the rows are too few."""
+def wave_evidence(scanner: Scanner, target: Target) -> FloatArray:
+    """Each numeric candidate's `log_evidence` as a step function. There are none if the rows are too few."""
     n = len(target.residual)
     if n < regimes.WAVE_ROWS:
         return np.empty(0)
     bins = min(n // _ROWS_A_BIN, _MOST_BINS)
     squares, df = scanner.numeric(partial(_binned, target.weights, target.residual, bins)).T
-    return strength(squares / target.variance, np.maximum(df, 1), n - 1)
+    return log_evidence(squares / target.variance, np.maximum(df, 1), n - 1)
 
 
 def _binned(weights: FloatArray, residual: FloatArray, bins: int, block: FloatArray, k: int) -> FloatArray:

@@ -17,12 +17,12 @@ from plam.runtime import limits
 from plam.screening.iteration import best_of
 from plam.screening.partners import close_correlates
 from plam.screening.scan import Scanner
-from plam.screening.waves import wave_strengths
+from plam.screening.waves import wave_evidence
 from plam.selection.pilot import Pilot
 
 # The level at which a basis first grows, so that a gentle curve is left alone; and that at which a curve
 # already known to be rough grows again.
-_FIRST_LEVEL, _FURTHER_LEVEL = 1e-3, 0.1
+_FIRST_ALPHA, _FURTHER_ALPHA = 1e-3, 0.1
 _ROWS_A_SPLINE = 5
 # The columns with the strongest waves that are tested.
 _MOST_WAVES = 5
@@ -38,12 +38,12 @@ def grow_curves(pilot: Pilot) -> Pilot | None:
         for variable in members_of(term.position) if term.is_curve(size) else ():
             if pilot.candidates.pairs.get(term.position) and pilot.candidates.pairs[term.position].k:
                 continue
-            level = (
-                _FURTHER_LEVEL
+            alpha = (
+                _FURTHER_ALPHA
                 if variable == term.position and variable in pilot.candidates.grown
-                else _FIRST_LEVEL
+                else _FIRST_ALPHA
             )
-            if k := _better_k(pilot, term.position, variable, level):
+            if k := _better_k(pilot, term.position, variable, alpha):
                 grown[variable], changes[term.position] = (
                     max(k, grown.get(variable, 0)),
                     limits.MAX_COORDINATES,
@@ -54,13 +54,13 @@ def grow_curves(pilot: Pilot) -> Pilot | None:
 def grow_waves(pilot: Pilot, among: IntArray | None) -> Pilot | None:
     """The pilot with any columns whose effect is too fast for their basis to have shown it."""
     task = pilot.task
-    strengths = wave_strengths(Scanner(task.design.scanned, task.n_jobs, task.progress), pilot.target)
+    log_evidence = wave_evidence(Scanner(task.design.scanned, task.n_jobs, task.progress), pilot.target)
     if among is not None:
-        strengths[~np.isin(np.arange(len(strengths)), among)] = -np.inf
-    p, grown = max(len(strengths), 1), {}
-    for position in best_of(strengths, _MOST_WAVES, above=np.log10(p)).tolist():
+        log_evidence[~np.isin(np.arange(len(log_evidence)), among)] = -np.inf
+    p, grown = max(len(log_evidence), 1), {}
+    for position in best_of(log_evidence, _MOST_WAVES, above=np.log10(p)).tolist():
         if k := _better_k(
-            pilot, position, position, _FIRST_LEVEL / (1 if pilot.structure.get(position) else p)
+            pilot, position, position, _FIRST_ALPHA / (1 if pilot.structure.get(position) else p)
         ):
             grown[position] = k
     return _grown(pilot, grown, dict.fromkeys(grown, limits.MAX_COORDINATES))
@@ -87,13 +87,13 @@ def _larger_sizes(pilot: Pilot, variable: int) -> Iterator[int]:
         yield from (size for size in (2 * k, 4 * k)[: 1 + (variable not in candidates.grown)] if size <= most)
 
 
-def _better_k(pilot: Pilot, position: int, variable: int, level: float) -> int | None:
+def _better_k(pilot: Pilot, position: int, variable: int, alpha: float) -> int | None:
     """The larger `k` for a variable of that term that adds most clearly to its basis, if one does."""
     if not (sizes := list(_larger_sizes(pilot, variable))):
         return None
     own = pilot.block(position)
     pvalues = [pilot.added_columns.test(pilot.block(position, {variable: k}), own)[1] for k in sizes]
-    return sizes[int(np.argmin(pvalues))] if min(pvalues) * len(sizes) < level else None
+    return sizes[int(np.argmin(pvalues))] if min(pvalues) * len(sizes) < alpha else None
 
 
 def _grown(pilot: Pilot, grown: dict[int, int], changes: dict[int, int]) -> Pilot | None:

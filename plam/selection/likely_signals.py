@@ -20,34 +20,34 @@ from plam.terms.term import places_of_terms
 
 def refit_signals(stage: Stage, found: stepwise.Found, start: Estimate, posterior: Posterior) -> Selected:
     """The refit of one term for each likely signal. A leader that the screen passed over joins the stage."""
-    task, survivors = stage.task, stage.shortlist.terms.positions
-    leaders = _leaders(task, posterior, survivors)
+    task, kept = stage.task, stage.survivors.terms.positions
+    leaders = _leaders(task, posterior, kept)
     # The posterior has not seen far values where they are, so the search says whether they need a curve.
     is_bent = stage.problem.is_curve(start.sizes) & (stage.problem.kinds == Kind.SPLINE)
-    bent = np.intersect1d(survivors[is_bent], list(leaders)).astype(np.intp)
+    bent = np.intersect1d(kept[is_bent], list(leaders)).astype(np.intp)
     for position, x in zip(bent.tolist(), task.design.candidates.take(bent).T, strict=True):
         leaders[position] |= not np.array_equal(x, without_far_values(x))
-    outsiders = np.setdiff1d(np.array(list(leaders), np.intp), survivors)
-    lines = stage.shortlist.lines.tolist()
+    outsiders = np.setdiff1d(np.array(list(leaders), np.intp), kept)
+    lines = stage.survivors.lines.tolist()
     curves = [position for position, is_curve in leaders.items() if is_curve]
     if len(outsiders) or not set(lines).isdisjoint(curves):
-        positions = np.concatenate((survivors, outsiders))
-        terms = stage.shortlist.expander.terms(positions, np.isin(positions, np.setdiff1d(lines, curves)))
-        stage = Stage(task, replace(stage.shortlist, terms=terms, hint=None))
+        positions = np.concatenate((kept, outsiders))
+        terms = stage.survivors.expander.terms(positions, np.isin(positions, np.setdiff1d(lines, curves)))
+        stage = Stage(task, replace(stage.survivors, terms=terms, hint=None))
     sizes = _structure(stage, leaders)
     return stage.run(
         lambda stage: start if np.array_equal(sizes, start.sizes) else found.refitted(stage, sizes)
     )
 
 
-def _leaders(task: Task, posterior: Posterior, survivors: IntArray) -> dict[int, bool]:
+def _leaders(task: Task, posterior: Posterior, kept: IntArray) -> dict[int, bool]:
     """The candidate for each likely signal, and whether a curve is its likelier kind.
 
     Where the user has chosen the screen or its cut, it is the signal's first member among the survivors.
     """
     is_confined, leaders = task.options.is_confined, {}
     for signal in posterior.signals:
-        members = signal.members[np.isin(signal.members, survivors)] if is_confined else signal.members
+        members = signal.members[np.isin(signal.members, kept)] if is_confined else signal.members
         if signal.probability >= LIKELY and len(members):
             leaders[int(members[0])] = signal.nonlinear > signal.probability / 2
     return leaders
@@ -56,7 +56,7 @@ def _leaders(task: Task, posterior: Posterior, survivors: IntArray) -> dict[int,
 def _structure(stage: Stage, leaders: dict[int, bool]) -> IntArray:
     """The leaders' sizes, likeliest first, until they would spend half of the degrees of freedom."""
     problem, detect_linear = stage.problem, stage.task.tuning.detect_linear
-    places, df = places_of_terms(stage.shortlist.terms.members), problem.n - problem.fixed_count
+    places, df = places_of_terms(stage.survivors.terms.members), problem.n - problem.fixed_count
     sizes = problem.unpenalised(detect_linear).copy()
     for position, is_curve in leaders.items():
         place = places[position]

@@ -20,13 +20,13 @@ from plam.design.numbering import is_pair, members_of, pair_position
 from plam.runtime import regimes
 from plam.runtime.tall import beside
 from plam.screening.iteration import best_of
-from plam.screening.partners import MOST_STRAIGHT, close_correlates, partner_strengths
+from plam.screening.partners import MOST_STRAIGHT, close_correlates, partner_evidence
 from plam.screening.scan import Scanner
 from plam.selection.pilot import Pilot
 
 # Partners are sought for this many candidates, and as many ordinary variables.
 _MOST_ANCHORS = 10
-# The pairs that a round hands to the exact search. Their strength falls short of the best of their rivals'
+# The pairs that a round hands to the exact search. Their log evidence falls short of the best of like pairs'
 # by chance by at most this, since it is only a bound.
 _BATCH, _ALLOWANCE = 8, 0.5
 # A pair's member has up to this many stand-ins, correlated with it by this much.
@@ -38,15 +38,15 @@ _ECHO = 0.5
 # The pairs found may have this many coordinates in all, which keeps the fit to seconds.
 _MOST_COORDINATES = 300
 # An additive fit names a pair that reaches this level over all pairs.
-_NAMING_LEVEL = 1e-3
+_NAMING_ALPHA = 1e-3
 
 
 class _Proposal(NamedTuple):
-    """`margin` is a pair's strength beyond the best that its `rivals` would show by chance."""
+    """`margin` is a pair's log evidence beyond the best that `multiplicity` pairs would show by chance."""
 
     margin: float
     position: int
-    rivals: float
+    multiplicity: float
 
 
 def add_pairs(pilot: Pilot) -> Pilot | None:
@@ -60,7 +60,7 @@ def add_pairs(pilot: Pilot) -> Pilot | None:
     tested.sort(key=lambda item: -item[0][0])
     # Weaker ones wait for a later round, since they may only echo the strongest.
     least = max([_LEAST_SHARE, *(_ECHO * share for (share, _), _ in tested[:1])])
-    pairs = {each.position: Pair(each.rivals) for (share, _), each in tested if share >= least}
+    pairs = {each.position: Pair(each.multiplicity) for (share, _), each in tested if share >= least}
     if not (pairs := _within_budget(pilot, pairs)):
         return None
     members = [member for pair in pairs for member in members_of(pair) if member < len(candidates)]
@@ -94,10 +94,10 @@ def strong_pair(pilot: Pilot) -> int | None:
     rows, n = None, len(pilot.task.design.response)
     if n > regimes.MISSED_PAIR_ROWS and pilot.problem.row_map.is_identity:
         rows = np.sort(np.random.default_rng(0).choice(n, regimes.MISSED_PAIR_ROWS, replace=False))
-    for margin, position, rivals in _proposals(pilot, scanned, rows)[:1]:
-        if margin + _ALLOWANCE > -math.log10(_NAMING_LEVEL):
+    for margin, position, multiplicity in _proposals(pilot, scanned, rows)[:1]:
+        if margin + _ALLOWANCE > -math.log10(_NAMING_ALPHA):
             share, pvalue = _test(pilot, position)
-            if pvalue * rivals < _NAMING_LEVEL and share >= _LEAST_SHARE:
+            if pvalue * multiplicity < _NAMING_ALPHA and share >= _LEAST_SHARE:
                 return position
     return None
 
@@ -148,19 +148,19 @@ def _proposals(pilot: Pilot, scanned: Candidates, rows: IntArray | None = None) 
         for t, block in usable
     ]
     scanner = Scanner(scanned if rows is None else scanned.at_rows(rows), task.n_jobs, task.progress)
-    strengths = partner_strengths(scanner, score[at], blocks)
+    log_evidence = partner_evidence(scanner, score[at], blocks)
     positions = (
         np.arange(len(scanned)) if scanned is candidates else candidates.labels.get_indexer(scanned.labels)
     )
     # Half of the prior is on the pairs of two anchors, and half on all the others.
     count, own = len(usable), [term.position for term, _ in usable]
-    rivals = np.where(np.isin(positions, own), max(count * (count - 1), 2), 2 * count * len(candidates))
+    multiplicity = np.where(np.isin(positions, own), max(count * (count - 1), 2), 2 * count * len(candidates))
     found: dict[int, _Proposal] = {}
-    for anchor, margins in zip(own, strengths.T - np.log10(rivals), strict=True):
+    for anchor, margins in zip(own, log_evidence.T - np.log10(multiplicity), strict=True):
         for place in best_of(margins, _BATCH + len(candidates.pairs)).tolist():
             if _is_new(candidates, anchor, partner := int(positions[place])):
                 position = pair_position(*sorted((anchor, partner)))
-                proposal = _Proposal(float(margins[place]), position, float(rivals[place]))
+                proposal = _Proposal(float(margins[place]), position, float(multiplicity[place]))
                 found[position] = max(proposal, found.get(position, proposal))
     return sorted(found.values(), reverse=True)
 

@@ -39,7 +39,7 @@ class Pilot:
         candidates = task.design.candidates
         terms = expander.using(candidates).terms(np.array(list(start), np.intp), pool=True)
         problem = Problem.of(task.design, terms, task.family)
-        complexity = refit_complexity(problem, "ebic", True, candidates.rivals(terms.positions))
+        complexity = refit_complexity(problem, "ebic", True, candidates.multiplicity(terms.positions))
         sizes = problem.nearest(np.array(list(start.values()), np.intp))
         if sizes.sum() > complexity.max_df:
             sizes = problem.nearest(np.minimum(sizes, 1) * (np.cumsum(problem.straight) <= complexity.max_df))

@@ -7,9 +7,9 @@ from plam.selection.likely_signals import refit_signals
 from plam.selection.sampling import sample
 from plam.selection.settings import Task
 from plam.selection.short_model import project
-from plam.selection.shortlist import first_stage
 from plam.selection.stack import stack
 from plam.selection.stage import Selected, Stage
+from plam.selection.survivors import first_stage
 
 
 def select(task: Task, findings_only: bool) -> Selected:

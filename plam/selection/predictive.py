@@ -29,8 +29,8 @@ from plam.selection.adaptation import adapt
 from plam.selection.criteria import refit_complexity
 from plam.selection.held_out import Fold, HeldOut
 from plam.selection.settings import Task
-from plam.selection.shortlist import expand_survivors, most_splines, run_screen
 from plam.selection.stage import Selected, Stage
+from plam.selection.survivors import expand_survivors, most_splines, run_screen
 from plam.terms import Terms
 from plam.terms.expansion import Expander
 from plam.terms.term import coordinates, training_ranges
@@ -57,8 +57,8 @@ def select(task: Task) -> Selected:
     """Screen leniently, and choose the penalties by the error on held-out rows."""
     screening, expander = _screen(task), Expander(task.design.candidates)
     task, hint = adapt(task, expander, screening)
-    shortlist = expand_survivors(expander.using(task.design.candidates), screening, hint, _allowance(task)[1])
-    return Stage(task, shortlist).run(_estimate)
+    survivors = expand_survivors(expander.using(task.design.candidates), screening, hint, _allowance(task)[1])
+    return Stage(task, survivors).run(_estimate)
 
 
 def _estimate(stage: Stage) -> Estimate:
@@ -79,7 +79,7 @@ def _estimate(stage: Stage) -> Estimate:
         share = held_out.best_share(eta, held_out.eta(coefs))
     if share == 0:
         return stage.at_best(penalty, path, problem.n - 1)
-    sizes = _short(task, stage.compact, stage.shortlist.terms.positions, stage.shortlist.hint)
+    sizes = _short(task, stage.compact, stage.survivors.terms.positions, stage.survivors.hint)
     short = stage.refitted(sizes, path.lambdas(path.best), path)
     if share == 1:
         return short
@@ -141,7 +141,7 @@ def _held_out_matrix(training: Design, design: Design, rows: IntArray, terms: Te
 def _short(task: Task, problem: Problem, positions: IntArray, hint: IntArray | None) -> IntArray:
     """The eBIC's structure, by a search quick enough to repeat in every fold."""
     complexity = refit_complexity(
-        problem, "ebic", task.tuning.detect_linear, task.design.candidates.rivals(positions)
+        problem, "ebic", task.tuning.detect_linear, task.design.candidates.multiplicity(positions)
     )
     search = Search(problem, complexity)
     return search.descend(search.start(problem.smallest if hint is None else hint)).sizes

@@ -54,7 +54,7 @@ def proxy_pool(posterior: Posterior, signals: Selected, is_wanted: bool) -> Pool
 
     A panel that is smaller than the likely signals is chosen among them.
     """
-    task, terms, sizes = signals.task, signals.shortlist.terms, signals.estimate.sizes
+    task, terms, sizes = signals.task, signals.survivors.terms, signals.estimate.sizes
     findings, found = terms.positions[sizes > 0], posterior.inclusion
     members = [j for each in posterior.signals if np.isin(each.members, findings).any() for j in each.members]
     single, pairs = _effect_sizes(posterior.average, task.design.candidates, np.setdiff1d(members, findings))
@@ -83,12 +83,12 @@ def proxy_pool(posterior: Posterior, signals: Selected, is_wanted: bool) -> Pool
 
 def _with_others(signals: Selected, others: IntArray, curves: IntArray) -> Terms:
     """The refit's terms, and then those of the `others` that are no copies of them."""
-    own, expander = signals.shortlist.terms, signals.shortlist.expander
+    own, expander = signals.survivors.terms, signals.survivors.expander
     if not len(others):
         return own
     positions = np.append(own.positions, others)
     is_line = ~np.isin(others, curves) & signals.task.tuning.detect_linear
-    both = expander.terms(positions, np.append(np.isin(own.positions, signals.shortlist.lines), is_line))
+    both = expander.terms(positions, np.append(np.isin(own.positions, signals.survivors.lines), is_line))
     taken = {term.copy_of for term in both.members[: len(own.members)]}
     new = [
         j
@@ -103,12 +103,12 @@ def _with_roots(
     terms: Terms, is_free: BoolArray, average: Average, signals: Selected
 ) -> tuple[Terms, BoolArray]:
     """The average takes sparse counts by their root, and so may a proxy. Also says which terms those are."""
-    sides, members, blocks = average.slopes.facts[:, 4], list(terms.members), list(terms.blocks)
+    sides, members, blocks = average.slopes.scaling["root_side"], list(terms.members), list(terms.blocks)
     offer, is_rooted = signals.task.design.candidates.offer, np.zeros(len(members), bool)
     for place, term in enumerate(members):
         j = term.position
         if is_free[place] and j < len(sides) and sides[j] and term.basis.size and offer(j)[0] == Kind.SPLINE:
-            x = signals.shortlist.expander.vectors(np.array([j]))[0]
+            x = signals.survivors.expander.vectors(np.array([j]))[0]
             basis, blocks[place] = root_basis(x, sides[j], offer(j)[1])
             members[place], is_rooted[place] = replace(term, basis=basis), True
     return Terms(tuple(members), tuple(blocks)), is_rooted

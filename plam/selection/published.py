@@ -7,8 +7,8 @@ from plam.inference.estimate import Estimate
 from plam.regression import Fit
 from plam.selection.criteria import penalised_complexity
 from plam.selection.settings import Task
-from plam.selection.shortlist import first_stage
 from plam.selection.stage import Selected, Stage
+from plam.selection.survivors import first_stage
 
 
 def select(task: Task) -> Selected:

@@ -12,13 +12,14 @@ from plam.design import Candidates
 from plam.inference.estimate import Estimate
 from plam.posterior import priors
 from plam.posterior.averaging import draw_count
-from plam.posterior.background import Background, Standardised
+from plam.posterior.background import Background
 from plam.posterior.chain import run_chains, spaced
 from plam.posterior.compression import compress, is_compressible
 from plam.posterior.kinship import learn_background
 from plam.posterior.latent import Response
 from plam.posterior.leave_one_out import LeaveOneOut, draws_needed, held_out, held_out_by_leverage
 from plam.posterior.sampler import Draw, LatentModel
+from plam.posterior.scaling import Standardised
 from plam.posterior.summaries import Posterior
 from plam.runtime import regimes
 from plam.selection import stepwise
@@ -36,7 +37,7 @@ class Sampled:
     ----------
     response
         On the data's mapped rows, never compressed.
-    background, strength
+    background, ratio_index
         On the same rows, and the place of a typical ρ above zero in its grid. The background is None where
         the rows were compressed.
     term_counts
@@ -47,7 +48,7 @@ class Sampled:
     held_out: LeaveOneOut
     response: Response
     background: Background | None
-    strength: int
+    ratio_index: int
     term_counts: FloatArray
 
 
@@ -57,7 +58,7 @@ def sample(stage: Stage, found: stepwise.Found, start: Estimate) -> Sampled:
     generator, problem = np.random.default_rng(task.options.random_state), stage.problem
     is_narrow = problem.n >= regimes.NARROW_ROWS_A_CANDIDATE * len(design.candidates)
     response = Response.of(found.reweighted(problem), start.eta, is_narrow)
-    expander = stage.shortlist.expander.winsorised()
+    expander = stage.survivors.expander.winsorised()
     everything, plain, sampled = _as_sampled(stage, expander, response, start)
     running = task.n_jobs, task.progress
     first, background = _first_draw(stage, start, sampled), Background.absent(sampled)
@@ -74,14 +75,16 @@ def sample(stage: Stage, found: stepwise.Found, start: Estimate) -> Sampled:
     posterior = Posterior.of(design, plain, sampler, chain, *running)
     posterior = replace(posterior, unlisted_share=unlisted, is_sketched=background.is_sketched)
     draws = spaced(chain.draws, draws_needed(sampled.n))
-    if plain.facts is None:
+    if plain.scaling is None:
         left_out = held_out(model, sampler.shortlist, draws)
     else:
         fitted = posterior.fitted - design.offset
         left_out = held_out_by_leverage(response, fitted, posterior.fitted_variance, chain.effects.noise)
-    present = sorted(draw.strength for draw in draws if draw.strength) or [len(background.strengths) // 2]
+    present = sorted(draw.ratio_index for draw in draws if draw.ratio_index) or [
+        len(background.variance_ratios) // 2
+    ]
     counts = np.where(chain.has_background, np.inf, np.count_nonzero(chain.states, axis=1))
-    on_rows = background if plain.facts is None else None
+    on_rows = background if plain.scaling is None else None
     return Sampled(posterior, left_out, response, on_rows, present[len(present) // 2], counts)
 
 
@@ -89,18 +92,18 @@ def _as_sampled(
     stage: Stage, expander: Expander, response: Response, start: Estimate
 ) -> tuple[Terms | None, Standardised, Response]:
     """All terms if they are few, the background's columns and the response: compressed, where they can be."""
-    candidates, shortlist = expander.candidates, stage.shortlist
+    candidates, survivors = expander.candidates, stage.survivors
     plain = Standardised(candidates.plain)
     if len(candidates) <= regimes.FEWEST_SAMPLED and response.n < regimes.COMPRESSED_SAMPLER_ROWS:
         return expander.terms(_all_positions(candidates)), plain, response
     # Among many rows, a column in which the screen saw nothing has no chance as a curve.
-    if not is_compressible(candidates, shortlist.lines, response):
+    if not is_compressible(candidates, survivors.lines, response):
         return None, plain, response
     positions = _all_positions(candidates)
-    terms = expander.terms(positions, np.isin(positions, shortlist.lines))
+    terms = expander.terms(positions, np.isin(positions, survivors.lines))
     # A gross error can hide terms from the search, but not from the screen.
-    sizes = start.sizes if shortlist.hint is None else np.maximum(start.sizes, shortlist.hint)
-    found = {int(shortlist.terms.positions[j]): int(sizes[j]) for j in np.flatnonzero(sizes)}
+    sizes = start.sizes if survivors.hint is None else np.maximum(start.sizes, survivors.hint)
+    found = {int(survivors.terms.positions[j]): int(sizes[j]) for j in np.flatnonzero(sizes)}
     return compress(terms, expander.vectors(np.arange(candidates.plain.shape[1])), response, found)
 
 
@@ -112,9 +115,11 @@ def _first_draw(stage: Stage, start: Estimate, response: Response) -> Draw:
     problem, coef = stage.problem, np.zeros(stage.problem.matrix.shape[1])
     coef[problem.columns(start.sizes)] = start.coef
     effects = np.sqrt(problem.effect_variances(coef)) / response.spread
-    levels = np.searchsorted(priors.effect_sizes(response.n).sds[:-1], effects)
-    positions = stage.shortlist.terms.positions
-    terms = {int(positions[j]): (int(start.sizes[j]), int(levels[j])) for j in np.flatnonzero(start.sizes)}
+    sd_indices = np.searchsorted(priors.effect_sizes(response.n).sds[:-1], effects)
+    positions = stage.survivors.terms.positions
+    terms = {
+        int(positions[j]): (int(start.sizes[j]), int(sd_indices[j])) for j in np.flatnonzero(start.sizes)
+    }
     return Draw(terms, 0, response.variance, response.start)
 
 

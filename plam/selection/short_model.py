@@ -55,7 +55,7 @@ def project(stack: Stack, signals: Selected) -> Selected:
     if not is_refit or len(kept) > len(signals.estimate.sizes):
         terms = pool.terms.take(kept)
         problem = Problem.of(task.design, terms, task.family)
-        signals = replace(signals, shortlist=replace(signals.shortlist, terms=terms), problem=problem)
+        signals = replace(signals, survivors=replace(signals.survivors, terms=terms), problem=problem)
     proxies = frozenset(pool.terms.positions[(sizes[best] > 0) & (pool.signals == 0)].tolist())
     return _selected(stack, signals, estimate, proxies)
 

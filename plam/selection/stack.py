@@ -34,7 +34,7 @@ _NOTHING_MORE, _NOTHING_AT_ALL = 0.1, 0.01
 # would get next to no weight, and is not worth its time.
 _LITTLE_LEFT = 0.2
 # The level at which intervals for new rows are made to hold the held-out ones.
-_LEVEL = 0.95
+_CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,7 @@ def _intercept_shift(null: Problem, eta: FloatArray) -> float:
 
 def _refit_member(signals: Selected, selection: FloatArray) -> Member:
     """It has the family's own likelihood, and curves that follow every row."""
-    design, estimate, terms = signals.task.design, signals.estimate, signals.shortlist.terms
+    design, estimate, terms = signals.task.design, signals.estimate, signals.survivors.terms
     active, q = np.flatnonzero(estimate.sizes), signals.problem.fixed_count
     fixed, coef, lines = fixed_transform(design.fixed) @ estimate.coef[:q], [], []
     fitted = design.offset + design.fixed @ fixed
@@ -171,14 +171,14 @@ def _refit_member(signals: Selected, selection: FloatArray) -> Member:
 def _ridge_members(sampled: Sampled, signals: Selected, null: Problem) -> list[Member]:
     """They regress the ordinary terms' residuals. For two classes that is a discriminant (Efron 1975)."""
     task, design = signals.task, signals.task.design
-    if sampled.background is None or len(sampled.background.strengths) == 1:
+    if sampled.background is None or len(sampled.background.variance_ratios) == 1:
         return []
     scanner, seed, members = (
         Scanner(design.candidates, task.n_jobs, task.progress),
         task.options.random_state,
         [],
     )
-    for score in ridge_scores(scanner, null, sampled.response, sampled.background, sampled.strength, seed):
+    for score in ridge_scores(scanner, null, sampled.response, sampled.background, sampled.ratio_index, seed):
         coef, factor, held_out = calibrate(null, score.held_out, null.is_least_squares)
         fixed = fixed_transform(design.fixed) @ (coef + factor * score.fixed)
         fitted = design.offset + design.fixed @ fixed + factor * score.fitted
@@ -193,6 +193,6 @@ def _noise(average: Average, sampled: Sampled, signals: Selected, held_out: Floa
         return average.noise
     sizes = np.abs(problem.response - held_out) / np.sqrt(variances)
     # The quantile of conformal prediction (Vovk, Gammerman and Shafer 2005), which allows for few rows.
-    ratio = np.quantile(sizes, min(_LEVEL * (1 + 1 / len(sizes)), 1.0)) / ndtri((1 + _LEVEL) / 2)
+    ratio = np.quantile(sizes, min(_CONFIDENCE * (1 + 1 / len(sizes)), 1.0)) / ndtri((1 + _CONFIDENCE) / 2)
     typical = float(np.mean(variances * response.root**2)) * response.unit * response.row_map.inflation**2
     return average.noise + max(float(ratio) ** 2 - 1, 0.0) * typical

@@ -20,15 +20,15 @@ from plam.posterior.summaries import Posterior
 from plam.regression import Fit, Problem, fit_irls
 from plam.regression.separation import with_pure_levels_softened
 from plam.selection.settings import Task
-from plam.selection.shortlist import Shortlist
+from plam.selection.survivors import Survivors
 
 
 @dataclass(frozen=True)
 class Selected:
-    """What a route ends with. `problem` holds the shortlist's terms."""
+    """What a route ends with. `problem` holds the survivors' terms."""
 
     task: Task
-    shortlist: Shortlist
+    survivors: Survivors
     problem: Problem
     estimate: Estimate
     posterior: Posterior | None = None
@@ -37,11 +37,11 @@ class Selected:
 
 
 class Stage:
-    """The problem of a shortlist's terms. `compact` is the same problem, compressed if it can be."""
+    """The problem of the survivors' terms. `compact` is the same problem, compressed if it can be."""
 
-    def __init__(self, task: Task, shortlist: Shortlist) -> None:
-        self.task, self.shortlist = task, shortlist
-        self.problem = Problem.of(task.design, shortlist.terms, task.family)
+    def __init__(self, task: Task, survivors: Survivors) -> None:
+        self.task, self.survivors = task, survivors
+        self.problem = Problem.of(task.design, survivors.terms, task.family)
         self.problem.check_room(task.tuning.detect_linear)
         self.compact = self.problem.compressed()
 
@@ -51,14 +51,14 @@ class Stage:
 
     def for_searching(self) -> Stage:
         """The stage on which structures are compared: rare levels pooled, and `compact` maybe approximate."""
-        stage, shortlist = copy.copy(self), self.shortlist
+        stage, survivors = copy.copy(self), self.survivors
         if self.problem.is_factor.any():
-            terms = shortlist.pooled()
+            terms = survivors.pooled()
             if [term.basis.size for term in terms.members] != self.problem.widths.tolist():
-                stage = Stage(self.task, replace(shortlist, terms=terms))
+                stage = Stage(self.task, replace(survivors, terms=terms))
         problem = stage.problem
         if problem.is_tall and not problem.is_least_squares:
-            sizes = problem.smallest if shortlist.hint is None else problem.nearest(shortlist.hint)
+            sizes = problem.smallest if survivors.hint is None else problem.nearest(survivors.hint)
             stage.compact = problem.approximated(fit_irls(problem, sizes).eta)
         return stage
 
@@ -67,7 +67,7 @@ class Stage:
         problem, lambdas = self.problem, self.task.tuning.lambdas
         if not problem.widths.any():
             return Selected(
-                self.task, self.shortlist, problem, self.refitted(problem.smallest, lambdas or (0.0, 0.0))
+                self.task, self.survivors, problem, self.refitted(problem.smallest, lambdas or (0.0, 0.0))
             )
         estimate = route(self)
         if estimate.edf.sum() > problem.n - 0.5:
@@ -80,7 +80,7 @@ class Stage:
                 f"The fit at lambdas={estimate.lambdas} leaves no residual degrees of freedom among the "
                 f"{problem.n} rows. {advice}"
             )
-        return Selected(self.task, self.shortlist, problem, estimate)
+        return Selected(self.task, self.survivors, problem, estimate)
 
     def weighted_penalty(self) -> tuple[Penalty, float]:
         """The paper's penalty, and the smallest λ worth trying over the largest."""

@@ -17,8 +17,8 @@ from plam.runtime.linalg import inverse
 from plam.runtime.tall import side_by_side
 from plam.selection.criteria import refit_complexity
 from plam.selection.settings import Task
-from plam.selection.shortlist import first_stage
 from plam.selection.stage import Selected, Stage
+from plam.selection.survivors import first_stage
 
 # A term must earn this share of its cost again on the ranks. They lose a little of even a sound effect.
 _CONFIRMING_SHARE = 0.85
@@ -57,15 +57,15 @@ def search_structure(whole: Stage, criterion: str) -> Found:
     problem, compact, task = stage.problem, stage.compact, stage.task
     if not problem.widths.any():
         return Found(whole.problem.smallest)
-    rivals = task.design.candidates.rivals(stage.shortlist.terms.positions)
-    complexity = refit_complexity(compact, criterion, task.tuning.detect_linear, rivals)
+    multiplicity = task.design.candidates.multiplicity(stage.survivors.terms.positions)
+    complexity = refit_complexity(compact, criterion, task.tuning.detect_linear, multiplicity)
     search = Search(compact, complexity)
 
     def score(fit: Fit, sizes: IntArray) -> float:
         return search.evaluate(sizes).score if sizes.sum() <= complexity.max_df else np.inf
 
     path = stage.path(criterion, score)[1]
-    starts = [path.sizes[path.best].astype(np.intp), stage.shortlist.hint]
+    starts = [path.sizes[path.best].astype(np.intp), stage.survivors.hint]
     ends = [search.descend(search.start(sizes)) for sizes in starts if sizes is not None]
     best = search.explore(min(ends, key=lambda end: end.score))
     if compact.family is not problem.family:  # so far it was an approximation

@@ -60,9 +60,9 @@ class WarmUp:
         sampler, draws = self._trial(self.expander.terms(np.unique(held)), start, _TRIAL_SWEEPS[0])
         if len(sampler.draw.terms) > 1:
             # Columns that the screen liked may be able to replace two terms together, though neither alone.
-            held = np.union1d(held, self.stage.shortlist.terms.positions[:_MOST_OFFERED])
+            held = np.union1d(held, self.stage.survivors.terms.positions[:_MOST_OFFERED])
         odds, scored = np.full(len(candidates), -np.inf), set[frozenset[int]]()
-        if self.model.background.uneven_axes(int(np.median([each.strength for each in draws])))[1].any():
+        if self.model.background.uneven_axes(int(np.median([each.ratio_index for each in draws])))[1].any():
             # The background hides the columns by which the sampler could do without it.
             odds = rival_odds(
                 scanner, self.model, sampler.shortlist, [start.among(sampler.shortlist)], log_weights
@@ -116,11 +116,11 @@ class WarmUp:
 def term_priors(stage: Stage, terms: Terms, model: LatentModel) -> priors.TermPriors:
     """These terms with the priors that the task gives them."""
     task, positions = stage.task, terms.positions
-    rivals, forced = (
-        task.design.candidates.rivals(positions),
-        stage.shortlist.terms.positions[stage.problem.forced],
+    multiplicity, forced = (
+        task.design.candidates.multiplicity(positions),
+        stage.survivors.terms.positions[stage.problem.forced],
     )
-    odds = priors.relative_odds(rivals, positions, model.log_odds, task.options.prior_weights)
+    odds = priors.relative_odds(multiplicity, positions, model.log_odds, task.options.prior_weights)
     return priors.TermPriors.of(terms, model.response, forced, task.tuning.detect_linear, odds)
 
 

@@ -15,8 +15,9 @@ from scipy.special import softmax
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.families.outcomes import sort_key
-from plam.posterior.background import Background, standardise
+from plam.posterior.background import Background
 from plam.posterior.latent import Response
+from plam.posterior.scaling import standardise
 from plam.regression import Problem, fit_irls
 from plam.runtime import regimes
 from plam.runtime.folds import stratified_folds
@@ -55,7 +56,7 @@ class RidgeScore:
 
 
 def ridge_scores(
-    scanner: Scanner, null: Problem, response: Response, background: Background, strength: int, seed: int
+    scanner: Scanner, null: Problem, response: Response, background: Background, ratio_index: int, seed: int
 ) -> list[RidgeScore]:
     """The regression of the `null` model's residuals under each pilot. It takes one pass over the columns.
 
@@ -68,7 +69,7 @@ def ridge_scores(
     folds = labels[:, None] == np.unique(labels)
     pulls = [
         response.whiten_adjoint(_pulls(background, each, working * response.root, folds))
-        for each in (0, strength)
+        for each in (0, ratio_index)
     ]
     kernel = partial(_largest_pilots, np.array(pulls))
     largest = plain.map(
@@ -90,7 +91,7 @@ def ridge_scores(
     return scores
 
 
-def _pulls(background: Background, strength: int, z: FloatArray, folds: BoolArray) -> FloatArray:
+def _pulls(background: Background, ratio_index: int, z: FloatArray, folds: BoolArray) -> FloatArray:
     """The precision times `z`, for all rows and then without each fold. A column's products are its pilots.
 
     Leaving rows out is the same as replacing their `z` by what the other rows predict.
@@ -98,9 +99,9 @@ def _pulls(background: Background, strength: int, z: FloatArray, folds: BoolArra
     from scipy.sparse.linalg import LinearOperator, cg
 
     def by_fold(values: FloatArray) -> FloatArray:
-        return background.apply_precision(strength, folds * values.reshape(-1, 1))
+        return background.apply_precision(ratio_index, folds * values.reshape(-1, 1))
 
-    pull = background.apply_precision(strength, z[:, None])
+    pull = background.apply_precision(ratio_index, z[:, None])
     within_folds = LinearOperator((len(z), len(z)), lambda values: by_fold(values)[folds], dtype=float)
     errors = cg(within_folds, pull[:, 0], atol=0.0, maxiter=_MOST_STEPS)[0]
     return np.hstack((pull, (pull - by_fold(np.nan_to_num(errors))) * ~folds))

@@ -48,9 +48,9 @@ class SplineBasis:
     tail_centre, tail_scale
         The splines act on asinh((x − tail_centre) / tail_scale), or on x where `tail_scale` is 0.
     inner
-        If the column has far values, the range of the others. The splines span that, and are level beyond it.
-    level
-        Whether the coordinates stay level below the range and above it, and do not follow their tangents.
+        If the column has far values, the range of the others. The splines span that, and are flat beyond it.
+    flat_ends
+        Whether the coordinates stay flat below the range and above it, and do not follow their tangents.
     """
 
     kind: ClassVar[Kind] = Kind.SPLINE
@@ -64,7 +64,7 @@ class SplineBasis:
     tail_centre: float = 0.0
     tail_scale: float = 0.0
     inner: tuple[float, float] | None = None
-    level: tuple[bool, bool] = (False, False)
+    flat_ends: tuple[bool, bool] = (False, False)
 
     @property
     def size(self) -> int:
@@ -75,7 +75,7 @@ class SplineBasis:
         """The coordinates at `x`, shape (rows, size), continued as straight lines beyond the range."""
         inside = np.clip(x, self.lower, self.upper)
         values = self.within(inside, self.size)
-        beyond = np.flatnonzero((inside != x) & ~self._is_level(x))
+        beyond = np.flatnonzero((inside != x) & ~self._is_flat(x))
         if beyond.size:
             values[beyond] += (x - inside)[beyond, None] * self.derivative(inside[beyond])
         return values
@@ -98,7 +98,7 @@ class SplineBasis:
         """The coordinates' slopes at `x`, in the column's own units."""
         unit, stretch = self._unit(np.clip(x, self.lower, self.upper))
         slopes = spline_values(self.knots, self.coefficients, unit, 1)
-        return (slopes * stretch[:, None] + self.slopes) * ~self._is_level(x)[:, None]
+        return (slopes * stretch[:, None] + self.slopes) * ~self._is_flat(x)[:, None]
 
     def unseen_variance(self, x: FloatArray, seen: FloatArray) -> FloatArray:
         """How far a curve may stray at `x` from what it does at `seen`, for each unit of ∫f″² a bend.
@@ -112,8 +112,8 @@ class SplineBasis:
         before, after = np.abs(unit - data[above - 1]), np.abs(data[above] - unit)
         return ((before * after / (before + after)) ** 3 + (np.abs(x - inside) * stretch) ** 3) / 3
 
-    def _is_level(self, x: FloatArray) -> BoolArray:
-        return (self.level[0] & (x < self.lower)) | (self.level[1] & (x > self.upper))
+    def _is_flat(self, x: FloatArray) -> BoolArray:
+        return (self.flat_ends[0] & (x < self.lower)) | (self.flat_ends[1] & (x > self.upper))
 
     def _unit(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         """`x` on the splines' scale, and that map's derivative."""
@@ -176,7 +176,7 @@ def spline_basis(x: FloatArray, k: int, plain: bool = False) -> tuple[SplineBasi
 
 
 def resistant_spline_basis(x: FloatArray, k: int) -> tuple[SplineBasis | LineBasis, Matrix]:
-    """`spline_basis`, with bends that stay level across a gap in a tail, and so cannot meet an outlier."""
+    """`spline_basis`, with bends that stay flat across a gap in a tail, and so cannot meet an outlier."""
     inner = range_within_gaps(np.unique(x))
     basis, matrix = spline_basis(np.clip(x, *inner), k)
     if inner == (x.min(), x.max()) or not isinstance(basis, SplineBasis):
@@ -206,9 +206,9 @@ def root_basis(x: FloatArray, side: float, k: int) -> tuple[SplineBasis | LineBa
     return basis, on_rows(basis.within, x, 2)
 
 
-def _quantiles(ordered: FloatArray, levels: FloatArray) -> FloatArray:
+def _quantiles(ordered: FloatArray, shares: FloatArray) -> FloatArray:
     """`np.quantile` of sorted values, without its cost of a partition and checks."""
-    position = levels * (len(ordered) - 1)
+    position = shares * (len(ordered) - 1)
     below = position.astype(np.intp)
     return ordered[below] + (position - below) * (ordered[below + 1] - ordered[below])
 
@@ -238,9 +238,9 @@ def _interior_knots(
     """Sample quantiles on the unit scale; those of the distinct values where ties make them coincide."""
     if count <= 0:
         return np.empty(0)
-    levels = np.arange(1, count + 1) / (count + 1)
+    shares = np.arange(1, count + 1) / (count + 1)
     for values in (ordered, distinct):
-        knots = _to_unit(_quantiles(values, levels), ordered[0], ordered[-1], *tail)
+        knots = _to_unit(_quantiles(values, shares), ordered[0], ordered[-1], *tail)
         before = np.concatenate(([0.0], knots[:-1]))
         apart = (knots - before > _SHORTEST_PIECE) & (knots < 1 - _SHORTEST_PIECE)
         if apart.all():

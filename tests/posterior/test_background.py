@@ -9,9 +9,10 @@ from plam.columns import Columns
 from plam.design import build_design
 from plam.families import FAMILIES
 from plam.posterior import kinship
-from plam.posterior.background import Standardised, standardise, variance_ratios
+from plam.posterior.background import ratio_grid
 from plam.posterior.latent import Response
 from plam.posterior.linkage import learn_linkage
+from plam.posterior.scaling import Standardised, standardise
 from plam.regression import Problem
 from plam.runtime import regimes
 from plam.terms import Terms
@@ -39,8 +40,8 @@ def test_the_precision_and_the_slopes_are_those_of_the_covariance(n, p, most, mo
 
     Z = (X - X.mean(axis=0)) / X.std(axis=0)
     K = Z * background.linkage.variances(Z.T) @ Z.T / p * np.outer(response.root, response.root)
-    place, free = len(background.strengths) // 2, np.eye(n) - response.fixed @ response.fixed.T
-    precision = free @ np.linalg.inv(np.eye(n) + background.strengths[place] * free @ K @ free)
+    place, free = len(background.variance_ratios) // 2, np.eye(n) - response.fixed @ response.fixed.T
+    precision = free @ np.linalg.inv(np.eye(n) + background.variance_ratios[place] * free @ K @ free)
     assert_allclose(background.apply_precision(place, np.eye(n)), precision, atol=1e-5)
     assert_allclose(background.precision_diagonal(place), precision.diagonal(), atol=1e-5)
     coef = np.r_[0.0, np.random.default_rng(1).normal(size=background.width - 1)]
@@ -95,7 +96,7 @@ def test_the_grid_reaches_a_strong_background_among_many_columns_but_not_among_f
     for p, is_reached in ((600, True), (20, False)):
         X = np.random.default_rng(2).normal(size=(500, p))
         values = np.linalg.svd(X, compute_uv=False) ** 2 / p
-        ratios = variance_ratios(values, np.ones(len(values)), p)[0]
+        ratios = ratio_grid(values, np.ones(len(values)), p)[0]
         assert (ratios.max() > 9) == is_reached  # at 9, the background explains 90% of the variance
 
 

@@ -12,12 +12,13 @@ from scipy.special import expit, logsumexp, ndtr
 from plam.design import build_design
 from plam.families import FAMILIES
 from plam.posterior import priors
-from plam.posterior.background import CLIP, Background, Standardised
+from plam.posterior.background import Background
 from plam.posterior.chain import SETTLED_ERROR, run_chains
 from plam.posterior.kinship import learn_background
 from plam.posterior.latent import Response, _truncated_normal
 from plam.posterior.readings import Readings
 from plam.posterior.sampler import Draw, LatentModel, Sampler
+from plam.posterior.scaling import CLIP, Standardised
 from plam.regression import Problem
 from plam.terms import expand_terms
 
@@ -71,10 +72,10 @@ def structures(sampler):
         )
 
 
-def background_odds(sampler, sizes, strength):
+def background_odds(sampler, sizes, ratio):
     """What a background adds to the log prior of a structure: it shifts the terms' odds along by one."""
     odds, count = np.append(sampler.model.log_odds, [sampler.model.log_odds[-1]] * 4), np.count_nonzero(sizes)
-    return (odds[0] - odds[-1] + odds[1 : count + 1].sum() - odds[:count].sum()) * (strength > 0)
+    return (odds[0] - odds[-1] + odds[1 : count + 1].sum() - odds[:count].sum()) * (ratio > 0)
 
 
 def kernel_of(X):
@@ -106,12 +107,12 @@ def test_probabilities_are_those_of_exact_enumeration(p, rate, monkeypatch):
         log_priors.append(log_prior)
         covariances.append(contrasts.T @ (covariance + np.zeros((n, n))) @ contrasts)
     evidence = []
-    for strength, log_prior in zip(background.strengths, background.prior, strict=True):
-        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(n - 1) + strength * K))
+    for ratio, log_prior in zip(background.variance_ratios, background.log_prior, strict=True):
+        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(n - 1) + ratio * K))
         values, vectors = np.linalg.eigh(whiten @ np.array(covariances) @ whiten.T)
         total = np.maximum(values, 0)[:, None] + variances[:, None]
         log_density = -(np.log(total) + (whiten @ z @ vectors)[:, None] ** 2 / total).sum(axis=2) / 2
-        log_prior += np.array([background_odds(sampler, sizes, strength) for sizes in all_sizes])
+        log_prior += np.array([background_odds(sampler, sizes, ratio) for sizes in all_sizes])
         evidence.append(log_prior + np.log(whiten.diagonal()).sum() + logsumexp(log_density, axis=1))
     scores = logsumexp(evidence, axis=0) + log_priors
     exact = shares(all_sizes, np.exp(scores - scores.max()))
@@ -179,10 +180,10 @@ def test_probit_probabilities_are_those_of_orthant_integrals(monkeypatch):
     base = np.eye(9) + (1 / response.fixed_weight - 1) / 9
     noise, all_sizes, weights = rng.normal(size=(4000, 9)), [], []
     for sizes, log_prior, covariance in structures(sampler):
-        for strength, log_strength in zip(background.strengths, background.prior, strict=True):
-            total = covariance + response.variance * (base + strength * centring @ kernel_of(X) @ centring)
+        for ratio, log_ratio_prior in zip(background.variance_ratios, background.log_prior, strict=True):
+            total = covariance + response.variance * (base + ratio * centring @ kernel_of(X) @ centring)
             all_sizes.append(sizes)
-            prior = np.exp(log_prior + log_strength + background_odds(sampler, sizes, strength))
+            prior = np.exp(log_prior + log_ratio_prior + background_odds(sampler, sizes, ratio))
             weights.append(prior * orthant(total * np.outer(signs, signs), ndtr(noise)))
     assert_allclose(shares(sampler.run(60_000).sizes), shares(all_sizes, weights), atol=0.015)
 

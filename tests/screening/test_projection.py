@@ -10,7 +10,7 @@ from plam.design import build_design
 from plam.families import FAMILIES
 from plam.formula.environment import capture_environment
 from plam.regression import Problem, fit_irls
-from plam.screening.evidence import Projection, gather_evidence, strength
+from plam.screening.evidence import Projection, gather_evidence, log_evidence
 from plam.screening.masking import masked_pair
 from plam.screening.scan import Scanner
 from plam.screening.target import Target
@@ -49,11 +49,11 @@ def case():
     return Scanner(design.candidates, 1, False), problem, sizes, fit, projection, rss
 
 
-def test_a_lines_strength_is_that_of_its_partial_r_squared(case):
+def test_a_lines_log_evidence_is_that_of_its_partial_r_squared(case):
     *arguments, rss = case
     evidence = gather_evidence(*arguments)
     partial = np.array([1 - rss(j) / rss() for j in range(1, 8)])
-    assert_allclose(evidence.line[1:8], strength(partial, 1, N - 2), rtol=1e-7)
+    assert_allclose(evidence.line[1:8], log_evidence(partial, 1, N - 2), rtol=1e-7)
     assert np.flatnonzero(evidence.stand_in).tolist() == [0, 3]
 
 

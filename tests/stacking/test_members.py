@@ -35,11 +35,13 @@ def sampled():
 
 def test_a_draws_held_out_moments_are_those_of_its_normal_model_given_the_other_rows(sampled):
     model, shortlist, draws = sampled
-    draw = next(draw for draw in draws if draw.terms and draw.strength)
+    draw = next(draw for draw in draws if draw.terms and draw.ratio_index)
     columns = shortlist.columns[shortlist.coordinates(draw.sizes)]
     # A flat prior on the intercept is the limit of a wide one.
-    precision = model.background.apply_precision(draw.strength, np.eye(40)) + 1e-9 / 40
-    covariance = np.linalg.inv(precision) + columns.T / model.precisions(draw.variance)[draw.levels] @ columns
+    precision = model.background.apply_precision(draw.ratio_index, np.eye(40)) + 1e-9 / 40
+    covariance = (
+        np.linalg.inv(precision) + columns.T / model.precisions(draw.variance)[draw.sd_indices] @ columns
+    )
     means, variances = held_out._given_the_others(model, shortlist, draw)
     for i in range(40):
         rest = np.arange(40) != i
@@ -64,12 +66,12 @@ def test_the_ridge_path_solves_its_normal_equations(p):
     assert_allclose(X @ slopes + fixed @ on_fixed, rest @ slopes, atol=1e-9)
 
 
-@pytest.mark.parametrize("strength", [0, 30])
-def test_a_folds_pilots_are_those_of_the_other_rows_alone(strength, sampled):
+@pytest.mark.parametrize("ratio_index", [0, 30])
+def test_a_folds_pilots_are_those_of_the_other_rows_alone(ratio_index, sampled):
     background, z = sampled[0].background, np.random.default_rng(0).normal(size=40)
-    covariance = np.linalg.inv(background.apply_precision(strength, np.eye(40)) + 1e-9 / 40)
+    covariance = np.linalg.inv(background.apply_precision(ratio_index, np.eye(40)) + 1e-9 / 40)
     folds = np.arange(40)[:, None] % 5 == np.arange(5)
-    for is_held, pull in zip(folds.T, ridge._pulls(background, strength, z, folds).T[1:], strict=True):
+    for is_held, pull in zip(folds.T, ridge._pulls(background, ratio_index, z, folds).T[1:], strict=True):
         assert_allclose(
             pull[~is_held], np.linalg.solve(covariance[np.ix_(~is_held, ~is_held)], z[~is_held]), atol=1e-4
         )

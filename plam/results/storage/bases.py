@@ -34,7 +34,7 @@ def basis_document(basis: Basis) -> dict[str, Any]:
         "roughness": basis.roughness,
         "tail_centre": float(basis.tail_centre),
         "tail_scale": float(basis.tail_scale),
-        "level": np.array(basis.level),
+        "level": np.array(basis.flat_ends),
         "inner": None if basis.inner is None else np.array(basis.inner),
     }
 
@@ -76,7 +76,7 @@ def _spline(fields: Fields) -> Basis:
     slopes, roughness = fields.reals("slopes", width), fields.reals("roughness", width)
     inner = tuple(fields.reals("inner", 2).tolist()) if fields.has("inner") else None
     fields.require("inner", inner is None or lower <= inner[0] < inner[1] <= upper)
-    level = tuple(fields.flags("level", 2).tolist())
+    flat_ends = tuple(fields.flags("level", 2).tolist())
     if width == 1:
         return LineBasis(lower, upper, float(coefficients[0, 0]), float(slopes[0]))
-    return SplineBasis(lower, upper, knots, coefficients, slopes, roughness, centre, scale, inner, level)
+    return SplineBasis(lower, upper, knots, coefficients, slopes, roughness, centre, scale, inner, flat_ends)

@@ -25,6 +25,7 @@ from plam.inference.mixed_model import Grouping
 from plam.penalised.path import Path
 from plam.penalised.penalties import PENALTIES
 from plam.posterior.averaging import Average, Slopes
+from plam.posterior.scaling import scaling_of
 from plam.posterior.signals import Inclusion, Signal
 from plam.posterior.summaries import Posterior
 from plam.resampling import CrossValidation
@@ -288,9 +289,9 @@ def _average(fields: Fields, shape: _Shape) -> tuple[Average, WideEncoder]:
     fields.require("bases", len(stored := fields.parts("bases")) == len(positions))
     bases = list(map(read_basis, stored, is_pair(positions).tolist()))
     terms = tuple(map(Term, positions.tolist(), bases, np.isin(positions, shape.forced).tolist()))
-    encoder, facts = Encoder.from_plain(fields.value("encoder", dict)), fields.reals("columns", None, 5)
+    encoder, scaling = Encoder.from_plain(fields.value("encoder", dict)), fields.reals("columns", None, 5)
     _level_counts(fields, encoder, terms)
-    width, draws = len(facts), fixed.shape[1] - 1
+    width, draws = len(scaling), fixed.shape[1] - 1
     fields.require("columns", width <= len(labels))
     fields.require("places", fields.has("places") == (encoder.layout is not None))
     average = Average(
@@ -299,7 +300,7 @@ def _average(fields: Fields, shape: _Shape) -> tuple[Average, WideEncoder]:
         coef=fields.reals("coef", sum(basis.size for basis in bases), 1 + draws),
         tails=fields.reals("tails", len(encoder.candidates), 1 + draws),
         slopes=Slopes(
-            facts,
+            scaling_of(scaling),
             fields.reals("slopes", width),
             fields.halves("deviations", width, draws),
             fields.real("unit"),

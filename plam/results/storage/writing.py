@@ -15,6 +15,7 @@ from plam.fitting.model import Model
 from plam.inference.estimate import Estimate
 from plam.inference.mixed_model import Grouping
 from plam.penalised.path import Path
+from plam.posterior.scaling import as_table
 from plam.posterior.summaries import Posterior
 from plam.resampling import CrossValidation
 from plam.results.record import Record
@@ -179,7 +180,7 @@ def _posterior(posterior: Posterior, record: Record) -> Document:
             "bases": [basis_document(term.basis) for term in average.terms],
             "coef": average.coef,
             "tails": average.tails,
-            "columns": average.slopes.facts,
+            "columns": as_table(average.slopes.scaling),
             "slopes": average.slopes.mean,
             "deviations": average.slopes.deviations,
             "unit": _real(average.slopes.unit),

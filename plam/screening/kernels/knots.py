@@ -17,12 +17,12 @@ _CACHE_LINE = 64
 
 def breaks_of(block: FloatArray, k: int) -> FloatArray:
     """Each column's minimum, knots at its sample quantiles, and maximum."""
-    n, levels = len(block), np.arange(k - 2) / (k - 3)
-    places = np.minimum((levels * (n - 1)).astype(np.intp), n - 2)
+    n, shares = len(block), np.arange(k - 2) / (k - 3)
+    places = np.minimum((shares * (n - 1)).astype(np.intp), n - 2)
     # The two ends need only the extremes.
     ranks = np.array([[*places[:-1], n - 1], [0, *(places[1:] + 1)]])
     below, above = _ranked(block, ranks)
-    return (below + (levels * (n - 1) - places)[:, None] * (above - below)).T
+    return (below + (shares * (n - 1) - places)[:, None] * (above - below)).T
 
 
 def _ranked(block: FloatArray, ranks: IntArray) -> FloatArray:
@@ -51,9 +51,9 @@ def _ranked(block: FloatArray, ranks: IntArray) -> FloatArray:
 def _network(n: int, ranks: tuple[int, ...]) -> IntArray:
     """The comparisons of Batcher's (1968) odd-even merge sort of n values on which those `ranks` depend."""
     layers, rows = [], np.arange(n)
-    for level in range((n - 1).bit_length()):
-        run = 1 << level  # sorted runs of this length are merged in pairs
-        for gap in (run >> halvings for halvings in range(level + 1)):
+    for depth in range((n - 1).bit_length()):
+        run = 1 << depth  # sorted runs of this length are merged in pairs
+        for gap in (run >> halvings for halvings in range(depth + 1)):
             is_first = (rows // gap % 2 == (gap < run)) & (rows // (2 * run) == (rows + gap) // (2 * run))
             layers.append(np.add.outer(rows[is_first & (rows + gap < n)], [0, gap]))
     needed, kept = np.isin(rows, ranks), []

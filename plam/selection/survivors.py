@@ -11,7 +11,7 @@ from plam.design import Design, Kind
 from plam.design.numbering import variables_of
 from plam.runtime import regimes
 from plam.screening import Screening, default_keep, screen_design
-from plam.screening.iteration import LEAST_STRENGTH
+from plam.screening.iteration import LEAST_LOG_EVIDENCE
 from plam.selection.adaptation import adapt
 from plam.selection.settings import Task
 from plam.terms import Terms
@@ -19,7 +19,7 @@ from plam.terms.expansion import Expander
 
 
 @dataclass(frozen=True)
-class Shortlist:
+class Survivors:
     """The terms of the second stage, the `expander` that made them, and as a `hint` a good structure."""
 
     screening: Screening | None
@@ -38,7 +38,7 @@ class Shortlist:
         return self.expander.terms(positions, np.isin(positions, self.lines), pool=True)
 
 
-def first_stage(task: Task, plain: bool = False) -> tuple[Task, Shortlist]:
+def first_stage(task: Task, plain: bool = False) -> tuple[Task, Survivors]:
     """Screen, adapt the candidates to the data, and expand the survivors."""
     screening = run_screen(task)
     expander = Expander(task.design.candidates, plain, task.options.prior_weights)
@@ -50,7 +50,7 @@ def first_stage(task: Task, plain: bool = False) -> tuple[Task, Shortlist]:
         and not (task.options.is_confined or plain)
         and task.tuning.detect_linear
     ):
-        curves = int(np.count_nonzero(screening.utility[screening.kept] >= LEAST_STRENGTH))
+        curves = int(np.count_nonzero(screening.utility[screening.kept] >= LEAST_LOG_EVIDENCE))
     return task, expand_survivors(expander.using(task.design.candidates), screening, hint, curves)
 
 
@@ -87,7 +87,7 @@ def run_screen(task: Task, usual_keep: int | None = None, marginal_fill: bool = 
 
 def expand_survivors(
     expander: Expander, screening: Screening | None, hint: dict[int, int], curves: int | None = None
-) -> Shortlist:
+) -> Survivors:
     """The survivors in their bases, then the `hint`'s other terms, the pairs' members and the pairs.
 
     After the first `curves` survivors, only those that are written, forced or grown may curve.
@@ -105,4 +105,4 @@ def expand_survivors(
         )
     terms = expander.terms(positions, straight)
     sizes = np.array([min(hint.get(term.position, 0), term.basis.size) for term in terms.members], np.intp)
-    return Shortlist(screening, expander, terms, sizes if hint else None)
+    return Survivors(screening, expander, terms, sizes if hint else None)

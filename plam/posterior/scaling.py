@@ -1,0 +1,108 @@
+"""How a column is standardised for the background, in a form that can be repeated on new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plam._typing import FloatArray
+from plam.columns import Columns
+from plam.runtime.jit import kernel
+from plam.runtime.linalg import CONSTANT_SPREAD
+
+# In standard deviations: wide of any sound value, so that only a wild one cannot carry a prediction away.
+CLIP = 6.0
+
+# A record for each column. `scale` is the reciprocal of its sd, or zero if it is constant. `root_side` is 1
+# or −1 if roots were taken from the minimum or the maximum, and else 0; `mean` and `scale` are then theirs.
+SCALING_PARTS = ("mean", "scale", "minimum", "maximum", "root_side")
+SCALING = np.dtype([(part, float) for part in SCALING_PARTS])
+Scaling: TypeAlias = NDArray[np.void]
+Prepare = Callable[[FloatArray], Scaling]
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """The background's columns. If they come with their `scaling`, they are standardised already."""
+
+    columns: Columns
+    scaling: Scaling | None = None
+
+    @property
+    def prepare(self) -> Prepare:
+        """What is still to be done to a tile of them."""
+        return standardise if self.scaling is None else _as_it_is
+
+
+def _as_it_is(tile: FloatArray) -> Scaling:
+    return np.zeros(len(tile), SCALING)
+
+
+def scaling_of(table: FloatArray) -> Scaling:
+    """The records whose `SCALING_PARTS` are the columns of a table, as a saved model has them."""
+    return np.ascontiguousarray(table, float).view(SCALING)[:, 0]
+
+
+def as_table(scaling: Scaling) -> FloatArray:
+    """The inverse of `scaling_of`."""
+    return np.column_stack([scaling[part] for part in SCALING_PARTS])
+
+
+def standardise(tile: FloatArray) -> Scaling:
+    """Give each row of `tile` mean 0 and variance 1, and cut it off at `CLIP`.
+
+    A row that is mostly its minimum or maximum, as counts are mostly zero, is first replaced by the root of
+    its distance from that.
+    """
+    return scaling_of(_standardise(tile))
+
+
+@kernel
+def _standardise(tile: FloatArray) -> FloatArray:
+    """`standardise`, with the parts of each record in a row."""
+    count, n = tile.shape
+    scaling = np.empty((count, 5))
+    for j in range(count):
+        lower = upper = tile[j, 0]
+        for i in range(n):
+            lower, upper = min(lower, tile[j, i]), max(upper, tile[j, i])
+        at_lower = at_upper = 0
+        for i in range(n):
+            at_lower, at_upper = at_lower + (tile[j, i] == lower), at_upper + (tile[j, i] == upper)
+        side = 1.0 if 2 * at_lower > n else -1.0 if 2 * at_upper > n else 0.0
+        for i in range(n if side else 0):
+            tile[j, i] = np.sqrt(tile[j, i] - lower if side > 0 else upper - tile[j, i])
+        first, shift, variance = tile[j, 0], 0.0, 0.0
+        for i in range(n):
+            shift += tile[j, i] - first
+        mean = first + shift / n
+        for i in range(n):
+            variance += (tile[j, i] - mean) ** 2
+        varies = upper - lower > CONSTANT_SPREAD * max(abs(lower), abs(upper))
+        scale = 1.0 / np.sqrt(variance / n) if varies and variance > 0 else 0.0
+        for i in range(n):
+            tile[j, i] = min(max((tile[j, i] - mean) * scale, -CLIP), CLIP)
+        scaling[j, 0], scaling[j, 1], scaling[j, 2], scaling[j, 3], scaling[j, 4] = (
+            mean,
+            scale,
+            lower,
+            upper,
+            side,
+        )
+    return scaling
+
+
+def standardised_like(scaling: Scaling, block: FloatArray, hold: bool) -> FloatArray:
+    """New rows of columns that gave this `scaling`. With `hold`, values stay within the range."""
+    mean, scale, lower, upper, side = (scaling[part] for part in SCALING_PARTS)
+    values = np.clip(block, lower, upper) if hold else block.astype(float)
+    if len(rooted := side.nonzero()[0]):
+        distances = (values[:, rooted] - np.where(side > 0, lower, upper)[rooted]) * side[rooted]
+        values[:, rooted] = np.sqrt(np.maximum(distances, 0.0))
+    values -= mean
+    values *= scale
+    return values.clip(-CLIP, CLIP, out=values)
