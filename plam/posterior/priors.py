@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaln, softmax
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Kind
@@ -20,6 +21,8 @@ from plam.terms.term import places_of_terms
 # Among p candidates, the odds of a particular term are this over p: while nothing acts, and beside another
 # term or a background. The first keeps pure noise empty, and the second expects a handful of terms.
 _TERM_RATES = (0.5, 6.0)
+# Under those, more terms than this have no probability to speak of.
+_MOST_FURTHER = 60
 # Among few candidates those odds would favour every column, and noise would often pass.
 _LARGEST_ODDS = 0.1
 # Terms that are each too weak alone may be certain together. The warm-up reaches them by multiplying the
@@ -71,6 +74,18 @@ def log_odds(p: int) -> FloatArray:
     A background counts as one of the others, since it too shows that the columns matter.
     """
     return np.log(np.minimum(np.array(_TERM_RATES) / p, _LARGEST_ODDS))
+
+
+def prior_of_no_more(p: int, count: int, may_have_background: bool) -> float:
+    """Given at least `count` terms among p candidates, the probability of just those and no background."""
+    (first, later), counts = (
+        log_odds(max(p, 1)),
+        np.arange(count, max(min(p, count + _MOST_FURTHER), count) + 1),
+    )
+    ways = -gammaln(counts + 1) - gammaln(np.maximum(p - counts, 0) + 1)
+    with_background = ways + first + (counts - 1) * later
+    without = np.where(counts, with_background, ways)
+    return float(softmax(np.append(without, with_background if may_have_background else []))[0])
 
 
 def tempered(log_odds: FloatArray, sizes: EffectSizes) -> tuple[FloatArray, FloatArray]:

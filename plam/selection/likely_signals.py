@@ -27,6 +27,9 @@ def refit_signals(stage: Stage, found: stepwise.Found, start: Estimate, posterio
     bent = np.intersect1d(kept[is_bent], list(leaders)).astype(np.intp)
     for position, x in zip(bent.tolist(), task.design.candidates.take(bent).T, strict=True):
         leaders[position] |= not np.array_equal(x, without_far_values(x))
+    if start.separated:  # no curve can do better than its lines, and the sampler is slow to leave one
+        is_line = (start.sizes > 0) & ~stage.problem.is_curve(start.sizes)
+        leaders |= dict.fromkeys(leaders.keys() & set(kept[is_line].tolist()), False)
     outsiders = np.setdiff1d(np.array(list(leaders), np.intp), kept)
     lines = stage.survivors.lines.tolist()
     curves = [position for position, is_curve in leaders.items() if is_curve]

@@ -50,6 +50,7 @@ class Sampled:
     background: Background | None
     ratio_index: int
     term_counts: FloatArray
+    may_have_background: bool
 
 
 def sample(stage: Stage, found: stepwise.Found, start: Estimate) -> Sampled:
@@ -85,7 +86,8 @@ def sample(stage: Stage, found: stepwise.Found, start: Estimate) -> Sampled:
     ]
     counts = np.where(chain.has_background, np.inf, np.count_nonzero(chain.states, axis=1))
     on_rows = background if plain.scaling is None else None
-    return Sampled(posterior, left_out, response, on_rows, present[len(present) // 2], counts)
+    typical, is_possible = present[len(present) // 2], len(background.variance_ratios) > 1
+    return Sampled(posterior, left_out, response, on_rows, typical, counts, is_possible)
 
 
 def _as_sampled(

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from plam._typing import FloatArray
 from plam.posterior.averaging import Average
+from plam.posterior.priors import prior_of_no_more
 from plam.posterior.summaries import Posterior
 from plam.regression import Problem, fit_irls, fixed_transform
 from plam.regression.problem import Rows
@@ -17,21 +18,26 @@ from plam.screening.scan import Scanner
 from plam.selection.sampling import Sampled
 from plam.selection.stage import Selected
 from plam.stacking.members import Member, calibrate, within_reach
-from plam.stacking.mixing import mixed, rescaled, stacking_weights
+from plam.stacking.mixing import held_out_loglik, mixed, rescaled, stacking_weights
 from plam.stacking.ridge import ridge_scores
 from plam.terms import Terms
 
 # In sd of the response: a larger residual is a gross error, and counts as this large. But no more than this
 # share of the rows is cut, since a longer tail is part of what is to be predicted.
 _LARGEST_RESIDUAL, _MOST_CUT = 5.0, 0.02
+# With this leverage a row decides more of its own fit than all others do.
+_RULING_LEVERAGE = 0.5
 # Among few rows the refit overstates the terms that were chosen for fitting them, and its held-out error
 # hardly shows that. So it needs evidence to join the stack.
 _REFIT_ODDS = 0.1
-# There is more to predict if no background and no further term have at most this probability: beside likely
-# signals, and without any. Pure noise passes in under one fit of a hundred.
-_NOTHING_MORE, _NOTHING_AT_ALL = 0.1, 0.01
-# Otherwise, beside a posterior that leaves less than this share of the held-out deviance, a ridge regression
-# would get next to no weight, and is not worth its time.
+# The posterior shows more to predict than the findings do from this Bayes factor on: "positive" evidence to
+# Kass and Raftery (1995). A ridge regression then has these prior odds, and otherwise their reciprocal.
+_POSITIVE_EVIDENCE = 3.0
+# Its model may be wrong. So it is also enough that the stack's held-out likelihood is this many times its
+# own, if its held-out deviance is also this much larger, which a user would notice.
+_HELD_OUT_EVIDENCE, _NOTICEABLE = 10.0, 1.1
+# Beside a posterior that shows no more, and leaves less than this share of the held-out deviance, a ridge
+# regression would get next to no weight, and is not worth its time.
 _LITTLE_LEFT = 0.2
 # The level at which intervals for new rows are made to hold the held-out ones.
 _CONFIDENCE = 0.95
@@ -53,7 +59,7 @@ class Stack:
     null
         The ordinary terms alone, and the response as held-out predictions are judged by it.
     has_more
-        Whether the posterior shows that there is more to predict than the likely signals do.
+        Whether there is more to predict than the likely signals do.
     """
 
     posterior: Posterior
@@ -75,11 +81,14 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
     null = _null_problem(sampled, signals)
     average, first, variance, selection = _posterior_member(sampled, signals, null)
     refit = _refit_member(signals, selection)
-    nothing_more = np.mean(sampled.term_counts <= len(refit.terms))
-    has_more = bool(nothing_more <= (_NOTHING_MORE if refit.terms else _NOTHING_AT_ALL))
-    members = [first, refit] if refit.terms else [first]
+    has_more = _shows_more(sampled, signals)
+    # A refit that passes through a gross error would carry it to the rows nearby.
+    is_cut = (null.response != signals.problem.response) & bool(sampled.response.outlier_rate)
+    is_carried = (signals.estimate.leverage[is_cut] > _RULING_LEVERAGE).any()
+    members = [first, refit] if refit.terms and not is_carried else [first]
     if has_more or _unexplained(null, first.held_out) > _LITTLE_LEFT:
-        members += _ridge_members(sampled, signals, null)
+        odds = _POSITIVE_EVIDENCE if has_more else 1 / _POSITIVE_EVIDENCE
+        members += [replace(each, prior_odds=odds) for each in _ridge_members(sampled, signals, null)]
     weights = stacking_weights(null, members)
     fitted = weights @ np.array([member.fitted for member in members])
     held_out = weights @ np.array([member.held_out for member in members])
@@ -92,8 +101,22 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
         precision,
         float(np.mean(precision * sampled.held_out.variance)),
         null,
-        has_more,
+        has_more or _is_clearly_better(null, held_out, first.held_out),
     )
+
+
+def _shows_more(sampled: Sampled, signals: Selected) -> bool:
+    """Whether the data have raised the odds of a background, or of terms beyond the likely signals."""
+    found, forced = np.count_nonzero(signals.estimate.sizes), np.count_nonzero(signals.problem.forced)
+    p, has_background = len(signals.task.design.candidates) - forced, sampled.may_have_background
+    before = prior_of_no_more(int(p), int(max(found - forced, 0)), has_background)
+    after = float(np.mean(sampled.term_counts <= found))
+    return (1 - after) * before > _POSITIVE_EVIDENCE * after * (1 - before)
+
+
+def _is_clearly_better(null: Problem, held_out: FloatArray, other: FloatArray) -> bool:
+    is_sure = held_out_loglik(null, held_out) - held_out_loglik(null, other) > np.log(_HELD_OUT_EVIDENCE)
+    return bool(is_sure and _unexplained(null, other) > _NOTICEABLE * _unexplained(null, held_out))
 
 
 def _null_problem(sampled: Sampled, signals: Selected) -> Problem:

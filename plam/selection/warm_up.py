@@ -77,6 +77,8 @@ class WarmUp:
             )
             terms = self.expander.terms(np.union1d(held, self._shown(odds)))
             sampler, draws = self._trial(terms, sampler.draw, sweeps, odds)
+            if np.count_nonzero(~is_pair(terms.positions)) == len(candidates):  # none is left to find
+                break
         chances = expit(odds) * (odds > _LEAST_LOG_ODDS)
         is_shown = np.isin(np.arange(len(odds)), list(sampler.shortlist.places))
         return sampler, float(chances[~is_shown].sum() / max(chances.sum(), 1.0))

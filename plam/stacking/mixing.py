@@ -24,10 +24,15 @@ _TEMPERING = 0.25
 def stacking_weights(null: Problem, members: Sequence[Member]) -> FloatArray:
     """The mean of all weights that add up to 1, each counted by its prior and its held-out likelihood."""
     grid, etas = _simplex(len(members)), np.array([member.held_out for member in members])
-    errors = np.array([null.family.deviance(null.response, point @ etas, null.weights) for point in grid])
-    losses = null.family.held_out_neg2_loglik(errors / null.n + null.floor, null.n)
+    logliks = np.array([held_out_loglik(null, point @ etas) for point in grid])
     priors = (grid > 0) @ np.log([member.prior_odds for member in members])
-    return softmax(priors - _TEMPERING * losses / 2) @ grid
+    return softmax(priors + _TEMPERING * logliks) @ grid
+
+
+def held_out_loglik(null: Problem, eta: FloatArray) -> float:
+    """That of held-out predictions, up to a constant."""
+    error = null.family.deviance(null.response, eta, null.weights) / null.n + null.floor
+    return -float(null.family.held_out_neg2_loglik(np.array([error]), null.n)[0]) / 2
 
 
 def _simplex(count: int) -> FloatArray:
