@@ -35,4 +35,4 @@ def close_figures():
 @pytest.fixture
 def lazy_dask(monkeypatch):
     """Small Dask arrays stay where they are, as large ones do."""
-    monkeypatch.setattr("plam.columns.cluster._SMALL_BYTES", 0)
+    monkeypatch.setattr("plam.runtime.regimes.COMPUTED_BYTES", 0)
