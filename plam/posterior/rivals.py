@@ -26,6 +26,9 @@ from plam.screening.scan import Scanner
 _NEWCOMER_SD, _MOST_STANDARD_ERRORS = 0.4, 10.0
 # Rough log Bayes factors err in proportion, so above this one a rival's shortfall counts as a share of it.
 _ROUGH_FROM = 30.0
+# Among a thousand columns, the prior alone would make most of them plausible, and each costs the sampler time.
+# So a newcomer's odds count as at most these, but no less than this share of what they are.
+_MOST_NEWCOMER_ODDS, _LEAST_SHARE_OF_ODDS = 1 / 800, 0.2
 
 
 @dataclass(frozen=True)
@@ -170,7 +173,8 @@ def _places(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) ->
             residuals.append(left if position < 0 else left + part @ (part.T @ draw.z))
             lines.append(line / n)
             others = len(draw.terms) - (position >= 0) + (draw.ratio_index > 0)
-            bars.append(-model.log_odds[min(others, len(model.log_odds) - 1)])
+            odds = np.exp(model.log_odds[min(others, len(model.log_odds) - 1)])
+            bars.append(-np.log(np.clip(_MOST_NEWCOMER_ODDS, _LEAST_SHARE_OF_ODDS * odds, odds)))
             signs[len(used) :, place] -= owners == position
         whitened += parts
         explained.append(signs)

@@ -22,9 +22,9 @@ from plam.terms.expansion import Expander
 
 # A candidate is plausible with odds above one in 400 for some place. The shortlist has all m of those.
 _LEAST_LOG_ODDS = -6.0
-# The more are plausible alone, the more there are that would be so beside one of them. So the next m² / 50
+# The more are plausible alone, the more there are that would be so beside one of them. So the next m² / 100
 # join, as far as `regimes.SPECULATIVE_VALUES` allows.
-_PAIR_SHARE = 0.02
+_PAIR_SHARE = 0.01
 # A quarter, up to this many, are offered in every sweep, and the others in inverse proportion to their rank.
 _MOST_OFFERED = 30
 # The shortlist is renewed from this many structures of a trial run, until it holds the rivals of most.
