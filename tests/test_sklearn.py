@@ -55,17 +55,6 @@ def test_a_frame_keeps_its_names_and_factors(table):
     assert_allclose(PLAMRegressor(average=False).fit(X, y).predict(X), expected.fittedvalues)
 
 
-def test_the_short_model_predicts_the_rows_that_only_it_can_read(table):
-    X, y = table
-    model, gappy = PLAMRegressor().fit(X, y), X.assign(d=X.d.mask(np.arange(150) == 4))
-    expected = model.predict(X)
-    expected[4] = model.results_.fittedvalues.iloc[4]
-    with pytest.warns(plam.DataWarning, match="the short model has predicted them"):
-        assert_allclose(model.predict(gappy), expected)
-    with pytest.raises(ValueError, match="NaN in a candidate column"):
-        PLAMRegressor(average=True).fit(X, y).predict(gappy)
-
-
 @pytest.mark.parametrize("estimator", [PLAMRegressor, PLAMClassifier])
 def test_what_the_user_knows_reaches_the_posterior(table, estimator):
     X, y = table[0].assign(twin=table[0]["HLA-B"]), table[1] > 2

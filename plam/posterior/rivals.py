@@ -26,7 +26,7 @@ from plam.screening.scan import Scanner
 _NEWCOMER_SD, _MOST_STANDARD_ERRORS = 0.4, 10.0
 # Rough log Bayes factors err in proportion, so above this one a rival's shortfall counts as a share of it.
 _ROUGH_FROM = 30.0
-# Among a thousand columns, the prior alone would make most of them plausible, and each costs the sampler time.
+# Among a thousand columns, the prior alone would make most of them plausible, and each costs time.
 # So a newcomer's odds count as at most these, but no less than this share of what they are.
 _MOST_NEWCOMER_ODDS, _LEAST_SHARE_OF_ODDS = 1 / 800, 0.2
 

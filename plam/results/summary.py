@@ -56,12 +56,12 @@ class _Listing:
         self._note_cut(headers[0], len(rows), source)
 
     def add_proxies(self, proxies: Sequence[FittedTerm]) -> None:
-        """By the way in which each acts, without figures: those would invite interpretation."""
-        groups: dict[str, list[str]] = {form: [] for form in _FORMS.values()}
+        """By the way in which each acts, largest first. Figures would invite interpretation."""
+        groups: dict[str, list[str]] = {}
         for term in proxies[: self._most]:
             form = "falling" if term.slope < 0 and term.kind == "linear" else term.kind
-            groups[_FORMS[form]].append(shorten(term.label, 40))
-        lines = [f"{form}: {', '.join(labels)}" for form, labels in groups.items() if labels]
+            groups.setdefault(_FORMS[form], []).append(shorten(term.label, 40))
+        lines = [f"{form}: {', '.join(labels)}" for form, labels in groups.items()]
         self.tables += [ReportText("Proxies, not findings", _PROXIES, lines)] if proxies else []
         self._note_cut("Proxies", len(proxies), "terms")
 

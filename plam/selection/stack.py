@@ -107,9 +107,9 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
 
 def _shows_more(sampled: Sampled, signals: Selected) -> bool:
     """Whether the data have raised the odds of a background, or of terms beyond the likely signals."""
-    found, forced = np.count_nonzero(signals.estimate.sizes), np.count_nonzero(signals.problem.forced)
+    found, forced = (int(np.count_nonzero(each)) for each in (signals.estimate.sizes, signals.problem.forced))
     p, has_background = len(signals.task.design.candidates) - forced, sampled.may_have_background
-    before = prior_of_no_more(int(p), int(max(found - forced, 0)), has_background)
+    before = prior_of_no_more(p, max(found - forced, 0), has_background)
     after = float(np.mean(sampled.term_counts <= found))
     return (1 - after) * before > _POSITIVE_EVIDENCE * after * (1 - before)
 

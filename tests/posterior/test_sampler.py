@@ -1,6 +1,7 @@
 """The sampler against exact enumeration, and the latent response against the families' own distributions."""
 
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -123,6 +124,21 @@ def test_probabilities_are_those_of_exact_enumeration(p, rate, monkeypatch):
     assert_allclose(readings.by_term.mean(axis=1), [exact.sum(axis=0), exact[1]], atol=0.015)
     either = np.average(np.array(all_sizes)[:, :2].any(axis=1), weights=np.exp(scores - scores.max()))
     assert readings.any_of([0, 1]).mean() == pytest.approx(either, abs=0.015)
+
+
+@pytest.mark.parametrize(("p", "count"), [(3, 0), (3, 3), (80, 0), (80, 2)])
+@pytest.mark.parametrize("has_background", [False, True])
+def test_the_prior_of_no_more_is_its_share_of_all_longer_structures(p, count, has_background):
+    first, later = np.exp(priors.log_odds(p))
+    weights = {
+        (terms, background): math.comb(p, terms) * np.prod([first, *[later] * p][: terms + background])
+        for terms in range(count, p + 1)
+        for background in range(1 + has_background)
+    }
+    # Beside a term, a background is as likely as not.
+    weights = {key: weight / later ** key[1] for key, weight in weights.items()}
+    expected = weights[count, 0] / sum(weights.values())
+    assert priors.prior_of_no_more(p, count, has_background) == pytest.approx(expected)
 
 
 def test_two_explanations_are_weighed_as_their_likelihoods_are(monkeypatch):

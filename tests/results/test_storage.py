@@ -134,6 +134,17 @@ def test_a_version_2_file_predicts_as_when_it_was_written(name):
         assert {"hour", "stage"} < set(loaded.selected)
 
 
+def test_a_version_3_file_predicts_as_when_it_was_written():
+    """Never write these files again: they stand for the models that users have saved."""
+    loaded, expected = plam.load(HERE / "version3.plam"), pd.read_csv(HERE / "version3.csv")
+    answer = loaded.get_prediction(expected, average=True).summary_frame()
+    assert_allclose(answer.iloc[:, :2], expected[answer.columns[:2]], rtol=1e-9)
+    assert_allclose(loaded.predict(expected), expected.short, rtol=1e-9)
+    assert_allclose(loaded.effect("g3")(expected.g3), expected.effect, rtol=1e-9)
+    assert loaded.loocv(approximate=True).mse == pytest.approx(expected.estimated[0], rel=1e-9)
+    assert len(loaded.selected) == 8 and loaded.terms.proxy.sum() == 5
+
+
 def test_a_version_1_file_keeps_what_its_transforms_learnt():
     loaded = plam.load(HERE / "version1_transforms.plam")
     expected = pd.read_csv(HERE / "version1_transforms.csv")
@@ -226,7 +237,7 @@ def test_a_bad_array_is_refused(saved, content):
         plam.load(saved)
 
 
-@pytest.mark.parametrize("name", ["version1.plam", "version2.plam", "version2_cox.plam"])
+@pytest.mark.parametrize("name", ["version1.plam", "version2.plam", "version2_cox.plam", "version3.plam"])
 def test_every_field_is_documented_and_checked(saved, name):
     with zipfile.ZipFile(HERE / name) as archive:
         document = json.loads(archive.read("model.json"))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import plam
 from plam.families import FAMILIES
-from plam.posterior import held_out
+from plam.posterior import leave_one_out
 from plam.regression import Problem
 from plam.regression.problem import Rows
 from plam.selection import sampling
@@ -28,7 +28,7 @@ def sampled():
     """The model, the shortlist and the draws of a fit with a term and a background."""
     rng = np.random.default_rng(0)
     X = rng.normal(size=(40, 90))
-    with mock.patch.object(sampling, "held_out", wraps=held_out.held_out) as spy:
+    with mock.patch.object(sampling, "held_out", wraps=leave_one_out.held_out) as spy:
         plam.fit(2 * X[:, 0] + X @ rng.normal(0, 0.1, 90) + rng.normal(size=40) / 2, X)
     return spy.call_args.args
 
@@ -42,7 +42,7 @@ def test_a_draws_held_out_moments_are_those_of_its_normal_model_given_the_other_
     covariance = (
         np.linalg.inv(precision) + columns.T / model.precisions(draw.variance)[draw.sd_indices] @ columns
     )
-    means, variances = held_out._given_the_others(model, shortlist, draw)
+    means, variances = leave_one_out._given_the_others(model, shortlist, draw)
     for i in range(40):
         rest = np.arange(40) != i
         slopes = np.linalg.solve(covariance[np.ix_(rest, rest)], covariance[rest, i])
