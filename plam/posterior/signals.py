@@ -89,7 +89,11 @@ def credible_sets(
             continue
         others = np.flatnonzero(free & alike[leader])
         members = np.append(leader, others[others != leader])
-        members = members[_by_gain(readings, seen[members], alike[np.ix_(members, members)])]
+        gainers = members[_by_gain(readings, seen[members], alike[np.ix_(members, members)])]
+        # A near-copy has its share of the effect even if it only ever acts beside others.
+        is_copy = (correlations[leader, members] >= _NEAR_COPY) & alike[np.ix_(gainers, members)].all(axis=0)
+        is_copy &= probabilities[members] >= _WINDOW * probabilities[leader]
+        members = np.append(gainers, members[is_copy & ~np.isin(members, gainers)])
         shares = _shares(readings, seen[members], correlations[leader, members] >= _NEAR_COPY)
         order = np.append(0, 1 + np.argsort(-shares[1:], kind="stable"))
         if shares.sum() < min(LIKELY, coverage):

@@ -147,7 +147,7 @@ def test_without_a_background_a_diffuse_effect_goes_to_terms():
     y = X.sum(axis=1) / 10 + 0.5 * rng.normal(size=200)
     usual, sparse = (plam.fit(y, X, background=own)._record.model.posterior for own in (True, False))
     assert usual.background_probability > 0.95 and sparse.background_probability == 0
-    assert sparse.inclusion.linear.sum() > 3 * usual.inclusion.linear.sum()
+    assert sparse.inclusion.linear.max() > 0.8 and usual.inclusion.linear.max() < 0.4
 
 
 @pytest.mark.parametrize(
