@@ -10,7 +10,7 @@ from plam.design import Design, build_design
 from plam.design.candidate_spec import USUAL_K
 from plam.design.inputs import FILLS
 from plam.exceptions import DataWarning, PlamError, warn
-from plam.families import FAMILIES, for_response
+from plam.families import FAMILIES
 from plam.families.supports import Classes
 from plam.fitting import findings
 from plam.fitting.model import select_and_estimate
@@ -123,8 +123,9 @@ def screen(
         design = read(presume_finite=presume_finite)
         _check_rankable(design)
         with blas_limit(1):
-            own = for_response(FAMILIES[family], design.survival is not None)
-            return design, prepared_screening(design, own, method, keep, threshold, n_jobs, progress)
+            return design, prepared_screening(
+                design, design.family, method, keep, threshold, n_jobs, progress
+            )
 
     screened = None
     if method in NOTICE_GAPS and groups is None and missing not in tuple(FILLS):
@@ -288,11 +289,7 @@ def fit(
         n_jobs=n_jobs,
         groups=groups,
     )
-    family, screening, threshold = (
-        for_response(FAMILIES[family], design.survival is not None).name,
-        None,
-        None,
-    )
+    family, screening, threshold = design.family.name, None, None
     if isinstance(screen, ScreeningResults):
         screening, keep, threshold = screen._for_design(design, keep)
         screen = screening.method

@@ -17,7 +17,7 @@ from plam.design.inputs import FILLS
 from plam.design.missing import mask_rows
 from plam.design.raw_columns import flag_row_numbers, read_raw_columns
 from plam.design.response import code_response
-from plam.design.survival import check_within_strata, code_survival
+from plam.design.survival import check_comparable, code_matched, code_survival
 from plam.exceptions import PlamError
 from plam.families import Family, for_response
 from plam.families.supports import EventTimes
@@ -78,14 +78,21 @@ def build_design(
     takes_times = isinstance(family.support, EventTimes)
     call = read_call(formula, data, checked_k(k), environment, report, takes_times)
     table, parsed = call.table, call.formula
-    family = for_response(family, parsed.event is not None)
+    family = for_response(family, parsed.event is not None, bool(parsed.strata))
+    if parsed.strata_span is not None and not isinstance(family.support, EventTimes):
+        raise parsed.strata_span.error(
+            "strata() is a term of Cox's model, Surv(time, event) ~ x + strata(g), or of matched cases and "
+            'controls, with family="binomial". Otherwise write C(g), or pass groups=.'
+        )
     require_rows(len(table.index), 1, ())
     weighting, shift = _read_weights(weights, table), _read_side(offset, "offset", table)
     grouping = _read_side(groups, "groups", table, read_labels)
     sides = [side for side in (weighting, shift, grouping) if side is not None]
     outcome = {
         source: call.read(source)
-        for source in sources_of([parsed.response, *filter(None, [parsed.event]), *parsed.strata])
+        for source in sources_of(
+            [parsed.response, *filter(None, [parsed.start, parsed.event]), *parsed.strata]
+        )
     }
     written, requests = _split_requests(call)
     expressions = tuple(map(_computed, requests))
@@ -108,11 +115,14 @@ def build_design(
     require_rows(len(rows), 1, report.notes)
     outcome = {source: values[rows] for source, values in outcome.items()}
     name, event, survival = str(parsed.response.label), None, None
-    if parsed.event is None:
+    row_weights = np.ones(len(rows)) if weighting is None else weighting.values[rows]
+    if parsed.event is not None:
+        response, survival = code_survival(parsed, outcome, grouping is not None, report)
+    elif parsed.strata:
+        response, event, survival = code_matched(parsed, outcome, row_weights, report)
+    else:
         observed = standardise(parsed.response.learn(outcome)[0], parsed.response, outcome)
         response, event = code_response(observed, parsed.response, family, weighted=weighting is not None)
-    else:
-        response, survival = code_survival(parsed.response, parsed.event, parsed.strata, outcome, report)
 
     columns = {source: values[rows] for source, values in columns.items()}
     inputs, filled = learn_inputs(columns, missing)
@@ -125,8 +135,8 @@ def build_design(
     ordinary = code_terms(parsed.terms, learnt, lenient=False)
     require_rows(len(rows), 1 + sum(len(term.names) for term in ordinary.terms), report.notes)
     ordinary, fixed = full_rank(ordinary, [item.values for item in learnt], len(rows), lenient=False)
-    if parsed.strata and ordinary.terms:
-        check_within_strata(response["stratum"], fixed, ordinary.describe())
+    if (parsed.strata or parsed.start) and ordinary.terms:
+        check_comparable(family, response, fixed, ordinary.describe())
 
     candidate_spec = list_candidates(
         table, raw, parsed, written, list(zip(requests, computed, strict=True)), learnt
@@ -151,7 +161,9 @@ def build_design(
         response_name=name,
         event=event,
         response=response,
-        weights=np.ones(len(rows)) if weighting is None else weighting.values[rows],
+        given_response=response,
+        family=family,
+        weights=row_weights,
         offset=np.zeros(len(rows)) if shift is None else shift.values[rows],
         index=table.index if len(rows) == len(table.index) else table.index[rows],
         rows=rows,

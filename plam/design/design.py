@@ -17,10 +17,12 @@ from plam.design.inputs import FILLS, Input, commonest
 from plam.design.missing import Dropped
 from plam.design.numbering import places_of_values, variables_of
 from plam.design.raw_columns import RawColumns
+from plam.design.resampling_units import resampling_units
 from plam.design.row_maps import INDEPENDENT, RowMap
 from plam.design.serialisation import Layout
 from plam.design.survival import Survival
 from plam.design.wide_encoder import WideEncoder
+from plam.families import Family
 from plam.families.outcomes import observed, sort_key
 from plam.formula.expressions import Expression, Source
 from plam.formula.ordinary import FixedTerm, Ordinary, code_terms, learn_variables
@@ -60,6 +62,8 @@ class Design:
         The labels of the rows, and their positions in the caller's data.
     fixed : ndarray, shape (n, q)
         The intercept and then the ordinary terms, at full column rank.
+    given_response, family
+        The data's own, which stay when a fit puts working values in place of `response`.
     notes : tuple of str
         What was done to the data, for the summary.
     groups
@@ -67,7 +71,7 @@ class Design:
     dropped
         The rows that were left out for gaps in predictors.
     survival
-        For a time to an event, what it takes to read `response`.
+        For a time to an event or matched sets, what it takes to read `response`.
     row_map
         Makes the rows independent. A fit sets it from `groups`.
     loci
@@ -83,6 +87,8 @@ class Design:
     index: pd.Index
     rows: IntArray
     fixed: FloatArray
+    given_response: ResponseArray
+    family: Family
     fixed_terms: tuple[FixedTerm, ...]
     candidates: Candidates
     notes: tuple[str, ...]
@@ -98,12 +104,26 @@ class Design:
     loci: Loci | None = None
 
     def folds(self, count: int, generator: np.random.Generator, strata: FloatArray | None = None) -> IntArray:
-        """A fold for each row. Folds hold whole groups, and are alike in `strata` or else the response."""
-        strata = self.response if strata is None else strata
-        if self.groups is None:
+        """A fold for each row. Folds hold whole `unit_codes`, and are alike in `strata` or the response."""
+        strata = self.given_response if strata is None else strata
+        if (codes := self.unit_codes) is None:
             return stratified_folds(sort_key(strata), count, generator)
-        codes, strata = self.groups.codes, strata if self.survival is None else 1.0 * (observed(strata) > 0)
-        return stratified_folds(np.bincount(codes, strata) / np.bincount(codes), count, generator)[codes]
+        totals = np.bincount(codes, observed(strata)).astype(float)
+        alike = totals / np.bincount(codes) if self.survival is None else totals
+        return stratified_folds(alike, min(count, len(alike)), generator)[codes]
+
+    @property
+    def has_dependent_rows(self) -> bool:
+        """Whether `groups` must be allowed for in selecting terms."""
+        if self.groups is None or self.survival is None:
+            return self.groups is not None
+        return not self.survival.are_independent(self.given_response, self.groups.codes)
+
+    @property
+    def unit_codes(self) -> IntArray | None:
+        """The group or small stratum with which each row is held out, if there are any."""
+        groups = None if self.groups is None else self.groups.codes.astype(np.intp)
+        return resampling_units(groups, None if self.survival is None else self.given_response["stratum"])
 
     @property
     def units(self) -> int:
@@ -144,6 +164,7 @@ class Design:
         return replace(
             self,
             response=self.response[rows],
+            given_response=self.given_response[rows],
             weights=self.weights[rows],
             offset=self.offset[rows],
             index=self.index[rows],

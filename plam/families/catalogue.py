@@ -9,6 +9,7 @@ import numpy as np
 from plam._typing import FloatArray, ResponseArray
 from plam.exceptions import DataWarning, PlamError, warn
 from plam.families.binomial import Binomial
+from plam.families.conditional_binomial import ConditionalBinomial
 from plam.families.cox import Cox
 from plam.families.family import Family
 from plam.families.gamma import Gamma
@@ -22,6 +23,10 @@ FAMILIES: dict[str, Family] = {
     family.name: family
     for family in (Gaussian(), Huber(), Binomial(), Poisson(), QuasiPoisson(), Gamma(), Cox(), Multinomial())
 }
+
+# The names that family= takes. The formula leads to the other.
+OFFERED = tuple(FAMILIES)
+FAMILIES[ConditionalBinomial.name] = ConditionalBinomial()
 
 # The class and the link of each statsmodels object that means one of the families.
 _STATSMODELS = {
@@ -45,8 +50,8 @@ def from_statsmodels(given: Any) -> Family:
     return FAMILIES[name]
 
 
-def for_response(family: Family, is_survival: bool) -> Family:
-    """The family as given, unless the response is a time to an event and the family is the default."""
+def for_response(family: Family, is_survival: bool, has_strata: bool) -> Family:
+    """The family as given; or Cox's for a time to an event, or the conditional one for matched sets."""
     if is_survival and not isinstance(family, Gaussian | Cox):
         raise PlamError(
             f"A time to an event takes Cox's model, not family={family.name!r}. Leave family= out."
@@ -56,6 +61,8 @@ def for_response(family: Family, is_survival: bool) -> Family:
             f"family={family.name!r} needs a time and an event. Write Surv(time, event) ~ ..., or give y as "
             "those two columns."
         )
+    if has_strata and isinstance(family, Binomial):
+        return FAMILIES[ConditionalBinomial.name]
     return FAMILIES["cox"] if is_survival else family
 
 

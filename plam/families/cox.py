@@ -20,7 +20,7 @@ from plam.families.quadratic import Quadratic
 from plam.families.reporting import Labels, RowResiduals, TermEffects, deviance_residuals
 from plam.families.risk_sets import RiskSets, harrell_concordance
 from plam.families.robust import midranks
-from plam.families.supports import EventTimes
+from plam.families.supports import EventTimes, Support
 from plam.runtime.wording import listing
 
 # Its square is still a finite number.
@@ -51,7 +51,7 @@ class _OverRiskSets(Quadratic):
 
 
 class Cox(Exponential):
-    """Right-censored times, with Efron's rule for ties and a baseline hazard for each stratum."""
+    """Censored times, with Efron's rule for ties and a baseline hazard for each stratum."""
 
     name = "cox"
     labels = Labels(
@@ -60,7 +60,7 @@ class Cox(Exponential):
         ratio="Hazard ratio",
         separated="the earlier events from the later",
     )
-    support = EventTimes()
+    support: Support = EventTimes()
 
     def mean(self, eta: FloatArray) -> FloatArray:
         return np.exp(np.clip(eta, -_LARGEST_LOG_HAZARD, _LARGEST_LOG_HAZARD))
@@ -69,13 +69,13 @@ class Cox(Exponential):
         return self.mean(eta)
 
     def unit_deviance(self, y: ResponseArray, eta: FloatArray) -> FloatArray:
-        events, expected = observed(y), _expected(y, eta, np.ones(len(y)))
+        events, expected = observed(y), self._expected(y, eta, np.ones(len(y)))
         return 2 * (expected - events - xlogy(events, expected))
 
     def deviance(self, y: ResponseArray, eta: FloatArray, weights: FloatArray) -> float:
         # Weights that add up to 1 give the mean deviance, and must not shrink the risk sets.
         unit = float(weights.mean())
-        return -2 * unit * RiskSets(y, eta, weights / unit).loglike
+        return -2 * unit * self.loglike(y, eta, weights / unit)
 
     def loglike(self, y: ResponseArray, eta: FloatArray, weights: FloatArray, scale: float = 1.0) -> float:
         return RiskSets(y, eta, weights).loglike
@@ -101,20 +101,20 @@ class Cox(Exponential):
     ) -> tuple[FloatArray, FloatArray]:
         """Martingale residuals under even weights. An early event's working residual would be enormous."""
         rate = max(int(np.count_nonzero(y["event"])), 0.5) / len(y)
-        return weights * rate, (y["event"] - _expected(y, eta, weights)) / rate
+        return weights * rate, (y["event"] - self._expected(y, eta, weights)) / rate
 
     def residuals(self, y: ResponseArray, eta: FloatArray, weights: FloatArray, scale: float) -> RowResiduals:
         """The plain ones are martingale residuals: each row's events less those expected of it."""
-        events, expected, deviances = observed(y), _expected(y, eta, weights), self.unit_deviance(y, eta)
+        events, expected, deviances = observed(y), self._expected(y, eta, weights), self.unit_deviance(y, eta)
         standardised = deviance_residuals(events - expected, deviances * weights, scale)
-        partial = deviance_residuals(events - _expected(y, eta, np.ones(len(y))), deviances)
+        partial = deviance_residuals(events - self._expected(y, eta, np.ones(len(y))), deviances)
         return RowResiduals(events, expected, standardised, partial, scale)
 
     def latent_normal(
         self, y: ResponseArray, eta: FloatArray, null: FloatArray, weights: FloatArray
     ) -> LatentNormal:
         """The normal score of each row's chance of surviving so long at η, known to be lower if censored."""
-        expected = np.clip(_expected(y, eta, weights), 1e-10, 500.0)
+        expected = np.clip(self._expected(y, eta, weights), 1e-10, 500.0)
         scores = ndtri_exp(-expected)
         slope = float(np.mean((np.sqrt(2 * np.pi) * expected * np.exp(scores**2 / 2 - expected))[y["event"]]))
         upper = eta + scores / slope
@@ -144,13 +144,7 @@ class Cox(Exponential):
         labels, effects = terms()
         if not 0 < _EVENTS_A_TERM * len(labels) <= np.count_nonzero(y["event"]):
             return []
-        residuals = RiskSets(y, eta, weights).schoenfeld_residuals(effects)[y["event"]]
-        residuals -= residuals.mean(axis=0)
-        trends = residuals * (midranks(y["stop"][y["event"]].astype(float)) - 0.5)[:, None]
-        spreads = np.sum(
-            (trends - residuals @ np.linalg.lstsq(residuals, trends, rcond=None)[0]) ** 2, axis=0
-        )
-        pvalues = chdtrc(1, trends.sum(axis=0) ** 2 / np.maximum(spreads, 1e-300))
+        pvalues = _trend_pvalues(y, eta, weights, effects - effects.mean(axis=0))
         if not len(failing := np.flatnonzero(pvalues * len(labels) < _PROPORTIONAL_ALPHA)):
             return []
         return [
@@ -159,7 +153,24 @@ class Cox(Exponential):
             "few values, move it into strata()."
         ]
 
+    def _expected(self, y: ResponseArray, eta: FloatArray, weights: FloatArray) -> FloatArray:
+        """Each row's expected number of events."""
+        return np.maximum(RiskSets(y, eta, weights).expected / weights, _LEAST_EXPECTED)
 
-def _expected(y: ResponseArray, eta: FloatArray, weights: FloatArray) -> FloatArray:
-    """Each row's expected number of events."""
-    return np.maximum(RiskSets(y, eta, weights).expected / weights, _LEAST_EXPECTED)
+
+def _trend_pvalues(y: ResponseArray, eta: FloatArray, weights: FloatArray, effects: FloatArray) -> FloatArray:
+    """Of the Schoenfeld residuals, with the model's variance or their own, whichever is larger.
+
+    The first is too small under weights, and the second for a level that has few events or none.
+    """
+    sets, is_event = RiskSets(y, eta, weights), y["event"]
+    means, counts = sets.risk_set_means(effects), weights[is_event, None]
+    variances = counts * np.maximum(sets.risk_set_means(effects**2) - means**2, 0.0)
+    residuals = counts * (effects[is_event] - means)
+    residuals -= residuals.mean(axis=0)
+    ranks = (midranks(y["stop"][is_event].astype(float)) - 0.5)[:, None]
+    trends = residuals * ranks
+    own = np.sum((trends - residuals @ np.linalg.lstsq(residuals, trends, rcond=None)[0]) ** 2, axis=0)
+    centres = np.sum(variances * ranks, axis=0) / np.maximum(variances.sum(axis=0), 1e-300)
+    spreads = np.maximum(own, np.sum(variances * (ranks - centres) ** 2, axis=0))
+    return chdtrc(1, trends.sum(axis=0) ** 2 / np.maximum(spreads, 1e-300))

@@ -52,13 +52,18 @@ class Quadratic:
 
     @property
     def mixing(self) -> Callable[[FloatArray], FloatArray] | None:
-        """`whiten` if it mixes rows, and so needs all of them at once. None if it only scales each."""
+        """`whiten` if it mixes rows, and so needs them all and may give more. None if it only scales each."""
         return None
 
     def whiten(self, columns: FloatArray) -> FloatArray:
         """R for which RᵀR is the information about the columns, and Rᵀ `whitened_residual()` the score."""
         mixing = self.mixing
         return np.sqrt(self.information)[:, None] * columns if mixing is None else mixing(columns)
+
+    def information_about(self, columns: FloatArray) -> FloatArray:
+        """The information itself, for which `whiten` may have only a close root."""
+        whitened = self.whiten(columns)
+        return whitened.T @ whitened
 
     def whitened_residual(self) -> FloatArray:
         """The response that goes with `whiten`: for independent rows, Pearson's residuals."""

@@ -136,11 +136,18 @@ class Classes(Support):
 class EventTimes(Support):
     """Times to an event, which may be censored: see `outcomes`."""
 
-    def separation_ridge(self) -> float:
-        return _SEPARATION_RIDGE
+    def bounds(self) -> dict[float, str]:
+        return {0.0: "no events"}
 
     def informative_rows(self, y: ResponseArray) -> int:
         return min(len(y), 2 * int(np.count_nonzero(y["event"])))
+
+
+class MatchedClasses(EventTimes):
+    """Cases and controls, as the events and the other rows of strata that have one time."""
+
+    def bounds(self) -> dict[float, str]:
+        return {0.0: "no cases", 1.0: "only cases"}
 
 
 def are_two_classes(proportions: FloatArray) -> bool:

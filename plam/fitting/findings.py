@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Design
 from plam.design.numbering import is_pair, members_of
 from plam.exceptions import ConvergenceWarning, DataWarning, PlamWarning, SeparationWarning
@@ -23,7 +23,8 @@ from plam.posterior.chain import SETTLED_ERROR
 from plam.posterior.signals import LIKELY
 from plam.posterior.summaries import Posterior
 from plam.regression import Fit
-from plam.regression.separation import ordinary_codes, pure_levels
+from plam.regression.problem import Rows
+from plam.regression.separation import columns_separate, ordinary_codes, pure_levels
 from plam.runtime import limits
 from plam.runtime.threads import blas_limit
 from plam.runtime.wording import as_term, count, listing, quote
@@ -85,9 +86,14 @@ def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:
         (message, DataWarning) for message in leaks(design, model.positions[model.active])
     ]
     found += [(message, DataWarning) for message in _data_warnings(design, model)]
-    if not estimate.separated:
-        found += [(message, SeparationWarning) for message in _pure_levels(design, model)]
-    if estimate.separated:
+    of_levels, is_pure = _pure_levels(design, model)
+    # Events cannot be softened, so among them a level without any is itself a separation.
+    is_separated = estimate.separated and not (
+        design.survival is not None and is_pure.any() and not _separates_rows(design, model, ~is_pure)
+    )
+    if not is_separated:
+        found += [(message, SeparationWarning) for message in of_levels]
+    if is_separated:
         message = (
             f"The terms separate {family.labels.separated} perfectly, so the likelihood has no finite "
             "maximum. A weak ridge keeps the estimates finite; their sizes and p-values mean little."
@@ -104,7 +110,7 @@ def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:
         )
         found.append((message, ConvergenceWarning))
     if model.posterior is not None:
-        messages = _sampling_warnings(model.posterior, estimate.separated)
+        messages = _sampling_warnings(model.posterior, is_separated)
         found += [(message, ConvergenceWarning) for message in messages]
     return found
 
@@ -184,13 +190,14 @@ def _far_values(design: Design, model: Model) -> list[tuple[str, bool]]:
     return list(filter(None, itertools.starmap(far_values, columns)))
 
 
-def _pure_levels(design: Design, model: Model) -> list[str]:
-    """A sentence for each term with a level that has no finite effect."""
-    family, messages = FAMILIES[model.options.family], []
+def _pure_levels(design: Design, model: Model) -> tuple[list[str], BoolArray]:
+    """A sentence for each term with a level that has no finite effect, and the rows of those levels."""
+    family, messages, is_pure = FAMILIES[model.options.family], [], np.zeros(len(design.response), bool)
     factors = list(ordinary_codes(design)) if family.support.bounds() else []
     is_refit = model.options.tuning.refit and model.options.tuning.criterion != "cv"
     sizes, edf = model.estimate.sizes[model.active], model.estimate.edf[len(model.fixed_transform) :]
     is_free = np.bincount(np.repeat(np.arange(len(sizes)), sizes), edf, len(sizes)) > sizes - 1e-4
+    is_free |= model.estimate.separated & (sizes == 1)  # only the weak ridge holds it
     # A term that is smoothed or shrunk is finite in any case.
     sizes = (sizes * is_free)[~is_pair(model.positions[model.active])]
     for (label, x, levels), size in (
@@ -203,6 +210,7 @@ def _pure_levels(design: Design, model: Model) -> list[str]:
             factors.append((label, codes, values.tolist() if levels is None else levels))
     for label, rows, levels in factors:
         pure = pure_levels(family, design.response, rows)
+        is_pure |= np.isin(rows, list(pure))
         for bound in sorted(set(pure.values())):
             own = [level for level, each in pure.items() if each == bound]
             messages.append(
@@ -211,7 +219,14 @@ def _pure_levels(design: Design, model: Model) -> list[str]:
                 f"{count(int(np.isin(rows, own).sum()), 'row')}, so its own effect has no finite "
                 "estimate. The other terms are fitted as they would be without those rows."
             )
-    return messages
+    return messages, is_pure
+
+
+def _separates_rows(design: Design, model: Model, rows: BoolArray) -> bool:
+    """Whether the ordinary columns and the selected terms' effects separate these rows by themselves."""
+    effects = _effects(design, model)[1][:, len(design.fixed_terms) :]
+    observed = Rows(design.response[rows], design.weights[rows], design.offset[rows], design.fixed[rows])
+    return columns_separate(FAMILIES[model.options.family], observed, effects[rows])
 
 
 def _needless_drop(design: Design, model: Model) -> list[str]:

@@ -118,7 +118,8 @@ def select_and_estimate(
         is_refit = options.tuning.refit and options.tuning.criterion != "cv"
         if (
             is_marginal := is_refit
-            and prepared.design.row_map.mixes_rows
+            and design.groups is not None
+            and not prepared.design.row_map.merges_rows
             and needs_marginal_model(design, family)
         ):
             estimate = marginal_estimate(
@@ -142,9 +143,10 @@ def select_and_estimate(
     )
     if design.groups is None:
         return model, selected
-    if is_marginal:
+    if is_marginal or not design.has_dependent_rows:
         loglike = family.loglike(design.response, estimate.eta, design.weights)
-        return replace(model, grouping=Grouping(design.units, prepared.between, loglike)), selected
+        between = prepared.between if design.has_dependent_rows else 0.0
+        return replace(model, grouping=Grouping(design.units, between, loglike)), selected
     matrix = model.matrix(design.fixed, design.candidates.take(model.positions[model.active]))
     eta = design.offset + matrix @ estimate.coef
     estimate, grouping = on_data_rows(
@@ -155,8 +157,9 @@ def select_and_estimate(
 
 def _held_out_rows(design: Design, held_out: FloatArray | None) -> FloatArray | None:
     """On the data's rows. Under a random intercept a mapped row is left out, which is no whole group."""
-    if held_out is None or design.groups is None:
+    if held_out is None or design.row_map.is_identity:
         return held_out
+    assert design.groups is not None
     return None if design.row_map.mixes_rows else held_out[:, design.groups.codes]
 
 

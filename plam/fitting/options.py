@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from plam.exceptions import PlamError
-from plam.families import FAMILIES
-from plam.families.catalogue import from_statsmodels
+from plam.families.catalogue import OFFERED, from_statsmodels
 from plam.penalised.penalties import PENALTIES
 from plam.posterior.signals import COVERAGE
 from plam.runtime.threads import checked_n_jobs
@@ -38,7 +37,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 def family_name(family: Any) -> str:
     """The name of a family given by name or as a statsmodels object."""
     if not type(family).__module__.startswith("statsmodels"):
-        return one_of("family", family, FAMILIES)
+        return one_of("family", family, OFFERED)
     return from_statsmodels(family).name
 
 

@@ -36,7 +36,7 @@ def prepare(design: Design, family: Family, options: Options, n_jobs: int | None
     codes = [codes for _, codes, _ in ordinary_codes(design)]
     design = replace(design, response=softened(family, design.response, codes))
     null = current = decorrelate(design, family)
-    if design.groups is None or null.design.row_map.merges_rows or not len(design.candidates):
+    if not null.design.row_map.mixes_rows or not len(design.candidates):
         return current
     tuning = Tuning("adaptive_lasso", options.tuning.detect_linear, "ebic", True, None)
     quick = Options(options.family, "iterative", None, None, tuning, options.random_state)

@@ -8,7 +8,7 @@ import numpy as np
 
 from plam._typing import FloatArray
 from plam.design import Design
-from plam.families.outcomes import sort_key
+from plam.families.outcomes import has_starts, sort_key
 from plam.families.robust import normal_scores
 from plam.runtime import regimes
 from plam.runtime.wording import count, listing, quote
@@ -54,7 +54,12 @@ def serial_correlation(design: Design, residuals: FloatArray) -> str | None:
     y = sort_key(design.response)
     n, steps = len(y), np.diff(y)
     turns = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
-    if design.groups is not None or turns <= 0.02 * n or np.std(residuals) <= 1e-8 * np.std(y):
+    if (
+        has_starts(design.response)
+        or design.unit_codes is not None
+        or turns <= 0.02 * n
+        or np.std(residuals) <= 1e-8 * np.std(y)
+    ):
         return None
     scores = normal_scores(residuals[: regimes.SERIAL_ROWS])
     correlation = scores[1:] @ scores[:-1] / max(float(scores @ scores), 1e-300)

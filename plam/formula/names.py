@@ -240,7 +240,9 @@ class _Binder(ast.NodeTransformer):
             if not called:
                 raise self.span.error(explain_absence(name, self.names.table))
             if name == "strata":
-                raise self.span.error("strata() is a term of Cox's model: Surv(time, event) ~ x + strata(g).")
+                raise self.span.error(
+                    "strata() is a term by itself, as in Surv(time, event) ~ x + strata(g)."
+                )
             advice = {"factor": "C", "poly": "bs", "ns": "cr"}.get(name, name in vars(np) and f"np.{name}")
             raise self.span.error(
                 f"There is no function {quote(name)}." + (f" Did you mean {advice}()?" if advice else "")

@@ -18,6 +18,8 @@ from plam.runtime import limits
 OrdinaryTerm = tuple[Expression, ...]  # the variables of one interaction
 
 _OPERATORS = frozenset(("+", "-", "*", "/", ":", "**", "~"))
+# The last has the names that R gives them.
+_SURV_ARGUMENTS = (("time", "event"), ("start", "stop", "event"), ("time", "time2", "event"))
 _NO_INTERCEPT = "The intercept cannot be removed: every curve is centred, so the model needs one."
 
 
@@ -31,8 +33,8 @@ class Formula:
         The single candidates, with the members of `pairs` that are not ordinary terms.
     mentioned
         The labels that the dot passes over.
-    event, strata
-        Of Surv(time, event), whose time is the `response`.
+    event, start
+        Of Surv(time, event) or Surv(start, stop, event). The time or the stop is the `response`.
     """
 
     response: Expression
@@ -43,6 +45,8 @@ class Formula:
     pairs: tuple[Request, ...] = ()
     event: Expression | None = None
     strata: tuple[Expression, ...] = ()
+    start: Expression | None = None
+    strata_span: Span | None = None
 
 
 @dataclass
@@ -77,6 +81,8 @@ class _Parser:
         self.at = 0
         self.removed: list[Expression] = []
         self.event: Expression | None = None
+        self.start: Expression | None = None
+        self.strata_span: Span | None = None
 
     def formula(self) -> Formula:
         end = len(self.tokens) - 1
@@ -103,10 +109,13 @@ class _Parser:
                 )
         terms, dot = tuple(right.terms.values()), right.requests.pop(None, (None,))[0]
         used = [*outcomes, *self.removed, *members, *right.strata, *(e for term in terms for e in term)]
+        used += filter(None, [self.start])
         written, pairs = self._with_main_effects(right)
         mentioned = tuple(source.label for expression in used for source in expression.sources)
         strata = tuple(dict.fromkeys(right.strata))
-        return Formula(response, terms, written, dot, mentioned, pairs, self.event, strata)
+        return Formula(
+            response, terms, written, dot, mentioned, pairs, self.event, strata, self.start, self.strata_span
+        )
 
     def _with_main_effects(self, right: _Sum) -> tuple[tuple[Request, ...], tuple[Request, ...]]:
         """The single candidates and the pairs. A pair's members join the first, or are ordinary terms."""
@@ -138,14 +147,16 @@ class _Parser:
     def _response(self, stop: int) -> Expression:
         span = self._span(0, stop)
         if (arguments := self._call("Surv", 0, stop)) is not None:
-            given = dict(zip(("time", "event"), arguments[0], strict=False)) | arguments[1]
-            if len(arguments[0]) + len(arguments[1]) != 2 or set(given) != {"time", "event"}:
-                raise span.error(
-                    "Surv() takes a time and an event, as in Surv(time, status == 2). Only right censoring "
-                    "is supported: there is no start time."
-                )
-            self.event = self.names.bind(given["event"])
-            return self.names.bind(given["time"])
+            for names in _SURV_ARGUMENTS:
+                given = dict(zip(names, arguments[0], strict=False)) | arguments[1]
+                if len(arguments[0]) + len(arguments[1]) == len(names) and set(given) == set(names):
+                    *starts, time, self.event = (self.names.bind(given[name]) for name in names)
+                    self.start = starts[0] if starts else None
+                    return time
+            raise span.error(
+                "Surv() takes a time and an event, as in Surv(time, status == 2), or a start, a stop and an "
+                "event. Only right censoring is supported."
+            )
         if self.names.column(span) is None and (self._find(("+", ","), 0, stop) < stop or span.text == "."):
             raise span.error("There can be only one response. For the sum of two columns, write I(a + b).")
         return self.names.bind(span)
@@ -248,9 +259,10 @@ class _Parser:
             request = self._request(first + 2, self.partners[first + 1], span)
             self.at = self.partners[first + 1] + 1
             return _Sum(requests={request.key: (request, span)})
-        if self.event is not None and (arguments := self._call("strata", first, self.at)) is not None:
+        if (arguments := self._call("strata", first, self.at)) is not None:
             if not arguments[0] or arguments[1]:
                 raise span.error("strata() takes one column or more, as in strata(centre).")
+            self.strata_span = span
             return _Sum(strata=tuple(self.names.bind_labels(each) for each in arguments[0]))
         expression = self.names.bind(span)
         return _Sum(terms={frozenset([expression]): (expression,)})

@@ -38,7 +38,7 @@ class AddedColumns:
         residual = local.whitened_residual()
         # Independent rows are only scaled, which can be done to a stretch of them at a time.
         self._root = local.mixing or _unchanged
-        self._scales = np.ones(len(y)) if local.mixing else np.sqrt(local.information)
+        self._scales = np.ones(len(residual)) if local.mixing else np.sqrt(local.information)
         self._model = self._root(problem.matrix[:, columns])
         self._model *= self._scales[:, None]
         self._projector = inverse(
@@ -56,7 +56,8 @@ class AddedColumns:
             residual = self._projected(np.clip(residual, -limit, limit))
         self._residual, self._left = residual, problem.n - len(columns)
         self._bins: list[FloatArray] = []
-        self.total = float(residual @ residual) + problem.n * problem.floor
+        # Mixed rows have no number of their own, so the size of their residuals says nothing of the noise.
+        self.total = (self._left if local.mixing else float(residual @ residual)) + problem.n * problem.floor
 
     def _projected(self, residual: FloatArray) -> FloatArray:
         return residual - self._model @ (self._projector @ (residual @ self._model))

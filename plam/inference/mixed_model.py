@@ -73,7 +73,7 @@ class Decorrelated:
 
 def decorrelate(design: Design, family: Family, columns: FloatArray | None = None) -> Decorrelated:
     """Estimate the dependence within groups, beside the ordinary terms and any further `columns`."""
-    if design.groups is None:
+    if design.groups is None or not design.has_dependent_rows:
         return Decorrelated(design, family)
     codes, y = design.groups.codes.astype(np.intp), design.response
     means = GroupMeans(codes, design.weights)

@@ -9,6 +9,7 @@ import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.runtime.jit import kernel
+from plam.runtime.linalg import DEPENDENT
 from plam.runtime.tall import Matrix, cross_products, summed
 
 
@@ -73,7 +74,11 @@ class Gram:
         """A matrix and row weights that have these cross-products."""
         if self._root is None:
             return self.matrix, self.weights
-        return np.asfortranarray(self._root(self.matrix[:])), np.ones(len(self.weights))
+        root = np.asfortranarray(self._root(matrix := self.matrix[:]))
+        # Of a column that is constant within strata only rounding is left, which would pass for a large gain.
+        lengths, whole = np.einsum("ij,ij->j", root, root), np.einsum("ij,ij->j", matrix, matrix)
+        root[:, lengths < DEPENDENT**2 * self.weights.mean() * whole] = 0.0
+        return root, np.ones(len(root))
 
     @cached_property
     def _entries(self) -> FloatArray:

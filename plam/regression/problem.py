@@ -239,8 +239,7 @@ class Problem:
             return self.gram.square(columns, keep=False)
         if (local := self.quadratic(eta)).mixing is None:
             return cross_products(self.matrix, local.information, columns)
-        whitened = local.whiten(self.matrix[:, columns])
-        return whitened.T @ whitened
+        return local.information_about(self.matrix[:, columns])
 
     def neg2_profile_loglik(self, eta: FloatArray) -> float:
         """See `Likelihood.neg2_profile_loglik`."""

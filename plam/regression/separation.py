@@ -11,11 +11,12 @@ import numpy as np
 from plam._typing import FloatArray, IntArray, ResponseArray
 from plam.design import Design
 from plam.families import Family
-from plam.families.outcomes import observed
+from plam.families.outcomes import is_time_to_event, observed
 from plam.families.supports import NEAR_BOUND
 from plam.regression.irls import Fit, fit_irls
-from plam.regression.problem import Problem
-from plam.runtime.linalg import inverse
+from plam.regression.problem import Problem, Rows
+from plam.runtime.linalg import DEPENDENT, inverse
+from plam.terms import Terms
 from plam.terms.factor import is_rare
 
 # Information this many times below the columns' sums of squares is that of fitted means within about 10⁻⁶ of
@@ -29,6 +30,20 @@ def separates(problem: Problem, sizes: IntArray) -> bool:
         return False
     none = np.zeros(problem.matrix.shape[1])
     return mle_diverges(problem, sizes, none, fit_irls(problem, sizes, none, tolerance=1e-10))
+
+
+def columns_separate(family: Family, rows: Rows, further: FloatArray) -> bool:
+    """`separates`, for the ordinary columns and `further` ones. Some may say nothing in these rows."""
+    if not observed(rows.response).any():
+        return True
+    columns = np.column_stack((rows.fixed[:, 1:], further))
+    columns = columns - columns[0]
+    columns /= np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
+    root = family.quadratic(rows.response, rows.offset, rows.weights).whiten(columns - columns.mean(axis=0))
+    spreads, axes = np.linalg.eigh(root.T @ root)
+    fixed = np.column_stack((rows.fixed[:, 0], columns @ axes[:, spreads > DEPENDENT * rows.weights.mean()]))
+    problem = Problem.of(rows._replace(fixed=fixed), Terms((), ()), family)
+    return separates(problem, problem.smallest)
 
 
 def mle_diverges(problem: Problem, sizes: IntArray, ridge: FloatArray, fit: Fit) -> bool:
@@ -68,7 +83,7 @@ def pure_levels(family: Family, y: ResponseArray, codes: IntArray) -> dict[int, 
         level: bound
         for bound in family.support.bounds()
         for level in np.flatnonzero(
-            (np.bincount(codes, np.abs(y - bound) <= 2 * NEAR_BOUND) == counts) & (counts > 0)
+            (np.bincount(codes, np.abs(observed(y) - bound) <= 2 * NEAR_BOUND) == counts) & (counts > 0)
         ).tolist()
     }
     return pure if len(pure) < np.count_nonzero(counts) else {}
@@ -77,8 +92,11 @@ def pure_levels(family: Family, y: ResponseArray, codes: IntArray) -> dict[int, 
 def softened(family: Family, y: ResponseArray, factors: Sequence[IntArray]) -> ResponseArray:
     """The response with the `pure_levels` of these factors just inside their bounds.
 
-    Such a level then has a finite coefficient, and the others are as they would be without its rows.
+    Such a level then has a finite coefficient, and the others are as they would be without its rows. An
+    event cannot be softened, and leaves that to the weak ridge.
     """
+    if is_time_to_event(y):
+        return y
     result = y.copy()
     for codes in factors:
         for level, bound in pure_levels(family, y, codes).items():
@@ -88,6 +106,8 @@ def softened(family: Family, y: ResponseArray, factors: Sequence[IntArray]) -> R
 
 def with_pure_levels_softened(problem: Problem, sizes: IntArray) -> Problem:
     """`softened` for a structure's terms. A factor whose pure levels are all rare is shrunk instead."""
+    if is_time_to_event(problem.response):
+        return problem
     factors, is_shrunk = [], problem.is_shrunk.copy()
     for term in np.flatnonzero(sizes):
         start = problem.starts[term]

@@ -31,7 +31,7 @@ class CrossValidation:
     ----------
     mse : float
         The mean squared error, on the scale of the response: for two classes, the Brier score. NaN for a time
-        to an event.
+        to an event and for matched sets.
     relative_error : float
         `mse` ÷ the variance of the response. Predicting by the mean gives about 1.
     deviance : float
@@ -43,7 +43,8 @@ class CrossValidation:
         The folds whose fit did not converge: their labels or numbers, or for leave-one-out the rows' labels.
     auc, concordance : float
         The share of pairs of rows that the held-out predictions put in the right order: for two classes the
-        area under the ROC curve, and for a time to an event Harrell's C, within strata. Otherwise NaN.
+        area under the ROC curve, and for a time to an event or matched sets Harrell's C, within strata.
+        Otherwise NaN.
 
     Examples
     --------
@@ -119,11 +120,12 @@ def cross_validate(
 def leave_one_out(
     design: Design, fit: Fitter, family: Family, *, average: bool, n_jobs: int | None, progress: bool | None
 ) -> list[CrossValidation]:
-    """Hold out each row or group. Gives the short model's errors, then any of the average."""
+    """Hold out each row, group or small stratum. Gives the short model's errors, then any of the average."""
     names, splits = design.index.tolist(), [Split(row) for row in np.arange(len(design.response))[:, None]]
-    if (groups := design.groups) is not None:
-        names = groups.categories.tolist()
-        splits = [Split(np.flatnonzero(groups.codes == code)) for code in range(len(names))]
+    if (codes := design.unit_codes) is not None:
+        splits = [Split(np.flatnonzero(codes == code)) for code in range(codes.max() + 1)]
+        labels = design.index if design.groups is None else design.groups
+        names = labels[np.unique(codes, return_index=True)[1]].tolist()
     return _validate(design, fit, family, names, splits, average, n_jobs, progress)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from plam._typing import IntArray
 from plam.design import Design
-from plam.exceptions import PlamError
+from plam.exceptions import DataWarning, PlamError, warn
 from plam.families.outcomes import observed
 from plam.fitting.options import whole_number
 from plam.runtime.wording import quote
@@ -41,6 +41,17 @@ def read_folds(folds: Any, design: Design, random_state: int) -> tuple[list[Any]
                 "it out, which would flatter the model. Give a number of folds, labels that keep each group "
                 "whole, or a splitter such as GroupKFold."
             )
+    if design.survival is not None and (codes := design.unit_codes) is not None:
+        sizes, rows = np.bincount(codes), [codes[split.held_out] for split in splits]
+        parted = sum(
+            np.count_nonzero(np.bincount(own, minlength=len(sizes))[own] < sizes[own]) for own in rows
+        )
+        if 2 * parted > sum(map(len, rows)):
+            warn(
+                "folds= splits most of the small strata, whose rows are compared only with one another, so "
+                "the model will look worse than it is. Give a number, or labels that keep each whole.",
+                DataWarning,
+            )
     return names, splits
 
 
@@ -67,9 +78,9 @@ def _read(folds: Any, design: Design, random_state: int) -> tuple[list[Any], lis
 
 
 def _dealt(count: Any, design: Design, random_state: int) -> IntArray:
-    count, n = whole_number("folds", count, 2), design.units
-    if count > n:
-        units = "rows" if design.groups is None else "groups"
+    count, codes = whole_number("folds", count, 2), design.unit_codes
+    if count > (n := design.units if codes is None else codes.max() + 1):
+        units = "small strata" if n < design.units else "rows" if design.groups is None else "groups"
         raise PlamError(f"folds={count} is more than the {n} {units} in use. Give fewer, or use loocv().")
     generator = np.random.default_rng(whole_number("random_state", random_state, 0))
     return design.folds(count, generator)
@@ -97,7 +108,7 @@ def _of_splitter(splitter: Any, design: Design) -> list[Split]:
     n, name = len(design.response), type(splitter).__name__
     way_out = "Give a fold label for each row instead; group labels hold out one group at a time."
     try:
-        groups = () if design.groups is None else (design.groups.codes.copy(),)
+        groups = () if (codes := design.unit_codes) is None else (codes,)
         y = observed(design.response).copy()
         pairs = list(splitter.split(np.zeros((n, 1)), y, *groups))
         splits = [Split(np.arange(n)[held_out], np.arange(n)[training]) for training, held_out in pairs]

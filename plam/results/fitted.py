@@ -88,7 +88,7 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         which : {"mean", "linear", "terms"}
             The mean; the linear predictor; or a column for each selected term, which add up with
             ``params["Intercept"]`` and the offset to the linear predictor. Cox's model has no intercept, and
-            its mean is the hazard relative to an average training row's.
+            its mean is the hazard relative to an average training row's; for matched sets, the odds.
         extrapolate : {"linear", "constant", "raise"}
             Beyond a candidate's training range: go on in a straight line, hold the last value, or refuse.
         offset : label, Series or array_like, optional
@@ -142,7 +142,8 @@ class PLAMResults(ResamplingMethods, EffectMethods):
     ) -> pd.DataFrame:
         """For Cox's model, each row's probability of being free of the event after each of `times`.
 
-        `times` are by default those of the training events, and a curve stays level after the last of them.
+        `times` are by default those of the training events. A curve stays level after the last of them, and a
+        time beyond all follow-up draws a warning. A row's columns are taken to hold from the start.
         The other arguments are those of `predict`; `data` also needs the columns of ``strata()``.
 
         Returns
@@ -159,17 +160,17 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         [[1.0, 0.0], [1.0, 0.9]]
         """
         record, environment = self._record, capture_environment(1)
-        if (survival := record.survival) is None:
+        if (survival := record.survival) is None or survival.is_matched:
             raise PlamError(
                 "predict_survival needs Cox's model. Fit a formula such as Surv(time, event) ~ s(.)."
             )
         fitted = self._linear_predictor((None, "linear", None, environment), average)[1]
         baseline = RiskSets(record.response, fitted, record.weights).baseline()
-        times = read_times(times, survival.times, baseline)
         index, eta = self._linear_predictor((data, extrapolate, offset, environment), average)
         strata = (
             record.response["stratum"] if data is None else survival.strata_of(data, len(eta), environment)
         )
+        times = read_times(times, survival.times, baseline, record.response, strata)
         probabilities = survival_probabilities(baseline, survival.times, strata, eta, times)
         return pd.DataFrame(probabilities, index, pd.Index(times, name="time"))
 

@@ -253,7 +253,7 @@ def _settings(results: FitAttributes) -> list[tuple[str, str]]:
         settings[4:4] = [("No. Strata:", f"{strata:,}")] if strata > 1 else []
     if (grouping := record.model.grouping) is not None:
         settings.insert(3, ("No. Groups:", f"{grouping.count:,}"))
-        settings += [] if np.isnan(grouping.variance) else [("Group Var:", number(grouping.variance))]
+        settings += [("Group Var:", number(grouping.variance))] if grouping.variance > 0 else []
     if len(record.study.labels) and record.model.posterior is None:
         settings += [
             ("Screen:", options.screen or "none"),
@@ -323,7 +323,9 @@ def _term_rows(results: FitAttributes, kind: str) -> list[list[Any]]:
 
 def _notes(results: ResamplingMethods) -> Iterator[str]:
     record, full = results._record, results._loocv
-    if record.event is not None:
+    if record.survival is not None and record.survival.is_matched:
+        yield f"The model gives the relative odds that {record.study.response_name} is {quote(record.event)}."
+    elif record.event is not None:
         yield f"The model gives the probability that {record.study.response_name} is {quote(record.event)}."
     if record.model.proxies and len(record.model.proxies) == len(record.model.active):
         yield f"No column, nor any set of stand-ins, is needed with probability {LIKELY}. See plot_effects()."

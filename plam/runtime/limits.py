@@ -14,6 +14,7 @@ MIN_K = 4  # a cubic has four coefficients
 MAX_K = 50
 MAX_LEVELS = 1_000
 MAX_CLASSES = 100  # each takes a screen of its own
+MAX_SET_TERMS = 1_000_000  # rows times cases of a matched set, which its likelihood sums over
 MAX_COORDINATES = 10_000  # of the terms in one fit, whose cross-products then take 800 MB
 MAX_ENTRIES = 500_000_000  # rows times columns of a model matrix: 4 GB, of which a fit holds a few
 

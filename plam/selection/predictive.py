@@ -104,8 +104,8 @@ def _folds(task: Task) -> list[Fold]:
     design, options, (keep, curves) = task.design, task.options, _allowance(task)
     if keep is not None and min(keep, curves or keep) >= len(design.candidates):
         options = replace(options, screen=None)  # every candidate goes on whole
-    count = min(_FOLDS, design.units)
-    labels = design.folds(count, np.random.default_rng(options.random_state))
+    labels = design.folds(min(_FOLDS, design.units), np.random.default_rng(options.random_state))
+    count = int(labels.max()) + 1
 
     def fold(label: int) -> Fold:
         training, rows = design.subset(np.flatnonzero(labels != label)), np.flatnonzero(labels == label)

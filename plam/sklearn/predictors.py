@@ -30,6 +30,7 @@ from plam.families.risk_sets import harrell_concordance
 from plam.families.supports import EventTimes
 from plam.fitting.options import family_name, switch
 from plam.results.record import Record
+from plam.results.survival_curves import SurvivalFunction
 from plam.runtime.wording import quote
 from plam.sklearn.estimator import Estimator, by_position, family_for, is_survival, labelled
 
@@ -304,6 +305,8 @@ class PLAMSurvival(_Model):
     Attributes
     ----------
     results_ : PLAMResults
+    unique_times_ : ndarray
+        The distinct times in the training rows.
     n_features_in_, feature_names_in_
         As in scikit-learn.
 
@@ -316,6 +319,8 @@ class PLAMSurvival(_Model):
     >>> model = PLAMSurvival().fit(X, y)
     >>> model.results_.selected, model.score(X, y) > 0.7
     ([3], True)
+    >>> model.predict_survival_function(X[:1])[0]([0, 1]).round(1).tolist()
+    [1.0, 0.3]
     """
 
     def __sklearn_tags__(self) -> Any:
@@ -327,6 +332,9 @@ class PLAMSurvival(_Model):
         """Screen and fit."""
         X, y, weights = self._read_training(X, y, weights)
         self._fit(X, self._checked(y), weights, groups, "cox")
+        survival = self.results_._record.survival
+        assert survival is not None
+        self.unique_times_ = survival.times.copy()
         return self
 
     def predict(self, X: Any) -> FloatArray:
@@ -338,12 +346,31 @@ class PLAMSurvival(_Model):
         X = self._read_new(X)
         return self._by_either(X, partial(self.results_.predict_survival, times=times))
 
-    def score(self, X: Any, y: Any) -> float:
-        """Harrell's concordance of the risk scores."""
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """As in scikit-survival: a function of time for each row, which has its steps as `x` and `y`.
+
+        With `return_array`, their values at `unique_times_`, shape (rows, times).
+        """
+        check_is_fitted(self, "results_")
+        values = self.predict_survival(X, times := self.unique_times_)
+        if switch("return_array", return_array):
+            return values
+        return np.array([SurvivalFunction(times, own) for own in values], object)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Harrell's concordance of the risk scores. A pair counts as the product of its rows' weights."""
         times, events = time_and_event(self._checked(y), True)
-        check_consistent_length(risk := self.predict(X), times)
+        check_consistent_length(risk := self.predict(X), times, sample_weight)
         observed = outcomes(np.unique(times, return_inverse=True)[1], events)
-        return harrell_concordance(observed, risk, np.ones(len(risk)))
+        weights = np.ones(len(risk)) if sample_weight is None else sample_weight
+        weights = column_or_1d(check_array(weights, ensure_2d=False, dtype=float, input_name="sample_weight"))
+        if weights.min() < 0:
+            raise PlamError("sample_weight cannot be negative. Give a row weight 0 to leave it out.")
+        return (
+            harrell_concordance(observed[weights > 0], risk[weights > 0], weights[weights > 0])
+            if weights.any()
+            else np.nan
+        )
 
     @staticmethod
     def _checked(y: Any) -> Any:

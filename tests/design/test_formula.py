@@ -111,7 +111,7 @@ def test_a_lone_factor_has_the_row_that_each_level_gives(build, frame):
         ("y ~ s(., among='b')", "'b'", "list of labels"),
         ("y ~ s(. / a)", ". / a", "no other column"),
         ("y ~ a + strata(g)", "strata(g)", "Cox"),
-        ("Surv(a, b, y) ~ c", "Surv(a, b, y)", "right censoring"),
+        ("Surv(a, b, y, c) ~ c", "Surv(a, b, y, c)", "right censoring"),
         ("Surv(a, y) ~ b:strata(g)", "b:strata(g)", "interaction"),
         ("y ~ b + s(a):g", "s(a):g", "interaction"),
         ("y ~ g * .", "g * .", "interaction"),

@@ -90,7 +90,8 @@ def test_survival_curves_are_breslows_in_each_stratum():
     data = trial(80)
     results = plam.fit("Surv(time, event) ~ x0 + strata(centre)", data)
     risk, times = results.predict(), [0, 2.5, 7, 1e9]
-    curves = results.predict_survival(data[:6], times)
+    with pytest.warns(plam.ExtrapolationWarning, match="Nobody was followed beyond"):
+        curves = results.predict_survival(data[:6], times)
     for row, time in itertools.product(range(6), times):
         own = data[data.centre == data.centre[row]]
         hazard = sum(
@@ -223,3 +224,39 @@ def test_arrays_and_the_estimator_take_scikit_survivals_y():
 @pytest.mark.parametrize(("name", "curve"), [("gbsg2", "nodes"), ("pbc", "bili")])
 def test_the_known_curves_of_real_trials_are_found(real_data, name, curve):
     assert curve in plam.fit("Surv(time, event) ~ s(.)", real_data(name)).nonlinear_terms
+
+
+@pytest.mark.parametrize("right", ["x0 + spared", "s(x0) + s(spared)"])
+def test_a_level_without_events_is_named_and_the_rest_stands(right):
+    data = trial(effect=lambda d: 0.7 * d.x0).assign(spared=1 * (np.arange(300) < 40))
+    data["event"] *= 1 - data.spared
+    with pytest.warns(plam.SeparationWarning, match="Level 1.* of 'spared' has no events in its 40 rows"):
+        results = plam.fit(f"Surv(time, event) ~ {right}", data)
+    rest = plam.fit("Surv(time, event) ~ x0", data[40:])
+    assert_allclose([results.params["x0"], results.bse["x0"]], [*rest.params, *rest.bse], rtol=2e-3)
+    assert "not proportional" not in str(results.summary()) and "perfectly" not in str(results.summary())
+    with pytest.warns(plam.SeparationWarning, match="perfectly"):
+        plam.fit("Surv(time, event) ~ spared + np.log(time)", data)
+
+
+def test_only_times_beyond_a_rows_own_stratum_draw_a_warning(recwarn):
+    data = trial().query("centre != 'a' or time < 5")
+    results = plam.fit("Surv(time, event) ~ x0 + strata(centre)", data)
+    results.predict_survival({"x0": [0.0], "centre": ["b"]}, [1, data.time[data.centre == "b"].max()])
+    assert not recwarn
+    with pytest.warns(plam.ExtrapolationWarning, match="in the stratum of some of these rows"):
+        results.predict_survival({"x0": [0.0], "centre": ["a"]}, 6)
+
+
+def test_the_estimator_gives_step_functions_and_weighs_its_score():
+    data = trial(100)
+    X, y = data[["x0", "x1"]], np.rec.fromarrays([data.event == 1, data.time], names="status,days")
+    model, times = PLAMSurvival(criterion="ebic").fit(X, y), [0, data.time[0], 3.3, data.time.max()]
+    functions = model.predict_survival_function(X[:3])
+    assert_allclose([function(times) for function in functions], model.predict_survival(X[:3], times))
+    assert_allclose([each.y for each in functions], model.predict_survival_function(X[:3], return_array=True))
+    assert_allclose(functions[0].x, np.sort(data.time))
+    with pytest.raises(plam.PlamError, match="end of follow-up"):
+        functions[0](1e3)
+    copies = np.repeat(np.arange(100), counts := np.arange(100) % 3)
+    assert model.score(X, y, sample_weight=counts) == pytest.approx(model.score(X.iloc[copies], y[copies]))

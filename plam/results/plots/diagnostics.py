@@ -34,7 +34,7 @@ def plot_diagnostics(record: Record) -> Figure:
         _draw_averages(trend, estimate.eta, residuals, np.ones(len(y)), estimate.eta)
     trend.set(xlabel=family.labels.predictor, ylabel=name)
 
-    if record.survival is not None:
+    if record.survival is not None and not record.survival.is_matched:
         _draw_survival(shape, record, record.survival.times)
     elif family.support.bounds().keys() == {0, 1} and are_two_classes(y):
         _draw_classes(shape, mean, y)
@@ -102,10 +102,10 @@ def _draw_survival(ax: Axes, record: Record, times: FloatArray) -> None:
     ranks = y["stop"]
     for third, name in enumerate(("low risk", "middle", "high")):
         if (rows := thirds == third).any():
-            pooled = outcomes(ranks[rows], y["event"][rows])
+            pooled = outcomes(ranks[rows], y["event"][rows], start=y["start"][rows])
             _, steps, log_hazards = RiskSets(pooled, np.zeros(len(pooled)), record.weights[rows]).baseline()
             shares = np.exp(-np.exp(np.append(-np.inf, log_hazards)))
-            edges = [0.0, *times[steps], times[ranks[rows].max()]]
+            edges = [np.append(times, 0.0)[pooled["start"].min()], *times[steps], times[ranks[rows].max()]]
             ax.stairs(shares, edges, baseline=None, color=canvas.LEVEL_COLOURS[third], label=name)
     ax.set(ylabel="Share without the event", ylim=(0, 1.02))
     ax.set_xlabel(shorten(record.study.response_name, 28), **canvas.LITERAL)

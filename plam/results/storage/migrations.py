@@ -35,6 +35,7 @@ def migrated(document: dict[str, Any]) -> dict[str, Any]:
             "options": {"size": None, "prior_weights": None, "background": True, "coverage": 0.9},
             "candidates": {"levels": None, "loci": None},
             "terms": {"is_proxy": np.zeros(len(document["terms"]["positions"]), bool)},
+            "survival": {"starts": None},
             "posterior": {"held_out": None, "spreads": None},
         }
         document = document | {key: document[key] | new for key, new in additions.items() if document[key]}

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from plam._typing import IntArray, ResponseArray
+from plam._typing import FloatArray, IntArray, ResponseArray
 from plam.design import Encoded, Encoder
 from plam.design.numbering import is_pair
 from plam.design.serialisation import from_record
 from plam.design.survival import Survival
 from plam.design.wide_encoder import WideEncoder
 from plam.families import FAMILIES
-from plam.families.outcomes import from_sort_key
-from plam.families.supports import EventTimes
+from plam.families.outcomes import ORIGIN, from_sort_key
+from plam.families.supports import EventTimes, MatchedClasses
 from plam.fitting.model import Model
 from plam.formula.expressions import Expression
 from plam.inference.estimate import Estimate
@@ -57,7 +57,7 @@ def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidatio
     top = Fields(document)
     candidates, rows = top.part("candidates"), top.part("rows")
     response = rows.reals("response", None)
-    response = from_sort_key(response) if top.has("survival") else response
+    response = _outcomes(top.part("survival"), response) if top.has("survival") else response
     # A few bytes can state a long range of labels, so their number is first read from an array.
     ranked = (
         top.part("screening").reals("utility", None, finite=False)
@@ -109,6 +109,8 @@ def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidatio
         spreads,
     )
     top.require("survival", top.has("survival") == isinstance(record.family.support, EventTimes))
+    is_matched = record.survival is not None and record.survival.is_matched
+    top.require("survival", is_matched == isinstance(record.family.support, MatchedClasses))
     top.require("averaged_loocv", top.has("averaged_loocv") == (top.has("loocv") and top.has("posterior")))
     return record, [_loocv(top.part(key), record) for key in ("loocv", "averaged_loocv") if top.has(key)]
 
@@ -168,6 +170,12 @@ def _model(top: Fields, shape: _Shape) -> Model:
     )
 
 
+def _outcomes(fields: Fields, keys: FloatArray) -> ResponseArray:
+    y = from_sort_key(keys, fields.integers("starts", len(keys)) if fields.has("starts") else ORIGIN)
+    fields.require("starts", (y["start"] < y["stop"]).all())
+    return y
+
+
 def _survival(fields: Fields, response: ResponseArray) -> Survival:
     encoder, times = Encoder.from_plain(fields.value("encoder", dict)), fields.reals("times", None)
     strata, (numbers, ranks) = (
@@ -175,7 +183,7 @@ def _survival(fields: Fields, response: ResponseArray) -> Survival:
         (response["stratum"], response["stop"]),
     )
     fields.require("strata", ((numbers >= 0) & (numbers < len(strata))).all())
-    fields.require("times", (ranks < len(times)).all() and (np.diff(times) > 0).all())
+    fields.require("times", (ranks < max(len(times), 1)).all() and (np.diff(times) > 0).all())
     return Survival(times, encoder, strata)
 
 

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from plam._typing import ResponseArray
 from plam.design.serialisation import to_record
 from plam.design.survival import Survival
-from plam.families.outcomes import sort_key
+from plam.families.outcomes import has_starts, sort_key
 from plam.fitting.model import Model
 from plam.inference.estimate import Estimate
 from plam.inference.mixed_model import Grouping
@@ -60,7 +61,7 @@ def to_document(record: Record, loocv: Sequence[CrossValidation]) -> Document:
         "loocv": _loocv(loocv[0]) if loocv else None,
         "grouping": None if model.grouping is None else _grouping(model.grouping),
         "imputed": record.imputed,
-        "survival": None if record.survival is None else _survival(record.survival),
+        "survival": None if record.survival is None else _survival(record.survival, record.response),
         "averaged_loocv": _loocv(loocv[1]) if loocv[1:] else None,
         "posterior": None if model.posterior is None else _posterior(model.posterior, record),
     }
@@ -147,8 +148,13 @@ def _loci(loci: Loci) -> Document:
     return {"chromosomes": list(loci.chromosomes), "codes": loci.codes, "positions": loci.positions}
 
 
-def _survival(survival: Survival) -> Document:
-    return {"times": survival.times, "encoder": survival.encoder.to_plain(), "strata": survival.strata}
+def _survival(survival: Survival, y: ResponseArray) -> Document:
+    return {
+        "times": survival.times,
+        "starts": y["start"].copy() if has_starts(y) else None,
+        "encoder": survival.encoder.to_plain(),
+        "strata": survival.strata,
+    }
 
 
 def _grouping(grouping: Grouping) -> Document:

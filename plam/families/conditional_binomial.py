@@ -1,0 +1,99 @@
+"""Cases and controls in matched sets: conditional logistic regression (Breslow et al. 1978).
+
+Given its number of cases, a set's likelihood is free of its own intercept. That is Cox's partial likelihood
+for a stratum with one time, under the exact rule for ties. The mean is the odds relative to those at η = 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from plam._typing import FloatArray, ResponseArray
+from plam.families.binomial import Binomial
+from plam.families.cox import Cox
+from plam.families.exponential import LARGEST_LOGIT, LONGEST_STEP
+from plam.families.latent_response import LatentNormal
+from plam.families.matched_sets import MatchedSets
+from plam.families.outcomes import observed
+from plam.families.quadratic import Quadratic
+from plam.families.reporting import TermEffects
+from plam.families.supports import MatchedClasses
+
+# A row of a set without cases, or without controls, still needs a positive weight.
+_LEAST_CHANCE = 1e-100
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OverMatchedSets(Quadratic):
+    """A set's number of cases is given, so its rows are not independent."""
+
+    sets: MatchedSets
+
+    @property
+    def mixing(self) -> Callable[[FloatArray], FloatArray]:
+        return self.sets.root
+
+    def information_about(self, columns: FloatArray) -> FloatArray:
+        return self.sets.information(columns)
+
+    def whitened_residual(self) -> FloatArray:
+        return self.sets.whitened_score()
+
+    def row_scores(self, columns: FloatArray) -> FloatArray:
+        return self.sets.score_residuals(columns)
+
+
+class ConditionalBinomial(Cox):
+    """What family="binomial" becomes with strata()."""
+
+    name = "conditional binomial"
+    labels = Binomial.labels._replace(
+        fitted="Fitted probability, within the set", separated="the cases from their controls"
+    )
+    support = MatchedClasses()
+
+    def unit_deviance(self, y: ResponseArray, eta: FloatArray) -> FloatArray:
+        return Binomial().unit_deviance(observed(y), _logits(MatchedSets(y, eta, np.ones(len(y)))))
+
+    def loglike(self, y: ResponseArray, eta: FloatArray, weights: FloatArray, scale: float = 1.0) -> float:
+        return MatchedSets(y, eta, weights).loglike
+
+    def quadratic(self, y: ResponseArray, eta: FloatArray, weights: FloatArray) -> Quadratic:
+        sets = MatchedSets(y, eta, weights)
+        variances = np.maximum(sets.case * sets.control, _LEAST_CHANCE)
+        return _OverMatchedSets(
+            weights * variances,
+            sets.residuals / variances,
+            weights * variances,
+            known_scale=1.0,
+            longest_step=LONGEST_STEP,
+            sets=sets,
+        )
+
+    def latent_normal(
+        self, y: ResponseArray, eta: FloatArray, null: FloatArray, weights: FloatArray
+    ) -> LatentNormal:
+        """The probit of two classes, cut so that each row has its chance within its set at η."""
+        probit = Binomial().latent_normal(observed(y), eta, null, np.ones(len(y)))
+        sets = MatchedSets(y, eta, weights)
+        cuts, is_mixed = eta - _logits(sets), (sets.case > 0) & (sets.control > 0)
+        lower, upper = probit.lower + cuts, probit.upper + cuts
+        return probit._replace(
+            lower=np.where(is_mixed, lower, -np.inf),
+            upper=np.where(is_mixed, upper, np.inf),
+            precision=probit.precision * weights,
+        )
+
+    def advice(self, y: ResponseArray, eta: FloatArray, weights: FloatArray, terms: TermEffects) -> list[str]:
+        return []
+
+    def _expected(self, y: ResponseArray, eta: FloatArray, weights: FloatArray) -> FloatArray:
+        return MatchedSets(y, eta, weights).case
+
+
+def _logits(sets: MatchedSets) -> FloatArray:
+    logits = np.log(np.maximum(sets.case, _LEAST_CHANCE) / np.maximum(sets.control, _LEAST_CHANCE))
+    return np.clip(logits, -LARGEST_LOGIT, LARGEST_LOGIT)
