@@ -39,6 +39,7 @@ def screen(
     formula: Any,
     data: Any,
     *,
+    candidates: Any = None,
     method: str = "ncrs",
     keep: int | None = None,
     threshold: float | None = None,
@@ -60,8 +61,10 @@ def screen(
         response is adjusted for the ordinary terms. Or the response itself, with the columns as `data`.
     data : DataFrame, mapping or matrix
         A pandas, polars or Dask frame, a pyarrow table, an AnnData or xarray object, or a dict of arrays.
-        Beside a response, also a PLINK file from ``bed_reader.open_bed``, or a numpy, memory-mapped, scipy
+        Beside a response, also the path of a PLINK ``.bed`` file, or a numpy, memory-mapped, scipy
         sparse, zarr, h5py or Dask matrix, whose columns are labelled 0, 1, 2, …
+    candidates : DataFrame, matrix or path, optional
+        As in `fit`.
     method : {"ncrs", "sis", "nis", "sirs", "crsis", "dcsis", "iterative"}
         The first six score each column alone. "iterative" also finds columns that matter only beside
         others, and resists outliers in the response.
@@ -117,6 +120,7 @@ def screen(
         environment=capture_environment(1),
         n_jobs=n_jobs,
         groups=groups,
+        candidates=candidates,
     )
 
     def run(presume_finite: bool) -> tuple[Design, Screening]:
@@ -153,6 +157,7 @@ def fit(
     formula: Any,
     data: Any,
     *,
+    candidates: Any = None,
     screen: str | ScreeningResults | None = "iterative",
     keep: int | None = None,
     size: int | None = None,
@@ -184,6 +189,10 @@ def fit(
         ``s()`` or the dot; ordinary terms are always in. Or the response itself, with the columns as `data`.
     data : DataFrame, mapping or matrix
         As for `screen`.
+    candidates : DataFrame, matrix or path, optional
+        The columns for which the dot stands, if they are not in `data`: any container, or a ``.bed`` file.
+        Its rows are matched to the index of `data` by label, and the summary counts those without a partner.
+        A container without row labels must have the rows of `data`, in their order.
     screen : str, ScreeningResults or None
         A `method` of `screen`, the result of an earlier call, or None to send every candidate on.
     keep : int, optional
@@ -288,6 +297,7 @@ def fit(
         environment=environment,
         n_jobs=n_jobs,
         groups=groups,
+        candidates=candidates,
     )
     family, screening, threshold = design.family.name, None, None
     if isinstance(screen, ScreeningResults):

@@ -3,9 +3,13 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+# Packages whose frames can stand between the user's line and plam's.
+_GO_BETWEENS = ("contextlib", "functools", "joblib", "sklearn")
 
 
 class PlamError(ValueError):
@@ -92,8 +96,24 @@ class SeparationWarning(PlamWarning):
 
 def warn(message: str, category: type[PlamWarning]) -> None:
     """Issue a warning that points at the caller's own line, however deep it arose."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and _is_library(frame):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def _is_library(frame: FrameType) -> bool:
+    package = str(frame.f_globals.get("__name__")).partition(".")[0]
+    return frame.f_code.co_filename.startswith(_PACKAGE) or package in _GO_BETWEENS
+
+
+@contextmanager
+def reading(subject: str, advice: str = "", errors: type[Exception] = Exception) -> Iterator[None]:
+    """Meanwhile, another library's failure to deliver the data is a `PlamError`."""
+    try:
+        yield
+    except (PlamError, MemoryError, Warning):
+        raise
+    except errors as error:
+        cause = f"{type(error).__name__}: {str(error).strip()}"
+        raise PlamError(f"{subject} cannot be read ({cause}). {advice}".strip()) from error

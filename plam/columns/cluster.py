@@ -12,8 +12,8 @@ import numpy as np
 from dask.base import get_scheduler
 from dask.delayed import delayed
 
-from plam.columns.matrices import accept, is_dask, is_sparse
-from plam.exceptions import PlamError
+from plam.columns.matrices import accept, as_dense, is_dask, is_sparse
+from plam.exceptions import PlamError, reading
 from plam.runtime import progress as bars
 from plam.runtime import regimes
 from plam.runtime.threads import worker_count
@@ -27,20 +27,17 @@ def side_by_side(matrices: Sequence[Any]) -> Any:
 
 def with_known_chunks(array: Any) -> Any:
     """The array or, if its chunks are of unknown size, one that has measured them. That takes a pass."""
-    return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
+    with reading("The Dask array", errors=OSError):
+        return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
 
 
 def gathered(array: Any) -> Any:
     """A small array in memory, since a fit would compute its chunks many times. A cluster's stays there."""
     if not 0 < array.nbytes <= regimes.COMPUTED_BYTES or _client_of([array]) is not None:
         return array
-    return np.hstack(
-        [_dense(accept(chunk)) for chunk in dask.compute(*_with_whole_columns(array).to_delayed()[0])]
-    )
-
-
-def _dense(chunk: Any) -> Any:
-    return chunk.toarray() if is_sparse(chunk) else chunk
+    with reading("The Dask array", errors=OSError):
+        chunks = dask.compute(*_with_whole_columns(array).to_delayed()[0])
+    return np.hstack([as_dense(accept(chunk)) for chunk in chunks])
 
 
 def _with_whole_columns(array: Any) -> Any:
@@ -79,7 +76,10 @@ def run_on_chunks(
     shared = delayed(functools.partial(_identity, function))()
     tasks = [delayed(_call)(shared, chunks[i], *extra) for i, extra in arguments.items()]
     options: dict[str, Any] = {} if n_jobs is None else {"num_workers": worker_count(n_jobs)}
-    with bars.counter(total=len(tasks), description=description, show=progress) as step:
+    with (
+        reading("The Dask array", errors=OSError),
+        bars.counter(total=len(tasks), description=description, show=progress) as step,
+    ):
         if (client := _client_of(tasks)) is not None:
             return _gather(client, tasks, step)
         keys = {task.key for task in tasks}

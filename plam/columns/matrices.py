@@ -46,6 +46,11 @@ def accept(matrix: Any) -> Any:
     return matrix.tocsc() if is_sparse(matrix) else matrix
 
 
+def as_dense(block: Any) -> np.ndarray:
+    """A block of a dense or sparse matrix as an ndarray."""
+    return block.toarray() if is_sparse(block) else block
+
+
 def _unmasked(matrix: Any) -> np.ndarray:
     if np.any(getattr(matrix, "_mask", False)) and matrix.dtype.kind in "biuf":
         return np.where(matrix.mask, np.nan, matrix.data)

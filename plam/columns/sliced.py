@@ -3,12 +3,15 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from plam.columns.indexing import Selection, positions_of
-from plam.columns.matrices import accept, is_sparse
+from plam._typing import BoolArray, IntArray
+from plam.columns.indexing import Selection, compact, indexer, positions_of
+from plam.columns.matrices import accept, as_dense, is_dask, is_sparse
+from plam.exceptions import reading
 from plam.runtime.progress import track
 from plam.runtime.threads import ordered_map, worker_count
 
@@ -19,25 +22,83 @@ _LARGEST_READ = 2**26
 # Columns up to this far apart are read together.
 _NEAR = 16
 # What bed-reader gives for a missing genotype among 8-bit integers.
-_MISSING = -127
+MISSING_GENOTYPE = -127
+_STAYS_OPEN = "Its file must be whole, and stay open and in place while the results read it."
 
 
+@dataclass(frozen=True, eq=False)
 class BedMatrix:
-    """The genotypes of bed-reader's `open_bed`, as counts of an allele with NaN for a gap."""
+    """The genotypes of bed-reader's `open_bed`, as counts of an allele with NaN for a gap.
 
-    ndim, dtype = 2, np.dtype(np.float32)
+    Attributes
+    ----------
+    people, swapped
+        The rows to read, and the variants whose other allele is counted. By default all, and none.
+    """
 
-    def __init__(self, bed: Any) -> None:
-        self._bed, self.shape = bed, tuple(bed.shape)
+    bed: Any
+    people: IntArray | None = None
+    swapped: BoolArray | None = None
+
+    ndim = 2
+    dtype = np.dtype(np.float32)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.bed.iid_count if self.people is None else len(self.people), self.bed.sid_count
+
+    def turned(self, swapped: BoolArray) -> "BedMatrix":
+        """With the other allele counted in these variants."""
+        return replace(self, swapped=swapped)
 
     def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
+        rows = index[0] if self.people is None else self.people[index[0]]
         columns = np.arange(*index[1].indices(self.shape[1]))
-        counts = self._bed.read((index[0], columns), dtype="int8", order="F", num_threads=1)
-        if counts.min(initial=0) != _MISSING:
+        counts = self.bed.read((rows, columns), dtype="int8", order="F", num_threads=1)
+        if self.swapped is not None:
+            np.subtract(2, counts, out=counts, where=self.swapped[columns] & (counts >= 0))
+        if counts.min(initial=0) != MISSING_GENOTYPE:
             return counts
         values = counts.astype(np.float32)
-        np.copyto(values, np.nan, where=counts == _MISSING)
+        np.copyto(values, np.nan, where=counts == MISSING_GENOTYPE)
         return values
+
+
+class _Rows:
+    """Chosen rows of a matrix on disk."""
+
+    ndim = 2
+
+    def __init__(self, matrix: Any, rows: IntArray) -> None:
+        self._matrix, self._rows = matrix, rows
+        self.shape, self.dtype = (len(rows), matrix.shape[1]), matrix.dtype
+        self.chunks = (len(rows), _stored_width(matrix))
+
+    def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
+        # Whole columns are read, and may be far taller than these rows.
+        start, stop, _ = index[1].indices(self.shape[1])
+        step, rows = _read_width(self._matrix), self._rows[index[0]]
+        strips = (self._matrix[:, j : min(j + step, stop)] for j in range(start, max(stop, start + 1), step))
+        return np.hstack([as_dense(accept(strip)[rows]) for strip in strips])
+
+
+def at_rows(matrix: Any, rows: IntArray) -> Any:
+    """These rows of any matrix. One in memory is copied unless they are adjacent, and the others stay put."""
+    if isinstance(matrix, BedMatrix):
+        return replace(matrix, people=rows)
+    if is_sparse(matrix):
+        return matrix[rows]
+    if is_dask(matrix):
+        from plam.columns.cluster import side_by_side
+
+        return side_by_side([matrix])[rows]
+    if isinstance(matrix, np.ndarray) and (isinstance(compact(rows), range) or not _is_mapped(matrix)):
+        return matrix[indexer(compact(rows))]
+    return _Rows(matrix, rows)
+
+
+def _is_mapped(array: Any) -> bool:
+    return isinstance(array, np.memmap) or (isinstance(array, np.ndarray) and _is_mapped(array.base))
 
 
 class Sliced:
@@ -54,16 +115,10 @@ class Sliced:
         self.dtype = np.result_type(*(matrix.dtype for matrix in matrices))
         self._chunks, widths = [], [0]
         for matrix in matrices:
-            step, width = self._step(matrix), matrix.shape[1]
+            step, width = _read_width(matrix), matrix.shape[1]
             self._chunks += [(matrix, start) for start in range(0, width, step)]
             widths += [min(step, width - start) for start in range(0, width, step)]
         self.edges = np.cumsum(widths)
-
-    def _step(self, matrix: Any) -> int:
-        n, stored = max(self.shape[0], 1), _stored_width(matrix)
-        if n * stored > _LARGEST_READ:
-            return max(_LARGEST_READ // n, 1)
-        return max(_READ_SIZE // (n * stored), 1) * stored
 
     def run_on_chunks(
         self,
@@ -78,7 +133,9 @@ class Sliced:
 
         def run(chunk: int) -> Any:
             columns, *rest = arguments[chunk]
-            return function(*self._read(chunk, columns), *rest)
+            with reading("The matrix", _STAYS_OPEN):
+                held = self._read(chunk, columns)
+            return function(*held, *rest)
 
         workers = max(min(worker_count(n_jobs), len(arguments)), 1)
         with closing(ordered_map(run, arguments, workers)) as results:
@@ -92,10 +149,16 @@ class Sliced:
         wanted = np.unique(columns)
         cuts = [0, *(np.flatnonzero(np.diff(wanted) > max(_NEAR, _stored_width(matrix))) + 1), len(wanted)]
         spans = [range(wanted[start], wanted[stop - 1] + 1) for start, stop in itertools.pairwise(cuts)]
-        parts = [accept(matrix[:, first + span.start : first + span.stop]) for span in spans]
+        dense = [as_dense(accept(matrix[:, first + span.start : first + span.stop])) for span in spans]
         held = np.concatenate([positions_of(span) for span in spans])
-        dense = [part.toarray() if is_sparse(part) else part for part in parts]
         return dense[0] if len(dense) == 1 else np.hstack(dense), held.searchsorted(columns)
+
+
+def _read_width(matrix: Any) -> int:
+    n, stored = max(matrix.shape[0], 1), _stored_width(matrix)
+    if n * stored > _LARGEST_READ:
+        return max(_LARGEST_READ // n, 1)
+    return max(_READ_SIZE // (n * stored), 1) * stored
 
 
 def _stored_width(matrix: Any) -> int:

@@ -1,7 +1,7 @@
 """From a formula and data to a design."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,11 @@ from plam.design.candidate_spec import list_candidates
 from plam.design.candidates import learn_candidates
 from plam.design.design import Design, DesignSpec, learn_inputs, sources_of
 from plam.design.dot import check_dot_function, dot_columns
-from plam.design.encoder import Reader, read_side_column
 from plam.design.inputs import FILLS
 from plam.design.missing import mask_rows
 from plam.design.raw_columns import flag_row_numbers, read_raw_columns
-from plam.design.response import code_response
+from plam.design.response import code_response, naming_gap_codes
+from plam.design.side_columns import Side, read_side
 from plam.design.survival import check_comparable, code_matched, code_survival
 from plam.exceptions import PlamError
 from plam.families import Family, for_response
@@ -28,6 +28,7 @@ from plam.formula.rank import full_rank, require_rows
 from plam.formula.requests import Request, checked_k
 from plam.formula.variables import (
     check_levels,
+    flag_lookalikes,
     flag_plain_product,
     flag_row_dependence,
     learn_variable,
@@ -36,20 +37,13 @@ from plam.formula.variables import (
 from plam.runtime.limits import within_memory
 from plam.runtime.wording import as_term, count, quote
 from plam.tables.containers import Table
-from plam.tables.foreign import as_pandas
+from plam.tables.gap_codes import missing_genotypes
+from plam.tables.loci import Variants
 from plam.tables.notes import DataNotes
-from plam.tables.values import read_labels, read_numbers
+from plam.tables.values import read_labels
 
 # An intercept, a term and a variance between groups need one each.
 _FEWEST_GROUPS = 3
-
-
-class _Side(NamedTuple):
-    """Weights, an offset or groups, and the position of the column that holds them, if one does."""
-
-    label: Any
-    values: Any
-    position: int | None
 
 
 @within_memory()
@@ -65,6 +59,7 @@ def build_design(
     environment: Environment,
     n_jobs: int | None = 1,
     groups: Any = None,
+    candidates: Any = None,
     presume_finite: bool = False,
 ) -> Design:
     """Read, check and encode the data of a model. `formula` is a string, or y when `data` is X.
@@ -76,7 +71,7 @@ def build_design(
         raise PlamError(f'missing must be "drop", "raise", "impute" or "low", not {quote(missing)}.')
     report = DataNotes()
     takes_times = isinstance(family.support, EventTimes)
-    call = read_call(formula, data, checked_k(k), environment, report, takes_times)
+    call = read_call(formula, data, candidates, checked_k(k), environment, report, takes_times)
     table, parsed = call.table, call.formula
     family = for_response(family, parsed.event is not None, bool(parsed.strata))
     if parsed.strata_span is not None and not isinstance(family.support, EventTimes):
@@ -85,8 +80,9 @@ def build_design(
             'controls, with family="binomial". Otherwise write C(g), or pass groups=.'
         )
     require_rows(len(table.index), 1, ())
-    weighting, shift = _read_weights(weights, table), _read_side(offset, "offset", table)
-    grouping = _read_side(groups, "groups", table, read_labels)
+    weighting = None if weights is None else _checked_weights(read_side(weights, "weights", table), table)
+    shift = None if offset is None else read_side(offset, "offset", table)
+    grouping = None if groups is None else read_side(groups, "groups", table, read_labels)
     sides = [side for side in (weighting, shift, grouping) if side is not None]
     outcome = {
         source: call.read(source)
@@ -116,13 +112,17 @@ def build_design(
     outcome = {source: values[rows] for source, values in outcome.items()}
     name, event, survival = str(parsed.response.label), None, None
     row_weights = np.ones(len(rows)) if weighting is None else weighting.values[rows]
-    if parsed.event is not None:
-        response, survival = code_survival(parsed, outcome, grouping is not None, report)
-    elif parsed.strata:
-        response, event, survival = code_matched(parsed, outcome, row_weights, report)
-    else:
-        observed = standardise(parsed.response.learn(outcome)[0], parsed.response, outcome)
-        response, event = code_response(observed, parsed.response, family, weighted=weighting is not None)
+    for source in sources_of(parsed.strata):
+        if isinstance(values := outcome[source], pd.Categorical):
+            flag_lookalikes(values.remove_unused_categories().categories.tolist(), source.label, report)
+    with naming_gap_codes(parsed.response, outcome, report):
+        if parsed.event is not None:
+            response, survival = code_survival(parsed, outcome, grouping is not None, report)
+        elif parsed.strata:
+            response, event, survival = code_matched(parsed, outcome, row_weights, report)
+        else:
+            observed = standardise(parsed.response.learn(outcome)[0], parsed.response, outcome)
+            response, event = code_response(observed, parsed.response, family, weighted=weighting is not None)
 
     columns = {source: values[rows] for source, values in columns.items()}
     inputs, filled = learn_inputs(columns, missing)
@@ -141,16 +141,19 @@ def build_design(
     candidate_spec = list_candidates(
         table, raw, parsed, written, list(zip(requests, computed, strict=True)), learnt
     )
-    candidates = learn_candidates(candidate_spec, raw, gappy, computed, learnt, missing, n_jobs)
+    learnt_candidates = learn_candidates(candidate_spec, raw, gappy, computed, learnt, missing, n_jobs)
     if candidate_spec.through is not None:
-        check_dot_function(candidate_spec.through, candidates, n_jobs)
+        check_dot_function(candidate_spec.through, learnt_candidates, n_jobs)
     if parsed.dot is not None and len(candidate_spec.labels) == 0:
         report.alert("The dot stands for no column: the data have none besides those already used.")
     flag_row_numbers(raw, table, set(written), report)
+    if message := missing_genotypes(raw.numeric, candidate_spec.labels):
+        report.alert(message)
+    row_groups = None if grouping is None else _checked_groups(grouping, rows, report)
     offset_source = (
         Source(offset) if offset is not None and pd.api.types.is_scalar(offset) else offset is not None
     )
-    width = (table.width or len(table.labels)) if call.arrays else None
+    width = table.width if call.arrays or table.is_numbered else None
     if shift is not None:
         family.support.check_offset(shift.values[rows], family.name)
     if presume_finite and report.has_warnings:
@@ -166,42 +169,36 @@ def build_design(
         weights=row_weights,
         offset=np.zeros(len(rows)) if shift is None else shift.values[rows],
         index=table.index if len(rows) == len(table.index) else table.index[rows],
-        rows=rows,
+        rows=rows if table.origin is None else table.origin.kept[rows],
         fixed=fixed,
         fixed_terms=ordinary.describe(),
-        candidates=candidates,
+        candidates=learnt_candidates,
         notes=tuple(report.notes),
         _spec=DesignSpec(parsed.terms, expressions, candidate_spec, gappy, missing, offset_source, width),
         _raw=raw,
         _columns=columns,
         _inputs=inputs,
         _ordinary=ordinary,
-        groups=None if grouping is None else _checked_groups(grouping, rows),
+        groups=row_groups,
         dropped=dropped,
         survival=survival,
-        loci=None if table.loci is None else table.loci.take(raw.positions[raw.positions < table.width]),
+        variants=_variants_in_use(table, raw.positions, [*columns, *outcome], sides),
+        rows_given=len(table.index if table.origin is None else table.origin.index),
     )
 
 
-def _read_side(given: Any, name: str, table: Table, read: Reader = read_numbers) -> _Side | None:
-    if given is None:
+def _variants_in_use(
+    table: Table, positions: IntArray, sources: list[Source], sides: list[Side]
+) -> Variants | None:
+    if table.variants is None:
         return None
-    given = as_pandas(given)
-    label, values = read_side_column(given, name, table, read)
-    if pd.api.types.is_scalar(given):
-        return _Side(label, values, table.find(given))
-    # weights=data["w"] uses the column as surely as weights="w" does.
-    position = table.find(given.name) if isinstance(given, pd.Series) and table.is_labelled else None
-    if position is not None and not pd.Series(table.align(given, name)).equals(
-        pd.Series(table.column(position))
-    ):
-        position = None
-    return _Side(label, values, position)
+    named = [*(table.find(source.label, True) for source in sources), *(side.position for side in sides)]
+    used = np.union1d(positions, np.array([j for j in named if j is not None], np.intp))
+    return table.variants.take(used[used < table.width])
 
 
-def _read_weights(given: Any, table: Table) -> _Side | None:
-    side = _read_side(given, "weights", table)
-    if side is not None and (negative := side.values < 0).any():
+def _checked_weights(side: Side, table: Table) -> Side:
+    if (negative := side.values < 0).any():
         raise PlamError(
             f"Weights cannot be negative, but {quote(side.label)} is in {count(int(negative.sum()), 'row')}, "
             f"first in row {quote(table.index[negative.argmax()])}. Give a row weight 0 to leave it out."
@@ -209,7 +206,7 @@ def _read_weights(given: Any, table: Table) -> _Side | None:
     return side
 
 
-def _checked_groups(side: _Side, rows: IntArray) -> pd.Categorical:
+def _checked_groups(side: Side, rows: IntArray, report: DataNotes) -> pd.Categorical:
     groups = side.values[rows].remove_unused_categories()
     if len(groups.categories) < _FEWEST_GROUPS:
         raise PlamError(
@@ -217,6 +214,7 @@ def _checked_groups(side: _Side, rows: IntArray) -> pd.Categorical:
             f"groups needs at least {_FEWEST_GROUPS}. Adjust for so few as an ordinary term: "
             f"C({as_term(side.label)})."
         )
+    flag_lookalikes(groups.categories.tolist(), side.label, report)
     return groups
 
 
@@ -238,7 +236,7 @@ def _split_requests(call: Call) -> tuple[dict[int, Request], list[Request]]:
     return plain, others
 
 
-def _raw_positions(call: Call, written: dict[int, Request], sides: list[_Side]) -> IntArray:
+def _raw_positions(call: Call, written: dict[int, Request], sides: list[Side]) -> IntArray:
     table, formula = call.table, call.formula
     chosen = np.zeros(len(table.labels), bool)
     if formula.dot is not None:

@@ -30,7 +30,7 @@ from plam.formula.rank import full_rank
 from plam.formula.syntax import OrdinaryTerm
 from plam.formula.variables import Sources, Variable, learn_variable
 from plam.runtime.folds import stratified_folds
-from plam.tables.loci import Loci
+from plam.tables.loci import Variants
 from plam.tables.values import Values, categorical, gaps_in
 
 
@@ -44,7 +44,7 @@ class DesignSpec:
     gappy: IntArray
     missing: str
     offset: Source | bool  # the column that holds it, or whether there is one
-    width: int | None  # of X, in the array form
+    width: int | None  # of X in the array form, or of candidates without labels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,8 +74,10 @@ class Design:
         For a time to an event or matched sets, what it takes to read `response`.
     row_map
         Makes the rows independent. A fit sets it from `groups`.
-    loci
-        Of the first candidates, those that came from a PLINK file.
+    variants
+        The columns in use that came from a PLINK file.
+    rows_given
+        How many rows the caller's data had, including those not in use.
     """
 
     formula: str
@@ -101,7 +103,8 @@ class Design:
     dropped: Dropped | None = None
     survival: Survival | None = None
     row_map: RowMap = INDEPENDENT
-    loci: Loci | None = None
+    variants: Variants | None = None
+    rows_given: int = 0
 
     def folds(self, count: int, generator: np.random.Generator, strata: FloatArray | None = None) -> IntArray:
         """A fold for each row. Folds hold whole `unit_codes`, and are alike in `strata` or the response."""
@@ -136,17 +139,13 @@ class Design:
         return self.candidates.merged(self.row_map) if self.row_map.merges_rows else self.candidates
 
     @property
-    def rows_given(self) -> int:
-        """How many rows the caller's data had, including those not in use."""
-        return self._raw.matrices[0].shape[0]
-
-    @property
     def table_positions(self) -> tuple[IntArray, int | None]:
         """Each candidate's column in the caller's data, expressions after all; and the array form's width."""
         origin, columns = self._spec.candidate_spec.origin, self._raw.positions
         positions = columns.max(initial=0) - origin
         positions[origin >= 0] = columns[origin[origin >= 0]]
-        return positions, self._spec.width
+        width = self._spec.width
+        return positions, width if width is not None and positions.max(initial=0) < width else None
 
     def subset(self, rows: IntArray) -> "Design":
         """These rows, with fill values, transforms and levels learnt from them alone.
@@ -221,9 +220,14 @@ class Design:
         inputs = tuple(known[source] for source in dict.fromkeys(sources))
         layout = None
         if spec.width is not None:
-            places = self._raw.positions[self._origins(positions)]
-            by_source = dict(zip(sources, places.tolist(), strict=True))
-            layout = Layout(spec.width, tuple(by_source[item.source] for item in inputs))
+            # An input that is not a column of X, or not a candidate as it stands, has only its label.
+            origins = self._origins(positions)
+            places = {
+                variable.expression.sources[0]: int(self._raw.positions[origin])
+                for variable, origin in zip(variables, origins, strict=True)
+                if origin >= 0 and self._raw.positions[origin] < spec.width
+            }
+            layout = Layout(spec.width, tuple(places.get(item.source, -1) for item in inputs))
         return Encoder(inputs, self._ordinary, variables, spec.offset, layout)
 
     def wide_encoder(self, positions: IntArray) -> WideEncoder:

@@ -18,20 +18,19 @@ _TRIED = 4
 
 def dot_columns(table: Table, dot: Request) -> BoolArray:
     """The table's columns that the dot may cover."""
+    chosen = np.zeros(len(table.labels), bool)
     if dot.among is None:
-        covered = slice(None if table.matrix is None else table.width)
-        table.refuse_duplicate_labels(covered)
-        chosen = np.zeros(len(table.labels), bool)
-        chosen[covered] = True
+        table.refuse_duplicate_labels(slice(table.width))
+        chosen[: table.width] = True
         return chosen
     wanted = object_index(dot.among)
-    chosen = np.array(table.labels.isin(wanted))
-    table.refuse_duplicate_labels(chosen)
-    if len(absent := wanted[~wanted.isin(table.labels[chosen])]):
+    places = table.find_candidates(wanted)
+    if len(absent := wanted[places < 0]):
         raise PlamError(
             f"among= lists {count(len(absent), 'label')} that the data lack: {listing(absent)}. "
-            f"{explain_absence(absent[0], table)} Keep those present with data.columns.intersection(labels)."
+            f"{explain_absence(absent[0], table)} {table.advice('present labels')}."
         )
+    chosen[places] = True
     return chosen
 
 

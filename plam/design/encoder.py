@@ -1,7 +1,6 @@
 """Encoding new data as the training rows were."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 from plam._typing import BoolArray, FloatArray
 from plam.design.inputs import Input
 from plam.design.serialisation import Layout, restore, to_record
+from plam.design.side_columns import read_side
 from plam.exceptions import PlamError
 from plam.formula.environment import Environment
 from plam.formula.expressions import Source
@@ -17,14 +17,10 @@ from plam.formula.ordinary import Ordinary
 from plam.formula.variables import Variable
 from plam.runtime.wording import count, quote
 from plam.tables.containers import Table, read_vector
-from plam.tables.foreign import as_pandas
 from plam.tables.misread import explain_absence
-from plam.tables.opening import matrix_table, named_table
+from plam.tables.opening import open_table
 from plam.tables.plain import MALFORMED
-from plam.tables.values import gaps_in, read_labels, read_numbers, refuse_infinities
-
-# Reads a column, given it and its label.
-Reader = Callable[[Any, Any], Any]
+from plam.tables.values import gaps_in, read_labels, refuse_infinities
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +32,17 @@ class Encoded:
     offset: FloatArray
     index: pd.Index
     complete: BoolArray
+
+    def on_given_rows(self, table: Table) -> "Encoded":
+        """With an incomplete row for each row of the data that had no partner among the candidates."""
+        if table.origin is None:
+            return self
+        fixed, values, offset, complete = (
+            table.on_given_rows(each, 0) for each in (self.fixed, self.values, self.offset, self.complete)
+        )
+        return replace(
+            self, fixed=fixed, values=values, offset=offset, index=table.origin.index, complete=complete
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +61,13 @@ class Encoder:
         `environment` supplies the caller's functions to a model that was stored without them.
         `offset` (a column name, a Series or an array) takes the place of the model's own.
         """
-        return self.encode_table(*self.locate(data), environment, offset)
+        table = self.open(data)
+        return self.encode_table(table, self.locate(table), environment, offset).on_given_rows(table)
 
     def encode_table(
         self, table: Table, places: list[int], environment: Environment | None, offset: Any
     ) -> Encoded:
-        """`encode`, given what `locate` found."""
+        """The table's own rows, given what `locate` found."""
         n = len(table.index)
         columns = {
             item.source: item.filled(item.read(raw))
@@ -105,35 +113,45 @@ class Encoder:
         except MALFORMED as error:
             raise PlamError(f"The stored encoder is damaged ({type(error).__name__}: {error}).") from None
 
-    def locate(self, data: Any) -> tuple[Table, list[int]]:
-        """The table, and the position of each input in it."""
+    @property
+    def named_labels(self) -> list[Any]:
+        """Of the columns that ordinary terms read, or candidates that combine several."""
+        variables = [*self.ordinary.variables, *(v for v in self.candidates if len(v.expression.sources) > 1)]
+        return [source.label for variable in variables for source in variable.expression.sources]
+
+    def open(self, data: Any) -> Table:
+        """New data as a table. One dimension is a row, unless X was a single column."""
+        is_column = self.layout is not None and self.layout.width == 1
+        table = open_table(data, one_row=not is_column)
+        if is_column and len(getattr(data, "shape", ())) == 1 and table.width == 1:
+            return replace(table, is_numbered=True)
+        return table
+
+    def locate(self, table: Table) -> list[int]:
+        """The position of each input in the table."""
         layout, labels = self.layout, [item.source.label for item in self.inputs]
-        if len(getattr(data, "shape", ())) == 1 and isinstance(data := as_pandas(data), pd.Series):
-            # A Series is one row, unless the model was fitted on a single column of X.
-            column = layout is not None and layout.width == 1
-            data = data.to_frame(*labels[:1]) if column else data.to_frame().T
-        table = named_table(data)
-        if table is not None and table.is_labelled:
-            places = [table.find(label) for label in labels]
-            if None not in places:
-                return table, [place for place in places if place is not None]
-            # The columns of a bare array have no names to go by.
-            if layout is None or tuple(labels) != layout.places or len(table.labels) != layout.width:
-                cause = explain_absence(labels[places.index(None)], table)
-                raise PlamError(f"The model needs a column that is absent. {cause}")
-        elif layout is None:
+        if layout is not None and table.is_numbered and table.width != layout.width:
             raise PlamError(
-                f"A model fitted with a formula needs data with named columns, not {type(data).__name__}. "
-                "Pass a DataFrame or a dictionary of columns."
-            )
-        else:
-            table = table or matrix_table(data, one_row=layout.width > 1)
-        if len(table.labels) != layout.width:
-            raise PlamError(
-                f"X has {count(len(table.labels), 'column')}, but the model was fitted on {layout.width:,}. "
+                f"X has {count(table.width, 'column')}, but the model was fitted on {layout.width:,}. "
                 "Pass the same columns, in the same order."
             )
-        return table, list(layout.places)
+        if not table.is_labelled:
+            if layout is None or -1 in layout.places:
+                raise PlamError(
+                    "A model fitted with a formula needs data with named columns, not a bare array. Pass a "
+                    "DataFrame or a dictionary of columns."
+                )
+            return list(layout.places)
+        named = self.named_labels
+        places = [table.find(label, is_candidate=label not in named) for label in labels]
+        if None not in places:
+            return [place for place in places if place is not None]
+        # The columns of a bare array have no names to go by.
+        if layout is None or tuple(labels) != layout.places or len(table.labels) != layout.width:
+            raise PlamError(
+                f"The model needs a column that is absent. {_absence(labels[places.index(None)], table)}"
+            )
+        return list(layout.places)
 
     def _offsets(self, table: Table, given: Any) -> FloatArray:
         if self.offset is False:
@@ -143,19 +161,15 @@ class Encoder:
         if given is None and not isinstance(self.offset, Source):
             raise PlamError("The model was fitted with an offset, so new data need one too: pass offset=.")
         given = self.offset.label if given is None and isinstance(self.offset, Source) else given
-        label, offsets = read_side_column(given, "offset", table)
+        label, offsets, _ = read_side(given, "offset", table)
         refuse_infinities(offsets, label)
         return offsets
 
 
-def read_side_column(given: Any, name: str, table: Table, read: Reader = read_numbers) -> tuple[Any, Any]:
-    """Weights, an offset or groups, from a column name, a Series or an array; and what to call them."""
-    if not pd.api.types.is_scalar(given):
-        return name, read(table.align(given, name), name)
-    position = table.find(given) if table.is_labelled else None
-    if position is None:
-        raise PlamError(
-            f"{name}= takes a column name, a Series or an array with one value a row. "
-            + explain_absence(given, table)
-        )
-    return given, read(table.column(position), given)
+def _absence(label: Any, table: Table) -> str:
+    if table.library != "bed_reader" or table.origin is not None:
+        return explain_absence(label, table)
+    return (
+        f"The PLINK file has no variant {quote(label)}. If that is a variant, average=True can do without a "
+        "few. If it is a covariate, pass a table of those as data, and the file as candidates=."
+    )

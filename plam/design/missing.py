@@ -149,7 +149,9 @@ def _survey(
         return raw, by_column
     if gaps is not None:
         if gaps.infinite.any():
-            raise infinite_columns(table.labels[raw.positions[:width][gaps.infinite]])
+            raise infinite_columns(
+                table.labels[raw.positions[:width][gaps.infinite]], table.advice("infinite as missing")
+            )
         by_column[:width] = gaps.missing
         by_row += gaps.row_missing
     by_column[width:] = (raw.codes < 0).sum(axis=0)

@@ -13,10 +13,10 @@ from plam.exceptions import PlamError
 from plam.formula.variables import check_levels, is_identifier
 from plam.runtime.wording import as_term, count, listing, quote
 from plam.tables.containers import Table
+from plam.tables.joining import EDGE
 from plam.tables.notes import DataNotes
 from plam.tables.strings import are_dates
 
-_EDGE = 25  # columns at each end of a frame, where a row number would have been put
 _ROW_NAMES = re.compile(r"(index|level_0|id|row|row[._ ]?(id|names?|number|nr|no)|x|\.\.\.1|)", re.IGNORECASE)
 
 
@@ -104,9 +104,9 @@ def _why_unusable(values: Any, written: bool) -> str | None:
 def flag_row_numbers(raw: RawColumns, table: Table, written: set[int], report: DataNotes) -> None:
     """Warn of a column under the dot that only numbers the rows."""
     rows, width = raw.rows, raw.numeric.shape[1]
-    if table.matrix is not None or width == 0:
+    if not isinstance(table.parts[0], pd.DataFrame) or width == 0:
         return
-    edges = np.union1d(np.arange(min(_EDGE, width)), np.arange(max(width - _EDGE, 0), width))
+    edges = np.union1d(np.arange(min(EDGE, width)), np.arange(max(width - EDGE, 0), width))
     values = raw.numeric.take(edges)
     suspects = []
     for i in np.flatnonzero((values == np.round(values)).all(axis=0)):

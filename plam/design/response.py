@@ -1,5 +1,7 @@
 """The response, checked against its family."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,27 @@ from plam.exceptions import PlamError
 from plam.families import Family
 from plam.families.supports import Classes, Proportions
 from plam.formula.expressions import Expression
+from plam.formula.variables import Sources
 from plam.runtime import limits
 from plam.runtime.wording import as_term, count, listing, quote
+from plam.tables.gap_codes import WAY_OUT, gap_codes
+from plam.tables.notes import DataNotes
 from plam.tables.strings import lookalike_levels
 from plam.tables.values import Values, as_numbers, is_boolean, read_labels
+
+
+@contextmanager
+def naming_gap_codes(response: Expression, columns: Sources, report: DataNotes) -> Iterator[None]:
+    """Warn of codes for a gap in the response. If it is refused meanwhile, the error names them first."""
+    numeric = [source for source in response.sources if isinstance(columns[source], np.ndarray)]
+    if fact := " ".join(filter(None, (gap_codes(source.label, columns[source]) for source in numeric))):
+        report.alert(fact, WAY_OUT)
+    try:
+        yield
+    except PlamError as error:
+        if not fact:
+            raise
+        raise PlamError(f"{fact} {WAY_OUT} {error}") from None
 
 
 def code_response(

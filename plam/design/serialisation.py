@@ -17,7 +17,7 @@ from plam.tables.plain import from_plain, is_plain, to_plain
 
 
 class Layout(NamedTuple):
-    """For a model fitted on arrays: the width of X, and the column of it that each input is."""
+    """For a model fitted on arrays: the width of X, and the column of it that each input is, or −1."""
 
     width: int
     places: tuple[int, ...]
@@ -44,7 +44,7 @@ def to_record(value: Any) -> Any:
     if isinstance(value, Source) and from_plain(to_plain(value.label)) != value.label:
         raise PlamError(
             f"The label {value.label!r} is of a type that cannot be saved, so a loaded model would not find "
-            "its column. Rename the columns, as with data.rename(columns=str), or use pickle."
+            "its column. Give the columns text for labels, or use pickle."
         )
     if type(value) in _RECORDS.values():
         fields = {name: to_record(getattr(value, name)) for name in _stored_fields(type(value))}

@@ -22,12 +22,14 @@ from plam.formula.variables import Sources, learn_variable, standardise
 from plam.runtime import limits
 from plam.runtime.wording import as_term, count, listing, quote
 from plam.tables.notes import DataNotes
+from plam.tables.strings import fold
 from plam.tables.values import as_numbers
 
 # Times that differ by this share are one, as are 0.1 + 0.2 and 0.3. Else a subject could be at risk twice.
 _SAME_TIME = 1e-14
 # What rounding leaves of a column of length 1.
 _ABSORBED = 1e-7
+_EVENT_WORDS = ("dead", "death", "deceased", "died", "event", "failed", "failure", "relapse", "relapsed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,11 +221,15 @@ def _events(values: Any, expression: Expression, report: DataNotes) -> BoolArray
     name, numbers = quote(expression.label), as_numbers(values)
     seen = sorted(set(np.ravel(values if numbers is None else numbers).tolist()), key=str)
     if numbers is None or numbers.size != len(numbers) or not (set(seen) <= {0, 1} or set(seen) <= {1, 2}):
-        example = f"{as_term(expression.label) if expression.is_column else 'status'} == {quote(seen[-1])}"
+        term = as_term(expression.label) if expression.is_column else f"({expression.text})"
+        # A label is offered alone only if it can mean nothing else: a wrong one would model the censoring.
+        plain = [label for label in seen if fold(str(label)) in _EVENT_WORDS]
+        choices = " or ".join(f"{term} == {quote(label)}" for label in (plain or seen)[:5])
+        example = choices if len(plain) == 1 else f"the comparison that is true of an event, as {choices}"
         raise PlamError(
             f"The event {name} holds {listing(seen)}, so it is not clear which rows had one. It comes after "
-            "the time, and takes 0 and 1, booleans, or R's 1 and 2. Say which is the event: Surv(time, "
-            f"{example})."
+            "the time, and takes 0 and 1, booleans, or R's 1 and 2. Say which is the event: in Surv(), write "
+            f"{example}."
         )
     if seen == [0]:
         raise PlamError(

@@ -10,11 +10,12 @@ import pandas as pd
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.columns import Columns
 from plam.design.encoder import Encoded, Encoder
-from plam.exceptions import PlamError
+from plam.exceptions import DataWarning, PlamError, warn
 from plam.formula.environment import Environment
 from plam.formula.expressions import Expression
 from plam.runtime.wording import count, listing
 from plam.tables.containers import Table
+from plam.tables.gap_codes import missing_genotypes
 from plam.tables.misread import explain_absence
 from plam.tables.values import infinite_columns, read_numbers
 
@@ -40,16 +41,18 @@ class WideEncoder:
     through: Expression | None
     covered: BoolArray
 
-    def encode(self, data: Any, environment: Environment, offset: Any) -> tuple[Encoded, Columns]:
+    def encode(self, table: Table, environment: Environment, offset: Any) -> tuple[Encoded, Columns]:
         """The terms' columns, and a view of the plain ones. A gap that is not imputed voids its row."""
         try:
-            table, places = self.terms.locate(data)
+            places = self.terms.locate(table)
         except PlamError as error:
             raise PlamError(f"{error} With average=True, every candidate column is needed.") from None
         rows, plain = self.terms.encode_table(table, places, environment, offset), self._read(table)
+        if message := missing_genotypes(plain, self.labels):
+            warn(message, DataWarning)
         if (gaps := plain.gaps()) is not None:
             if gaps.infinite.any():
-                raise infinite_columns(self.labels[gaps.infinite])
+                raise infinite_columns(self.labels[gaps.infinite], table.advice("infinite as missing"))
             if self.fills is None:
                 rows = replace(rows, complete=rows.complete & (gaps.row_missing == 0))
             else:
@@ -66,7 +69,8 @@ class WideEncoder:
         return rows, plain
 
     def _read(self, table: Table) -> Columns:
-        wanted = self._positions(table) if table.is_labelled else np.asarray(self.places)
+        is_placed = not table.is_labelled and np.all(np.asarray(self.places) < table.width)
+        wanted = np.asarray(self.places) if is_placed else self._positions(table)
         numeric, matrices, columns, others = table.split(np.sort(wanted))
         # Reading what is not numbers gives the error that names the column and the cause.
         extra = [read_numbers(table.column(position), table.labels[position])[:, None] for position in others]
@@ -79,11 +83,9 @@ class WideEncoder:
         return joined.restrict(columns=order[np.searchsorted(found[order], wanted)])
 
     def _positions(self, table: Table) -> IntArray:
-        wanted = np.flatnonzero(table.labels.isin(self.labels))
-        table.refuse_duplicate_labels(wanted)
-        matches = table.labels[wanted].get_indexer(self.labels)
+        matches = table.find_candidates(self.labels)
         if (matches >= 0).all():
-            return wanted[matches]
+            return matches
         # The columns of a bare array have no names to go by.
         layout = self.terms.layout
         is_bare = self.places is not None and self.labels.equals(pd.Index(self.places))

@@ -12,6 +12,7 @@ from plam._typing import FloatArray
 from plam.design import Design
 from plam.exceptions import PlamError
 from plam.runtime.wording import count, listing
+from plam.tables.foreign import as_pandas
 
 
 def read_prior_weights(given: Any, design: Design) -> FloatArray | None:
@@ -23,7 +24,7 @@ def read_prior_weights(given: Any, design: Design) -> FloatArray | None:
         raise PlamError("prior_weights= weighs the candidates, and the formula has none. Write s(.) or s(x).")
     if isinstance(given, Mapping):
         given = pd.Series(list(given.values()), pd.Index(list(given), tupleize_cols=False), dtype=object)
-    values = _numbers(given)
+    values = _numbers(given := as_pandas(given))
     weights = (
         _by_label(values, given.index, labels) if isinstance(given, pd.Series) else _by_order(values, design)
     )

@@ -12,6 +12,7 @@ from plam.families.outcomes import has_starts, sort_key
 from plam.families.robust import normal_scores
 from plam.runtime import regimes
 from plam.runtime.wording import count, listing, quote
+from plam.tables.gap_codes import CODES, WAY_OUT, gap_codes
 from plam.terms.far_values import inner_range
 
 # Rows are compared in the response and in this many columns, spread over the table.
@@ -20,10 +21,6 @@ _COMPARED = 40
 _MANY_REPEATS = 0.05
 # A correlation of neighbouring residuals that is plain to see, and its least size in standard errors.
 _PLAIN_CORRELATION, _CORRELATION_Z = 0.3, 4.0
-# What data entry and other software put in a gap.
-_CODES = {
-    sign * code for sign in (1, -1) for digits in range(1, 8) for code in (10**digits - 1, 10**digits - 2)
-}
 
 
 def repeated_rows(design: Design) -> str | None:
@@ -45,7 +42,7 @@ def repeated_rows(design: Design) -> str | None:
         return None
     return (
         f"{repeats:,} of {count(n, 'row')} duplicate another row, which makes noise look like an effect. "
-        "Drop them with data.drop_duplicates(), or say which belong together with groups=."
+        "Keep one of each, or say which belong together with groups=."
     )
 
 
@@ -74,6 +71,8 @@ def serial_correlation(design: Design, residuals: FloatArray) -> str | None:
 
 def far_values(label: Any, x: FloatArray) -> tuple[str, bool] | None:
     """What to say of a column's far values, and whether they look like a code for a gap."""
+    if (named := gap_codes(label, x)) is not None:
+        return f"{named} {WAY_OUT}", True
     lower, upper = inner_range(np.unique(x))
     far = x[(x < lower) | (x > upper)]
     if not len(far):
@@ -83,6 +82,6 @@ def far_values(label: Any, x: FloatArray) -> tuple[str, bool] | None:
         f"Column {quote(label)} holds {listing(values, 3)} in {count(len(far), 'row')}, far from its other "
         f"values ({lower:.4g} to {upper:.4g})."
     )
-    if _CODES.isdisjoint(values):
+    if CODES.isdisjoint(values):
         return fact, False
-    return f"{fact} If that is a code for a missing value, replace it by NaN.", True
+    return f"{fact} {WAY_OUT}", True

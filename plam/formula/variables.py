@@ -149,11 +149,16 @@ def check_levels(levels: Sequence[Any], label: Any, report: DataNotes) -> None:
             f"{quote(label)} has {len(levels):,} levels and the limit is {limits.MAX_LEVELS:,}. Merge the "
             "rare ones, or leave it out of the formula with a minus sign."
         )
+    flag_lookalikes(levels, label, report)
+
+
+def flag_lookalikes(levels: Sequence[Any], label: Any, report: DataNotes) -> None:
+    """Warn of two levels that look like one."""
     if pair := lookalike_levels(levels):
         report.alert(
             f"Levels of {quote(label)} look alike: {listing(pair)}.",
             "They differ only in case, spaces or the like, and are kept apart. If they are one level, "
-            "merge them, for example with .str.strip().str.lower().",
+            "give them one spelling.",
         )
 
 

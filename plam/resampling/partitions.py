@@ -14,8 +14,7 @@ from plam.exceptions import DataWarning, PlamError, warn
 from plam.families.outcomes import observed
 from plam.fitting.options import whole_number
 from plam.runtime.wording import quote
-from plam.tables.containers import Table, read_vector
-from plam.tables.foreign import as_pandas
+from plam.tables.containers import aligned, read_column
 from plam.tables.plain import same_labels
 
 
@@ -88,15 +87,13 @@ def _dealt(count: Any, design: Design, random_state: int) -> IntArray:
 
 def _aligned(labels: Any, design: Design) -> Any:
     """The labels of the rows in use, from those of the caller's rows or of the rows in use."""
-    given, n, labels = design.rows_given, len(design.response), as_pandas(labels)
-    if isinstance(labels, pd.DataFrame) and labels.shape[1] == 1:
-        labels = labels.iloc[:, 0]
-    if isinstance(labels, pd.Series):
+    given, n, column = design.rows_given, len(design.response), read_column(labels, "folds")
+    labels = column.values
+    if column.row_labels:
         # A column of the data themselves must work even where their index has repeats.
-        if len(labels) == given and same_labels(labels.index[design.rows], design.index):
-            labels = labels.iloc[design.rows]
-        return Table(pd.DataFrame(index=design.index), indexed=True).align(labels, "folds")
-    labels = read_vector(labels, "folds")
+        if len(labels) == given and same_labels(column.row_labels[0][design.rows], design.index):
+            return labels[design.rows]
+        return aligned(column, "folds", (design.index,), n)
     if len(labels) not in (given, n):
         raise PlamError(
             f"The data have {given:,} rows, but folds has {len(labels):,} labels. Give one a row."

@@ -16,6 +16,7 @@ from plam.fitting.options import one_of, switch, whole_number
 from plam.formula.environment import Environment, capture_environment
 from plam.results import prediction
 from plam.results.effect_methods import EffectMethods
+from plam.results.new_data import with_candidates
 from plam.results.record import Record
 from plam.results.resampled import ResamplingMethods
 from plam.results.screened import ScreeningResults
@@ -75,6 +76,7 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         data: Any = None,
         which: str = "mean",
         *,
+        candidates: Any = None,
         extrapolate: str = "linear",
         offset: Any = None,
         average: bool = False,
@@ -89,6 +91,9 @@ class PLAMResults(ResamplingMethods, EffectMethods):
             The mean; the linear predictor; or a column for each selected term, which add up with
             ``params["Intercept"]`` and the offset to the linear predictor. Cox's model has no intercept, and
             its mean is the hazard relative to an average training row's; for matched sets, the odds.
+        candidates : DataFrame, matrix or path, optional
+            Further columns, matched to the rows of `data` as in `plam.fit`. A PLINK file's variants are found
+            by id, and turned round where its alleles are swapped.
         extrapolate : {"linear", "constant", "raise"}
             Beyond a candidate's training range: go on in a straight line, hold the last value, or refuse.
         offset : label, Series or array_like, optional
@@ -111,6 +116,7 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         [7, 3]
         """
         one_of("which", which, ("mean", "linear", "terms"))
+        data = with_candidates(data, candidates)
         record, asked = self._record, (data, extrapolate, offset, capture_environment(1))
         if which != "terms":
             index, eta = self._linear_predictor(asked, average)
@@ -136,6 +142,7 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         data: Any = None,
         times: Any = None,
         *,
+        candidates: Any = None,
         extrapolate: str = "linear",
         offset: Any = None,
         average: bool = False,
@@ -164,6 +171,7 @@ class PLAMResults(ResamplingMethods, EffectMethods):
             raise PlamError(
                 "predict_survival needs Cox's model. Fit a formula such as Surv(time, event) ~ s(.)."
             )
+        data = with_candidates(data, candidates)
         fitted = self._linear_predictor((None, "linear", None, environment), average)[1]
         baseline = RiskSets(record.response, fitted, record.weights).baseline()
         index, eta = self._linear_predictor((data, extrapolate, offset, environment), average)
@@ -175,7 +183,13 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         return pd.DataFrame(probabilities, index, pd.Index(times, name="time"))
 
     def get_prediction(
-        self, data: Any = None, *, extrapolate: str = "linear", offset: Any = None, average: bool = False
+        self,
+        data: Any = None,
+        *,
+        candidates: Any = None,
+        extrapolate: str = "linear",
+        offset: Any = None,
+        average: bool = False,
     ) -> prediction.Prediction:
         """As `predict`, with standard errors and intervals: see its ``summary_frame()``.
 
@@ -188,6 +202,7 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         >>> results.get_prediction().summary_frame().shape
         (200, 6)
         """
+        data = with_candidates(data, candidates)
         record, asked = self._record, (data, extrapolate, offset, capture_environment(1))
         if switch("average", average):
             moments = prediction.averaged_moments(record, *asked, self._n_jobs)

@@ -50,8 +50,10 @@ def positions_of(study: Study, along: Any) -> Positions:
     labels = study.labels
     if along is not None:
         return _given(labels, as_pandas(along))
-    if study.loci is not None:
-        return _on_genome(study.loci, np.arange(len(study.loci.codes)), len(labels))
+    if (known := study.variants) is not None and known.loci.positions.any():
+        places = labels.get_indexer(known.labels)
+        if len(own := np.flatnonzero(places >= 0)):
+            return _on_genome(known.loci.take(own), places[own], len(labels))
     order = Positions("Column", np.arange(1.0, len(labels) + 1), is_order=True)
     return _loci_in(labels) or _numbers_in(labels) or order
 

@@ -19,6 +19,7 @@ from plam.fitting.options import one_of
 from plam.formula.environment import Environment
 from plam.results.components import EXTRAPOLATIONS, within_range
 from plam.results.fitted_terms import FittedTerm
+from plam.results.new_data import table_for, without_absent_variants
 from plam.results.record import Record, label_index
 from plam.results.wald import critical_value, row_variances
 from plam.runtime.threads import blas_limit
@@ -32,7 +33,8 @@ def encode(record: Record, data: Any, extrapolate: str, offset: Any, environment
     one_of("extrapolate", extrapolate, EXTRAPOLATIONS)
     if _is_training(data, offset):
         return record.rows
-    rows, model = record.encoder.encode(data, environment, offset), record.model
+    table = table_for(record, record.encoder, data)
+    rows, model = record.encoder.encode(table, environment, offset), record.model
     terms = [model.terms[term] for term in model.active]
     if extrapolate == "linear":
         _warn_of_far_rows(record, terms, rows)
@@ -125,7 +127,8 @@ def averaged_moments(
         noise = average.noise / record.weights
         return Moments(record.rows.index, posterior.fitted, posterior.fitted_variance, noise, average.to_link)
     assert encoder is not None
-    rows, plain = encoder.encode(data, environment, offset)
+    table, average = without_absent_variants(record, table_for(record, encoder.terms, data, all_columns=True))
+    rows, plain = encoder.encode(table, environment, offset)
     if extrapolate == "linear":
         _warn_of_far_rows(
             record, _with_whole_ranges(record), rows, record.model.positions[record.model.active]
@@ -134,8 +137,8 @@ def averaged_moments(
         _refuse_beyond(record, rows, plain.restrict(rows=np.flatnonzero(rows.complete)))
     with blas_limit(1):
         moments = average.moments(rows, plain, extrapolate == "constant", n_jobs)
-    mean, variance = (np.where(rows.complete, values, np.nan) for values in moments)
-    return Moments(rows.index, mean, variance, average.noise, average.to_link)
+    mean, variance = (table.on_given_rows(np.where(rows.complete, each, np.nan), np.nan) for each in moments)
+    return Moments(rows.on_given_rows(table).index, mean, variance, average.noise, average.to_link)
 
 
 def _with_whole_ranges(record: Record) -> list[Term]:

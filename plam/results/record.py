@@ -21,7 +21,7 @@ from plam.families.reporting import RowResiduals
 from plam.fitting.model import Model
 from plam.posterior.averaging import Average
 from plam.posterior.summaries import Posterior
-from plam.tables.loci import Loci
+from plam.tables.loci import Variants
 from plam.terms.term import training_ranges
 
 
@@ -33,8 +33,8 @@ class Study:
     ----------
     levels
         Of each candidate that is a factor; those come last. None if a saved file lacks them.
-    loci
-        Of the first candidates, those that came from a PLINK file.
+    variants
+        The columns in use that came from a PLINK file.
     """
 
     formula: str
@@ -44,7 +44,7 @@ class Study:
     notes: tuple[str, ...]
     ordinary: tuple[Any, ...]
     levels: tuple[tuple[Any, ...], ...] | None = None
-    loci: Loci | None = None
+    variants: Variants | None = None
 
     def labels_at(self, positions: Any) -> pd.Index:
         """The labels of any terms, pairs included."""
@@ -61,7 +61,7 @@ class Study:
             design.notes,
             candidates.ordinary_labels,
             tuple(candidates.levels(j) or () for j in range(candidates.numeric.shape[1], len(candidates))),
-            design.loci,
+            design.variants,
         )
 
 

@@ -196,7 +196,7 @@ class ResamplingMethods(FitAttributes):
         if self._training_data is None:
             raise PlamError(
                 f"{method} fits again on all the columns, and a saved model does not hold them. Call it on "
-                "the results of plam.fit, which pickle keeps whole."
+                "the results of plam.fit, which pickle keeps whole unless they read an open file."
             )
         fit = partial(fit_design, options=self._record.model.options, n_jobs=1, findings_only=findings_only)
         return self._training_data.unchanged(self._record, method), fit

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,30 +16,54 @@ from sklearn.utils import (
 )
 from sklearn.utils.validation import validate_data
 
-from plam.exceptions import PlamError
+from plam.exceptions import DataWarning, PlamError, warn
 from plam.families import FAMILIES
 from plam.families.catalogue import for_any_numbers
 from plam.families.supports import Amounts
 from plam.fitting.options import family_name, one_of
-from plam.tables.foreign import as_pandas
-from plam.tables.opening import as_frame, named_table
+from plam.tables.alleles import harmonised
+from plam.tables.containers import Table, read_column
+from plam.tables.foreign import read_container
+from plam.tables.matching import is_in_order, match_rows, only_counts
+from plam.tables.opening import has_labels, open_table
 
 _FEWEST_ROWS = 3
 
 
-def by_position(values: Any) -> Any:
+def by_position(values: Any, name: str, X: Table | None) -> Any:
     """scikit-learn matches rows by position, where plam would align a Series by its index."""
-    values = as_pandas(values)
-    return values.to_numpy() if isinstance(values, pd.Series) else values
+    given = read_container(values)
+    if not given.library:
+        return values
+    if (
+        given.row_labels
+        and X is not None
+        and X.row_labels
+        and not any(map(only_counts, (X.index, given.row_labels[0])))
+    ):
+        with contextlib.suppress(PlamError):  # repeated labels say nothing of the order
+            places = match_rows(X.row_labels, given.row_labels, name)
+            if (places >= 0).all() and not is_in_order(places, len(places)):
+                warn(
+                    f"{name} has the row labels of X in another order, and scikit-learn pairs rows by "
+                    "position. Put them in the same order, unless that is meant.",
+                    DataWarning,
+                )
+    is_wide = len(given.values.shape) == 2 and given.values.shape[1] != 1
+    return given.values if is_wide else read_column(given, name).values
 
 
-def labelled(X: Any) -> pd.DataFrame | None:
-    """X as a frame, if it has labels."""
-    frame = as_frame(X)
-    if frame is None and (table := named_table(X)) is not None and table.is_labelled:
-        columns = table.columns(list(range(table.width)))
-        return pd.DataFrame(np.transpose(columns), columns=table.labels[: table.width])
-    return frame
+def labelled(X: Any) -> Table | None:
+    """The table of X, if it has labels."""
+    return open_table(X) if has_labels(X) and len(getattr(X, "shape", "..")) == 2 else None
+
+
+def frame_of(table: Table) -> pd.DataFrame:
+    """The columns for which the dot stands."""
+    if isinstance(table.parts[0], pd.DataFrame):
+        return table.parts[0]
+    columns = np.transpose(table.columns(list(range(table.width))))
+    return pd.DataFrame(columns, table.index, table.labels[: table.width])
 
 
 def family_for(family: Any, y: np.ndarray) -> str:
@@ -67,10 +92,14 @@ class Estimator(BaseEstimator):
         tags.input_tags.allow_nan = self.missing in ("impute", "low")
         return tags
 
-    def _read_training(self, X: Any, y: Any, weights: Any) -> tuple[Any, np.ndarray, Any]:
+    def _read_training(self, X: Any, y: Any, weights: Any, groups: Any) -> tuple[Any, np.ndarray, Any, Any]:
         # An estimator owes an answer for every row, so rows cannot be dropped.
         one_of("missing", self.missing, ("raise", "impute", "low"))
-        frame = labelled(X)
+        table = labelled(X)
+        frame = None if table is None else frame_of(table)
+        y, weights, groups = (
+            by_position(*each, table) for each in ((y, "y"), (weights, "weights"), (groups, "groups"))
+        )
         if is_survival(y):
             checks = self._array_checks() if frame is None else {"skip_check_array": True}
             X = validate_data(self, X if frame is None else frame, "no_validation", **checks)
@@ -82,7 +111,31 @@ class Estimator(BaseEstimator):
             y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
             check_consistent_length(X, y)
         self._labels = pd.RangeIndex(X.shape[1]) if frame is None else frame.columns.to_flat_index()
-        return X, y, by_position(weights)
+        self._variants = None if table is None else table.variants
+        return (
+            X if self._variants is None else replace(open_table(X), variants=self._variants),
+            y,
+            weights,
+            groups,
+        )
+
+    def _new_frame(self, X: Any) -> pd.DataFrame | None:
+        """X with the columns of the fit, if it has labels. scikit-learn itself checks only text ones."""
+        if (table := labelled(X)) is None:
+            return None
+        frame = frame_of(table if self._variants is None else harmonised(table, self._variants))
+        labels = frame.columns.to_flat_index()
+        if labels.is_unique and len(labels) == len(self._labels) and not hasattr(self, "feature_names_in_"):
+            places = labels.get_indexer(self._labels)
+            frame = (
+                frame.iloc[:, places]
+                if (places >= 0).all() and not is_in_order(places, len(labels))
+                else frame
+            )
+        try:
+            return validate_data(self, frame, reset=False, skip_check_array=True)
+        except ValueError as error:
+            raise PlamError(str(error)) from None
 
     def _array_checks(self) -> dict[str, Any]:
         finite = "allow-nan" if self.missing in ("impute", "low") else True

@@ -32,7 +32,7 @@ from plam.fitting.options import family_name, switch
 from plam.results.record import Record
 from plam.results.survival_curves import SurvivalFunction
 from plam.runtime.wording import quote
-from plam.sklearn.estimator import Estimator, by_position, family_for, is_survival, labelled
+from plam.sklearn.estimator import Estimator, family_for, is_survival
 
 
 class _Model(Estimator):
@@ -82,18 +82,18 @@ class _Model(Estimator):
         average = options.pop("average") is not None and switch("average", self.average)
         if not isinstance(self.random_state, numbers.Integral):
             options["random_state"] = int(check_random_state(self.random_state).randint(2**31 - 1))
-        results = api.fit(y, X, weights=weights, groups=by_position(groups), **options)
+        results = api.fit(y, X, weights=weights, groups=groups, **options)
         if average:
             results._record.posterior("average=True")
         self.results_ = results
 
     def _read_new(self, X: Any) -> Any:
         check_is_fitted(self, "results_")
-        frame = labelled(X)
+        frame = self._new_frame(X)
         if frame is None:
             return validate_data(self, X, reset=False, **self._array_checks())
         # Once the names have passed scikit-learn's check, columns go by position.
-        return validate_data(self, frame, reset=False, skip_check_array=True).set_axis(self._labels, axis=1)
+        return frame.set_axis(self._labels, axis=1)
 
     def _predict(self, X: Any, which: str) -> FloatArray:
         X = self._read_new(X)
@@ -225,7 +225,7 @@ class PLAMRegressor(RegressorMixin, _Model):
         """Screen and fit. `weights` are inverse variances, not the repeat counts of `sample_weight`."""
         if is_survival(y) or isinstance(FAMILIES[family_name(self.family)].support, EventTimes):
             raise PlamError("PLAMRegressor predicts a mean. For a time to an event, use PLAMSurvival.")
-        X, y, weights = self._read_training(X, y, weights)
+        X, y, weights, groups = self._read_training(X, y, weights, groups)
         self._fit(X, y, weights, groups, family_for(self.family, y))
         return self
 
@@ -262,7 +262,7 @@ class PLAMClassifier(ClassifierMixin, _Model):
 
     def fit(self, X: Any, y: Any, weights: Any = None, groups: Any = None) -> PLAMClassifier:
         """Screen and fit. `weights` are numbers of trials, as in `plam.fit`."""
-        X, y, weights = self._read_training(X, y, weights)
+        X, y, weights, groups = self._read_training(X, y, weights, groups)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
         if len(classes) != 2:
@@ -330,7 +330,7 @@ class PLAMSurvival(_Model):
 
     def fit(self, X: Any, y: Any, weights: Any = None, groups: Any = None) -> PLAMSurvival:
         """Screen and fit."""
-        X, y, weights = self._read_training(X, y, weights)
+        X, y, weights, groups = self._read_training(X, y, weights, groups)
         self._fit(X, self._checked(y), weights, groups, "cox")
         survival = self.results_._record.survival
         assert survival is not None

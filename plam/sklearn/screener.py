@@ -17,7 +17,7 @@ from plam.exceptions import PlamError
 from plam.families import FAMILIES
 from plam.families.supports import Proportions
 from plam.fitting.options import family_name
-from plam.sklearn.estimator import Estimator, by_position, family_for
+from plam.sklearn.estimator import Estimator, family_for
 
 
 class Screener(SelectorMixin, Estimator):
@@ -74,10 +74,16 @@ class Screener(SelectorMixin, Estimator):
 
     def fit(self, X: Any, y: Any, weights: Any = None, groups: Any = None) -> Screener:
         """Rank the columns. `weights` are as for `PLAMRegressor.fit`."""
-        X, y, weights = self._read_training(X, y, weights)
+        X, y, weights, groups = self._read_training(X, y, weights, groups)
         options = self.get_params(deep=False) | {"family": family_for(self.family, y)}
-        self.results_ = api.screen(y, X, weights=weights, groups=by_position(groups), **options)
+        self.results_ = api.screen(y, X, weights=weights, groups=groups, **options)
         return self
+
+    def transform(self, X: Any) -> Any:
+        """The columns that were kept."""
+        check_is_fitted(self, "results_")
+        frame = self._new_frame(X)
+        return super().transform(X if frame is None else frame)
 
     def _get_support_mask(self) -> BoolArray:
         check_is_fitted(self, "results_")

@@ -1,4 +1,4 @@
-"""Where columns lie on a genome."""
+"""Where columns lie on a genome, and which alleles they count."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import BoolArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,3 +28,34 @@ class Loci:
     def take(self, columns: IntArray) -> Loci:
         """Of these columns alone."""
         return replace(self, codes=self.codes[columns], positions=self.positions[columns])
+
+
+@dataclass(frozen=True, eq=False)
+class Variants:
+    """Columns of a PLINK file.
+
+    Attributes
+    ----------
+    has_id
+        Whether the label is the variant's own id. Otherwise it was made from its position and alleles.
+    loci
+        A position that is not known is 0, as in PLINK.
+    alleles, pairs
+        The names of all alleles; and among them each variant's counted allele and its other, shape (p, 2).
+    """
+
+    labels: pd.Index
+    has_id: BoolArray
+    loci: Loci
+    alleles: tuple[str, ...]
+    pairs: IntArray
+
+    def take(self, columns: IntArray) -> Variants:
+        """Of these columns alone."""
+        return Variants(
+            self.labels[columns],
+            self.has_id[columns],
+            self.loci.take(columns),
+            self.alleles,
+            self.pairs[columns],
+        )

@@ -8,11 +8,11 @@ import pandas as pd
 
 from plam.runtime.wording import as_term, listing, quote
 from plam.tables.containers import Table
+from plam.tables.remedies import remedy
 from plam.tables.strings import fold, parse_numbers
 
 _MARKS = {"\ufeff": "utf-8-sig", "ï»¿": "utf-8-sig", "ÿþ": "utf-16", "þÿ": "utf-16"}
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "spaces"}
-_TRANSPOSE = "A row has that label. If the variables are in rows, pass data.T."
 _TOP = 20  # rows and columns searched for a header that was read as data
 
 
@@ -34,7 +34,8 @@ def explain_absence(label: Any, table: Table) -> str:
 def shifted_header(table: Table, empty: int) -> str:
     """Advice if the empty column at this position may be the mark of a header that pandas shifted."""
     default_index = table.index.equals(pd.RangeIndex(len(table.index)))
-    if empty < len(table.labels) - 1 or table.index.name is not None or default_index:
+    is_last = table.library == "pandas" and empty == table.width - 1
+    if not is_last or table.index.name is not None or default_index:
         return ""
     return (
         "If the file's rows end in a separator that its header lacks, pandas has moved every label one "
@@ -77,10 +78,13 @@ def _separator(name: str, texts: list[str]) -> str | None:
 
 def _elsewhere(name: str, table: Table) -> str | None:
     """The name is in the index, or in a header that was read as a row of data."""
+    library = table.library if table.origin is None else table.origin.library
+    is_row = table.index.inferred_type == "string" and name in table.index
+    turn = f"A row has that label. If the variables are in rows, {remedy('transpose', library, 'data')}."
     if table.frame is None:
-        return _TRANSPOSE if table.index.inferred_type == "string" and name in table.index else None
+        return turn if is_row else None
     if name in table.index.names:
-        return "It is the index. Make it a column with data.reset_index()."
+        return f"It is the index. {remedy('index as column', library, 'data', repr(name))}."
     top = table.frame.iloc[:_TOP, :1000]
     for number, (row, cells) in enumerate(zip(top.index, top.to_numpy(dtype=object), strict=True)):
         cells = [*(row if isinstance(row, tuple) else [row]), *cells]
@@ -94,9 +98,7 @@ def _elsewhere(name: str, table: Table) -> str | None:
             )
         if name in words and not isinstance(row, str):
             return "That name is a value in the data. If the variables are in rows, transpose the frame."
-    if table.index.inferred_type == "string" and name in table.index:
-        return _TRANSPOSE
-    return None
+    return turn if is_row else None
 
 
 def _nearest(name: str, texts: list[str], labels: list[Any]) -> str | None:

@@ -8,126 +8,124 @@ import numpy as np
 import pandas as pd
 
 from plam.columns.matrices import is_dask, is_sliced, is_sparse
-from plam.columns.sliced import BedMatrix
-from plam.exceptions import PlamError
-from plam.tables.containers import Table, as_array
-from plam.tables.foreign import as_pandas, has_own_index, is_instance
-from plam.tables.loci import Loci
+from plam.exceptions import PlamError, reading
+from plam.tables.containers import Table, as_array, read_column
+from plam.tables.foreign import Container, is_instance, is_known, read_container
+from plam.tables.matching import is_in_order, match_rows
+from plam.tables.plink import plink_table
 
 # An object with any of these labels its columns in a way that plam does not know.
 _LABELS = ("columns", "column_names", "coords", "schema", "var_names", "dims")
 
 
-def is_bed_path(data: Any) -> bool:
-    return isinstance(data, str | os.PathLike) and os.fspath(data).endswith(".bed")
+def open_table(data: Any, one_row: bool = False) -> Table:
+    """The table of any container. One dimension is a single column, or a single row if `one_row`."""
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, str | os.PathLike) or is_instance(data, "bed_reader", "open_bed"):
+        return plink_table(data)
+    container = _framed(read_container(data))
+    values, row_labels, labels, annotations, name, library = container
+    if len(getattr(values, "shape", ())) == 1 and row_labels:
+        column = pd.Series(read_column(container, "X").values, row_labels[0], name=name).to_frame()
+        values = column.T if one_row else column
+        row_labels = (values.index,) if one_row else row_labels
+    if not isinstance(values, pd.DataFrame):
+        values = _matrix(values, one_row)
+        library = library or ("numpy" if hasattr(values, "T") else "")
+        if isinstance(values, np.ndarray) and values.dtype.kind not in "biuf":
+            values = pd.DataFrame(values, dtype=values.dtype)
+    if isinstance(values, pd.DataFrame):
+        return Table((values,), values.columns.to_flat_index(), row_labels, library=library)
+    own = pd.RangeIndex(values.shape[1]) if labels is None else labels.to_flat_index()
+    if annotations is None or not annotations.shape[1]:
+        return Table((values,), own, row_labels, labels is None, library)
+    own = own.append(annotations.columns.to_flat_index())
+    return Table((values, annotations), own, row_labels, library=library)
 
 
-def as_frame(data: Any) -> pd.DataFrame | None:
-    """A container of named columns as a pandas frame; None for any other."""
-    try:
-        data = as_pandas(data)
-        if isinstance(data, pd.DataFrame):
-            return data
-        if (
-            hasattr(data, "to_pandas")
-            and hasattr(data, "columns")
-            and isinstance(frame := data.to_pandas(), pd.DataFrame)
-        ):
-            return frame
-        if isinstance(data, Mapping) and not is_sparse(data):  # scipy's DOK matrix is a dict
-            return _frame_of_mapping({label: as_pandas(values) for label, values in data.items()})
-        records = isinstance(data, list) and data and isinstance(data[0], Mapping)
-        if records or (isinstance(data, np.ndarray) and data.dtype.names):
-            return pd.DataFrame(data)
-    except (TypeError, ValueError) as error:
-        raise PlamError(f"The data cannot be read as a table: {error}") from None
-    return None
+def has_labels(data: Any) -> bool:
+    """Whether this is one of the containers that can label their columns. It is not read."""
+    return (
+        isinstance(data, Table | str | os.PathLike)
+        or is_instance(data, "bed_reader", "open_bed")
+        or is_known(data)
+        or _is_records(data)
+        or (not is_sparse(data) and (isinstance(data, Mapping) or _is_foreign(data)))
+    )
 
 
-def _frame_of_mapping(data: dict[Any, Any]) -> pd.DataFrame:
-    if all(map(pd.api.types.is_scalar, data.values())):
-        return pd.DataFrame([data])
-    data = {
-        label: as_array(values, str(label)) if is_dask(values) else values for label, values in data.items()
-    }
-    lengths = {label: len(values) for label, values in data.items() if not pd.api.types.is_scalar(values)}
-    first = next(iter(lengths))
-    for label, length in lengths.items():
-        if length != lengths[first]:
-            raise ValueError(f"column {first!r} has {lengths[first]} values and column {label!r} {length}.")
-    return pd.DataFrame(data)
-
-
-def named_table(data: Any) -> Table | None:
-    """The table of a container with named columns; None for one without names."""
-    if is_instance(data, "anndata", "AnnData"):
-        return _of_anndata(data)
-    if is_instance(data, "xarray", "DataArray") and data.ndim == 2:
-        if data.dtype.kind not in "biuf":
-            return Table(data.to_pandas(), has_own_index(data))
-        index, labels = (data.indexes.get(name) for name in data.dims)
-        return Table(None, index is not None, _matrix(data.data), labels, index)
-    if is_bed_path(data) or is_instance(data, "bed_reader", "open_bed"):
-        return _of_bed(data)
-    if (frame := as_frame(data)) is None:
-        return None
-    parts = data.values() if isinstance(data, Mapping) and not has_own_index(data) else [data]
-    return Table(frame, indexed=any(map(has_own_index, parts)))
-
-
-def _of_anndata(data: Any) -> Table:
-    if (matrix := data.X) is None:
-        raise PlamError(
-            "The AnnData object has no X. Put the layer to be used there: adata.X = adata.layers[name]."
-        )
-    if getattr(matrix, "format", None) == "csr" and not is_sparse(matrix):
-        matrix = matrix.to_memory()  # a column of it is spread over the whole file
-    return Table(as_pandas(data.obs), True, _matrix(matrix), data.var_names)
-
-
-def _of_bed(bed: Any) -> Table:
-    try:
-        from bed_reader import open_bed
-    except ImportError:
-        raise PlamError(
-            "Reading PLINK files needs bed-reader. Install it with: pip install bed-reader"
-        ) from None
-    try:
-        bed = open_bed(bed) if is_bed_path(bed) else bed
-        labels, index = pd.Index(bed.sid.tolist()), pd.Index(bed.iid.tolist())
-    except (OSError, ValueError) as error:
-        raise PlamError(
-            f"The PLINK files cannot be read ({error}). They are a .bed, a .fam, and a .bim "
-            "with tabs between its fields."
-        ) from None
-    if not labels.is_unique:  # a variant without a name is "."
-        places = map("{}:{}:{}:{}".format, bed.chromosome, bed.bp_position, bed.allele_1, bed.allele_2)
-        labels = labels.where(~labels.duplicated(keep=False), list(places))
-    return Table(None, True, BedMatrix(bed), labels, index, _loci_of_bed(bed))
-
-
-def _loci_of_bed(bed: Any) -> Loci | None:
-    """None if the positions are unknown, which PLINK writes as 0, or bed-reader was told to skip them."""
-    chromosomes, positions = bed.chromosome, bed.bp_position
-    if chromosomes is None or positions is None or not positions.any():
-        return None
-    return Loci.of(chromosomes, positions)
-
-
-def matrix_table(data: Any, one_row: bool = False) -> Table:
-    """The table of an array. One dimension is a single column, or a single row if `one_row`."""
+def _is_foreign(data: Any) -> bool:
     is_bare = is_sparse(data) or is_instance(data, "h5py", "Dataset")
-    if not is_bare and any(hasattr(data, name) for name in _LABELS):
+    return not is_bare and any(hasattr(data, name) for name in _LABELS)
+
+
+def _is_records(data: Any) -> bool:
+    if isinstance(data, list):
+        return bool(data) and isinstance(data[0], Mapping)
+    return isinstance(data, np.ndarray) and bool(data.dtype.names)
+
+
+def _framed(container: Container) -> Container:
+    """With dictionaries, records and the frames of unknown libraries as pandas' frames."""
+    data = container.values
+    if container.library:
+        return container
+    with reading("The table"):
+        if isinstance(data, Mapping) and not is_sparse(data):  # scipy's DOK matrix is a dict
+            return _of_mapping(data)
+        if _is_records(data):
+            return Container(pd.DataFrame(data))
+        frame = data.to_pandas() if hasattr(data, "to_pandas") and hasattr(data, "columns") else None
+        if isinstance(frame, pd.DataFrame):
+            return Container(frame, () if isinstance(frame.index, pd.RangeIndex) else (frame.index,))
+    if _is_foreign(data):
         raise PlamError(
             f"plam does not know how this {type(data).__name__} labels its columns, and will not read them "
             "by position. Convert it to a pandas DataFrame with a row for each case."
         )
-    data = _matrix(data, one_row)
-    is_numeric = not isinstance(data, np.ndarray) or data.dtype.kind in "biuf"
-    return Table(matrix=data) if is_numeric else Table(pd.DataFrame(data, dtype=data.dtype))
+    return container
 
 
-def _matrix(data: Any, one_row: bool = False) -> Any:
+def _of_mapping(data: Mapping[Any, Any]) -> Container:
+    """Columns that label their rows are joined by label, and the others by position."""
+    if all(map(pd.api.types.is_scalar, data.values())):
+        return Container(pd.DataFrame([dict(data)]))
+    columns = {
+        label: _as_column(values, label)
+        for label, values in data.items()
+        if not pd.api.types.is_scalar(values)
+    }
+    first = next(iter(columns))
+    for label, column in columns.items():
+        if len(column.values) != (n := len(columns[first].values)):
+            raise PlamError(
+                f"The data cannot be read as a table: column {first!r} has {n} values and column {label!r} "
+                f"{len(column.values)}."
+            )
+    labelled = {label: column.row_labels for label, column in columns.items() if column.row_labels}
+    row_labels, values = next(iter(labelled.values()), ()), {k: c.values for k, c in columns.items()}
+    for label, own in labelled.items():
+        if own[0] is row_labels[0] or is_in_order(places := match_rows(row_labels, own, repr(label)), n):
+            continue
+        if len(labelled) < len(columns) or (places < 0).any():
+            raise PlamError(
+                f"The columns {next(iter(labelled))!r} and {label!r} label their rows differently, so the "
+                "rows of the dictionary are not clear. Join the columns into one DataFrame first."
+            )
+        values[label] = values[label][places]
+    return Container(pd.DataFrame({**data, **values}, next(iter(row_labels), None)), row_labels)
+
+
+def _as_column(values: Any, label: Any) -> Container:
+    if isinstance(values, Mapping):  # as from DataFrame.to_dict()
+        values = pd.Series(values)
+    elif isinstance(values, list | tuple):  # pandas infers its dtype, and keeps a cell that is a list whole
+        return read_column(pd.Series(values), str(label))._replace(row_labels=())
+    return read_column(values, f"column {label!r}")
+
+
+def _matrix(data: Any, one_row: bool) -> Any:
     if is_dask(data):
         from plam.columns.cluster import with_known_chunks
 

@@ -14,8 +14,9 @@ from pandas.api.types import infer_dtype
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.exceptions import PlamError
 from plam.runtime.wording import as_term, count, listing, quote
-from plam.tables.foreign import arrow_categories, is_dictionary
+from plam.tables.foreign import from_arrow
 from plam.tables.plain import object_index
+from plam.tables.remedies import remedy
 from plam.tables.strings import are_dates, parse_numbers, refuse_spoilt_numbers
 
 Values: TypeAlias = Any  # FloatArray, pd.Categorical or pd.Index
@@ -26,6 +27,7 @@ _TIME_KINDS = ("datetime", "datetime64", "date", "time", "timedelta", "timedelta
 
 def read_values(raw: Any, label: Any) -> Values:
     """A one-dimensional array of any dtype in its standard form. Ambiguous text is refused."""
+    raw = from_arrow(raw)
     dtype = raw.dtype
     if isinstance(dtype, pd.SparseDtype):
         return read_values(np.asarray(raw), label)
@@ -61,7 +63,7 @@ def read_values(raw: Any, label: Any) -> Values:
 
 def read_labels(raw: Any, label: Any) -> pd.Categorical:
     """Any column as categories: in their declared order, or else sorted. Blank text is a gap."""
-    raw = arrow_categories(raw) if is_dictionary(raw) else raw
+    raw = from_arrow(raw)
     declared = isinstance(raw.dtype, pd.CategoricalDtype)
     if declared:
         raw = pd.Categorical(raw)
@@ -141,10 +143,10 @@ def refuse_infinities(values: Values, label: Any) -> None:
         raise infinite_columns([label])
 
 
-def infinite_columns(labels: Sequence[Any]) -> PlamError:
+def infinite_columns(labels: Sequence[Any], way_out: str = remedy("infinite as missing", "")) -> PlamError:
     return PlamError(
         f"There are infinite values in {count(len(labels), 'column')}: {listing(labels)}. Correct them, "
-        "or mark them as missing with data.replace([np.inf, -np.inf], np.nan)."
+        f"or {way_out}."
     )
 
 

@@ -35,7 +35,7 @@ from plam.results.storage.bases import read_basis
 from plam.results.storage.fields import Fields
 from plam.screening import METHODS, Screening
 from plam.selection.settings import CRITERIA, Options, Tuning
-from plam.tables.loci import Loci
+from plam.tables.loci import Loci, Variants
 from plam.tables.plain import from_plain
 from plam.terms import NO_BASIS, Basis, FactorBasis, Term
 
@@ -91,7 +91,7 @@ def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidatio
             top.items("notes", str),
             ordinary,
             _levels(candidates, len(labels)) if candidates.has("levels") else None,
-            _loci(candidates.part("loci"), len(labels)) if candidates.has("loci") else None,
+            _loci(candidates.part("loci")) if candidates.has("loci") else None,
         ),
         top.value("event", str) if top.has("event") else None,
         model,
@@ -123,11 +123,13 @@ def _levels(fields: Fields, p: int) -> tuple[tuple[Any, ...], ...]:
     return levels
 
 
-def _loci(fields: Fields, p: int) -> Loci:
-    chromosomes = fields.items("chromosomes", str)
-    codes = fields.integers("codes", None, below=len(chromosomes), least=-1)
-    fields.require("codes", len(codes) <= p)
-    return Loci(chromosomes, codes, fields.reals("positions", len(codes), finite=False))
+def _loci(fields: Fields) -> Variants:
+    chromosomes, alleles = fields.items("chromosomes", str), fields.items("alleles", str)
+    size = len(codes := fields.integers("codes", None, below=len(chromosomes)))
+    fields.require("labels", len(labels := fields.labels("labels", size)) == size)
+    loci = Loci(chromosomes, codes, fields.reals("positions", size))
+    pairs = fields.integers("pairs", size, 2, below=len(alleles))
+    return Variants(labels, fields.flags("has_id", size), loci, alleles, pairs)
 
 
 def _level_counts(fields: Fields, encoder: Encoder, terms: Sequence[Term]) -> list[int | None]:

@@ -23,7 +23,7 @@ from plam.results.record import Record
 from plam.results.storage.bases import basis_document
 from plam.screening import Screening
 from plam.selection.settings import Options
-from plam.tables.loci import Loci
+from plam.tables.loci import Variants
 from plam.tables.plain import labels_to_plain, to_plain
 
 Document = dict[str, Any]
@@ -43,7 +43,7 @@ def to_document(record: Record, loocv: Sequence[CrossValidation]) -> Document:
             "written": record.written,
             "forced": record.forced,
             "levels": None if study.levels is None else to_plain(study.levels),
-            "loci": None if study.loci is None else _loci(study.loci),
+            "loci": None if study.variants is None else _loci(study.variants),
         },
         "screening": None if model.screening is None else _screening(model.screening),
         "terms": _terms(model) | {"is_factor": record.is_factor},
@@ -144,8 +144,16 @@ def _path(path: Path) -> Document:
     }
 
 
-def _loci(loci: Loci) -> Document:
-    return {"chromosomes": list(loci.chromosomes), "codes": loci.codes, "positions": loci.positions}
+def _loci(variants: Variants) -> Document:
+    return {
+        "labels": labels_to_plain(variants.labels),
+        "has_id": variants.has_id,
+        "chromosomes": list(variants.loci.chromosomes),
+        "codes": variants.loci.codes,
+        "positions": variants.loci.positions,
+        "alleles": list(variants.alleles),
+        "pairs": variants.pairs,
+    }
 
 
 def _survival(survival: Survival, y: ResponseArray) -> Document:

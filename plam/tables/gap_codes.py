@@ -1,0 +1,72 @@
+"""Numbers that data entry and other software put in a gap."""
+
+from typing import Any
+
+import numpy as np
+
+from plam._typing import FloatArray
+from plam.columns import Columns
+from plam.columns.sliced import MISSING_GENOTYPE
+from plam.runtime.wording import count, listing, quote
+
+_NINES = [10**digits - less for digits in range(1, 8) for less in (1, 2)]
+CODES = frozenset([*_NINES, *(-code for code in _NINES), MISSING_GENOTYPE])
+WAY_OUT = "If that is a code for a missing value, replace it by NaN."
+# A code stands apart if it lies this many ranges of the other values beyond them.
+_APART = 2.0
+# Up to here, a whole number that stands apart is as likely to be a count.
+_SMALL_COUNT = 9
+# Among fractions, a whole number does not come this often by chance.
+_REPEATS = 3
+# Genotypes are searched for bed-reader's code in about this many cells, which finds one gap in 100,000.
+_SEARCHED_ROWS, _SEARCHED_COLUMNS = 1_000, 1_000
+
+
+def gap_codes(label: Any, x: FloatArray) -> str | None:
+    """A sentence on the codes at the ends of a column, if its other values make them implausible."""
+    if not len(x) or CODES.isdisjoint((x.min(), x.max())):
+        return None
+    is_code = np.isin(x, [code for code in CODES if not 0 < code <= _SMALL_COUNT])
+    rest = x[~is_code]
+    if not len(rest) or (lower := rest.min()) == (upper := rest.max()):
+        return None
+    reach, has_fractions = _APART * (upper - lower), 2 * np.count_nonzero(rest % 1) > len(rest)
+    codes = [
+        code
+        for code, times in zip(*np.unique(x[is_code], return_counts=True), strict=True)
+        if not lower - reach <= code <= upper + reach
+        or (code < min(lower, 0) and (lower >= 0 or (has_fractions and times >= _REPEATS)))
+    ]
+    if not codes:
+        return None
+    rest = x[~np.isin(x, codes)]
+    return (
+        f"Column {quote(label)} holds {listing(codes, 3)} in "
+        f"{count(len(x) - len(rest), 'row')}, far from its other values "
+        f"({rest.min():.4g} to {rest.max():.4g})."
+    )
+
+
+def missing_genotypes(columns: Columns, labels: Any) -> str | None:
+    """A warning of genotypes whose gaps are bed-reader's code. A matrix that is not at hand is not read."""
+    n, p = columns.shape
+    if columns.is_remote or not n * p:
+        return None
+    # A few cells show whether these can be genotypes at all.
+    places = np.arange(0, p, p // _SEARCHED_COLUMNS + 1)
+    part = columns.restrict(np.arange(min(n, _SEARCHED_ROWS)), places)
+    if not _are_genotypes(part.take(np.array([len(places) // 2]))).all():
+        return None
+    values = part.take(np.arange(len(places)))
+    found = places[_are_genotypes(values) & (values == MISSING_GENOTYPE).any(axis=0)]
+    if not len(found):
+        return None
+    return (
+        f"Genotypes such as those of {quote(labels[found[0]])} hold {MISSING_GENOTYPE}, which is "
+        "bed-reader's code for a missing one, and here counts as a number. Pass the path of the .bed file, "
+        'or read it with dtype="float32", which gives NaN.'
+    )
+
+
+def _are_genotypes(block: FloatArray) -> Any:
+    return np.isin(block, (MISSING_GENOTYPE, 0, 1, 2)).all(axis=0)
