@@ -177,7 +177,7 @@ def test_the_advice_to_set_an_index_runs_on_its_container(case, build, convert):
         (["DECEASED", "LIVING"], "'DECEASED'"),
         (["Dead", "censored"], "'Dead'"),
         (["a", "b"], "'a' or status == 'b'"),
-        ([1, 9], "1 or status == 9"),
+        ([1, 9], "1.0 or status == 9.0"),
     ],
 )
 def test_the_censored_label_is_never_offered_as_the_event(build, frame, labels, offered):
