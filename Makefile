@@ -33,7 +33,7 @@ refresh: $(VENV)/has-dev
 # anndata may hold pandas at an older version, so it is kept out of $(VENV) and laid over it for these tests.
 test-anndata: $(VENV)/has-test
 	$(BIN)/python $(PIP) --upgrade --target $(VENV)/anndata anndata
-	PYTHONPATH=$(abspath $(VENV))/anndata $(BIN)/python -m pytest tests/design/test_containers.py -k anndata
+	PYTHONPATH=$(abspath $(VENV))/anndata $(BIN)/python -m pytest tests/design -k anndata
 
 # Test with every ">=" of setup.cfg read as "==". Those releases need an old Python: PYTHON=python3.10.
 test-oldest:

@@ -255,6 +255,11 @@ class Columns:
         """Whether the numbers lie in arrays, so that a few rows cost no more to read than their share."""
         return all(isinstance(matrix, np.ndarray) for matrix in self._matrices)
 
+    @property
+    def holds_bytes(self) -> bool:
+        """Whether the numbers are stored as 8-bit integers."""
+        return any(matrix.dtype == np.int8 for matrix in self._matrices)
+
     def _plan(self, least_width: int = 1) -> list[range]:
         height = max(len(self._rows), self._matrices[0].shape[0])
         in_place = isinstance(self._rows, range) and self._fill is None and self._function is None

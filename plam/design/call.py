@@ -16,8 +16,8 @@ from plam.formula.syntax import Formula, read_formula
 from plam.runtime.wording import as_term, listing
 from plam.tables.containers import Table, read_column
 from plam.tables.foreign import Container, is_instance, read_container
-from plam.tables.joining import join, refuse_ignored_ids
-from plam.tables.matching import by_position, is_in_order, match_rows, only_counts, samples
+from plam.tables.joining import join, refuse_other_order
+from plam.tables.matching import by_position, is_in_order, match_rows, samples
 from plam.tables.notes import DataNotes
 from plam.tables.opening import has_labels, open_table
 from plam.tables.remedies import remedy
@@ -61,6 +61,11 @@ def read_call(
             f"A formula needs data with named columns, not this {type(data).__name__}. Pass a data frame, a "
             "pyarrow table, an AnnData object or a dictionary of columns; for arrays, call it with (y, X)."
         )
+    if isinstance(candidates, list | tuple | pd.Index) and all(isinstance(each, str) for each in candidates):
+        raise PlamError(
+            "candidates= takes a table or a matrix, not labels. To confine the dot to some columns of the "
+            "data, write s(., among=labels)."
+        )
     if candidates is not None:
         table = join(table, _at_hand(candidates), report)
     names = Names(table, environment)
@@ -98,21 +103,19 @@ def _with_rows_of(y: Container, table: Table, by_label: str) -> Table:
     if not y.row_labels:
         return table
     if not table.row_labels:
-        if n == size and not only_counts(y.row_labels[0]):
-            response, rows = Table((np.empty((n, 0)),), pd.Index([]), y.row_labels), np.arange(n)
-            refuse_ignored_ids(table, "X", rows, response, "y", rows)
+        refuse_other_order(table, "X", y, "y")
         return replace(table, row_labels=y.row_labels) if n == size else table
     places = match_rows(y.row_labels, table.row_labels, "X")
     if is_in_order(places, size):
         return table
     # Not aligned unasked: after a shuffle and a reset_index on one side, that would be wrong too.
     if (places >= 0).any():
-        way_out = f"To match them by label, call it as {by_label}."
+        way_out = f"To match them by label, call {by_label}."
         way_out += by_position(y.row_labels, table.row_labels, "y")
     else:
         way_out = (
             f"No label is in both. {samples(y.row_labels, 'y', table.row_labels, 'X')} Label them alike, and "
-            f"call it as {by_label}.{by_position(y.row_labels, table.row_labels, 'y')}"
+            f"call {by_label}.{by_position(y.row_labels, table.row_labels, 'y')}"
         )
     raise PlamError(f"y and X have different rows or indexes ({n:,} and {size:,} rows). {way_out}")
 
@@ -141,9 +144,9 @@ def _array_call(y: Any, X: Any, k: int | None, takes_times: bool) -> Call:
     own_name = y.name if isinstance(y, pd.Series) else given.name
     column, table = read_column(given._replace(values=y, name=own_name), "y"), _at_hand(X)
     _refuse_transposed(column, table)
-    by_label = '("y ~ s(.)", {"y": y}, candidates=X)'
+    by_label = 'fit("y ~ s(.)", {"y": y}, candidates=X)'
     if isinstance(events, pd.Series):
-        by_label = f"({f'Surv({as_term(y.name)}, {as_term(events.name)}) ~ s(.)'!r}, y, candidates=X)"
+        by_label = f"fit({f'Surv({as_term(y.name)}, {as_term(events.name)}) ~ s(.)'!r}, y, candidates=X)"
     table, y = _with_rows_of(column, table, by_label), column.values
     name = "y" if events is None else "time"
     name = name if column.name is None or not column.row_labels else str(column.name)

@@ -167,9 +167,13 @@ class Encoder:
 
 
 def _absence(label: Any, table: Table) -> str:
-    if table.library != "bed_reader" or table.origin is not None:
+    if table.library != "bed_reader":
         return explain_absence(label, table)
+    # The nearest id would be another variant, and no misspelling.
+    way_out = (
+        "give it in data" if table.origin else "pass a table of those as data, and the file as candidates="
+    )
     return (
-        f"The PLINK file has no variant {quote(label)}. If that is a variant, average=True can do without a "
-        "few. If it is a covariate, pass a table of those as data, and the file as candidates=."
+        f"The data have no column {quote(label)}. If that is a covariate, {way_out}. If it is a variant, the "
+        "PLINK file lacks it: average=True can do without a few candidates, or fit again without it."
     )

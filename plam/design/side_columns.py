@@ -7,6 +7,7 @@ import pandas as pd
 
 from plam.exceptions import PlamError
 from plam.tables.containers import Table, read_column, same_values
+from plam.tables.joining import refuse_other_order
 from plam.tables.misread import explain_absence
 from plam.tables.values import read_numbers
 
@@ -32,6 +33,7 @@ def read_side(given: Any, name: str, table: Table, read: Reader = read_numbers) 
             )
         return Side(given, read(table.column(position), given), position)
     column = read_column(given, name)
+    refuse_other_order(table, "data", column, name)
     values = table.align(column, name)
     # weights=data["w"] uses the column as surely as weights="w" does.
     position = table.find(column.name) if column.name is not None and table.is_labelled else None

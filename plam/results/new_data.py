@@ -83,9 +83,10 @@ def without_absent_variants(record: Record, table: Table) -> tuple[Table, Averag
     # The posterior mean of a squared slope adds up over columns that can stand in for one another.
     squares = np.nan_to_num((table_of_effects["slope"] ** 2 + table_of_effects["se"] ** 2).to_numpy())
     lost = squares[: len(is_absent)][is_absent]
+    share = lost.sum() / (squares.sum() or 1.0)
     fact = (
         f"The data lack {len(absent):,} of the model's {count(len(known.labels), 'variant')}, with "
-        f"{lost.sum() / (squares.sum() or 1.0):.1%} of its squared effects: "
+        f"{f'{share:.1%}' if share >= 0.001 else 'under 0.1%'} of its squared effects: "
         f"{listing(absent[np.argsort(-lost, kind='stable')], 3)}."
     )
     if len(absent) > _MOST_ABSENT * len(known.labels):

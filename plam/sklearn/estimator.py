@@ -23,8 +23,8 @@ from plam.families.supports import Amounts
 from plam.fitting.options import family_name, one_of
 from plam.tables.alleles import harmonised
 from plam.tables.containers import Table, read_column
-from plam.tables.foreign import read_container
-from plam.tables.matching import is_in_order, match_rows, only_counts
+from plam.tables.foreign import is_known, read_container
+from plam.tables.matching import is_in_order, is_shuffled
 from plam.tables.opening import has_labels, open_table
 
 _FEWEST_ROWS = 3
@@ -35,27 +35,20 @@ def by_position(values: Any, name: str, X: Table | None) -> Any:
     given = read_container(values)
     if not given.library:
         return values
-    if (
-        given.row_labels
-        and X is not None
-        and X.row_labels
-        and not any(map(only_counts, (X.index, given.row_labels[0])))
-    ):
-        with contextlib.suppress(PlamError):  # repeated labels say nothing of the order
-            places = match_rows(X.row_labels, given.row_labels, name)
-            if (places >= 0).all() and not is_in_order(places, len(places)):
-                warn(
-                    f"{name} has the row labels of X in another order, and scikit-learn pairs rows by "
-                    "position. Put them in the same order, unless that is meant.",
-                    DataWarning,
-                )
+    if given.row_labels and X is not None and X.row_labels and is_shuffled(X.row_labels, given.row_labels):
+        warn(
+            f"{name} has the row labels of X in another order, and scikit-learn pairs rows by position. Put "
+            "them in the same order, unless that is meant.",
+            DataWarning,
+        )
     is_wide = len(given.values.shape) == 2 and given.values.shape[1] != 1
     return given.values if is_wide else read_column(given, name).values
 
 
 def labelled(X: Any) -> Table | None:
     """The table of X, if it has labels."""
-    return open_table(X) if has_labels(X) and len(getattr(X, "shape", "..")) == 2 else None
+    is_column = is_known(X) and len(getattr(X, "shape", ())) == 1
+    return open_table(X) if has_labels(X) and not is_column else None
 
 
 def frame_of(table: Table) -> pd.DataFrame:

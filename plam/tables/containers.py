@@ -17,7 +17,7 @@ from plam.tables.duplicates import duplicated_labels
 from plam.tables.foreign import Container, from_arrow, read_container
 from plam.tables.frames import split_frame
 from plam.tables.loci import Variants
-from plam.tables.matching import RowLabels, in_order_of
+from plam.tables.matching import RowLabels, in_order_of, is_shuffled
 from plam.tables.plain import same_labels
 from plam.tables.remedies import remedy
 
@@ -58,6 +58,7 @@ class Table:
     variants: Variants | None = None
     origin: Origin | None = None
     _found: dict[Any, Any] = field(default_factory=dict, init=False)
+    _first_labelled: tuple[str, RowLabels] | None = field(default=None, init=False)
 
     @property
     def index(self) -> pd.Index:
@@ -145,10 +146,12 @@ class Table:
         return [found[position] for position in positions]
 
     def _by_part(self, positions: IntArray) -> list[tuple[Any, int, IntArray]]:
-        """Each part, its first position, and which of its own columns these increasing positions are."""
+        """The parts with these increasing positions: each, its first position, and its own columns."""
+        if not len(positions) or positions[-1] < self.width:
+            return [(self.parts[0], 0, positions)]
         edges = np.cumsum([0, *(part.shape[1] for part in self.parts)])
         shares = np.split(positions, positions.searchsorted(edges[1:-1]))
-        return [(p, e, share - e) for p, e, share in zip(self.parts, edges.tolist(), shares, strict=False)]
+        return [(p, e, s - e) for p, e, s in zip(self.parts, edges.tolist(), shares, strict=False) if len(s)]
 
     def split(self, positions: IntArray) -> tuple[IntArray, tuple[Any, ...], IntArray | None, dict[int, Any]]:
         """The columns at these increasing positions, without a copy where that can be helped.
@@ -156,21 +159,21 @@ class Table:
         Returns the positions of the numeric ones; matrices that hold them; which of those matrices' columns
         they are, or None for all; and the other columns by position.
         """
-        numeric, columns, matrices, others, held = [], [], list[Any](), dict[int, Any](), 0
+        numeric, places, matrices, others, held = [], [], list[Any](), dict[int, Any](), 0
         for part, start, inside in self._by_part(positions):
-            if start and not len(inside):
-                continue
-            own, places, width = (part,), inside, part.shape[1]
             if isinstance(part, pd.DataFrame):
                 inside, own, rest = split_frame(part, inside)
-                places, width = np.arange(len(inside)), len(inside)
                 others |= {start + position: values for position, values in rest.items()}
-            numeric.append(start + inside)
-            columns.append(held + places)
+                places.append((held, np.arange(len(inside))))
+            else:
+                own = (part,)
+                places.append((held, inside))
+            numeric.append(start + inside if start else inside)
             matrices += own
-            held += width
-        chosen = np.concatenate(columns)
-        return np.concatenate(numeric), tuple(matrices), None if len(chosen) == held else chosen, others
+            held += sum(matrix.shape[1] for matrix in own)
+        found = numeric[0] if len(numeric) == 1 else np.concatenate(numeric)
+        columns = None if len(found) == held else np.concatenate([first + each for first, each in places])
+        return found, tuple(matrices), columns, others
 
     def on_given_rows(self, values: np.ndarray, gap: Any) -> np.ndarray:
         """An array with this table's rows, with `gap` added for each row of the data that had no partner."""
@@ -182,7 +185,15 @@ class Table:
 
     def align(self, given: Any, name: str) -> Any:
         """One value a row: by label if both sides have labels, and otherwise by position."""
-        return aligned(given, name, self.row_labels, len(self.index), self.origin)
+        column = read_column(given, name)
+        if column.row_labels and not self.row_labels:
+            first, labels = self._first_labelled = self._first_labelled or (name, column.row_labels)
+            if is_shuffled(labels, column.row_labels):
+                raise PlamError(
+                    f"{first} and {name} have the same labels in different orders, and the data have no row "
+                    "labels by which to match them. Put both in the order of the data."
+                )
+        return aligned(column, name, self.row_labels, len(self.index), self.origin)
 
 
 def aligned(given: Any, name: str, row_labels: RowLabels, n: int, origin: Origin | None = None) -> Any:
@@ -202,7 +213,10 @@ def aligned(given: Any, name: str, row_labels: RowLabels, n: int, origin: Origin
 
 def same_values(first: Any, second: Any) -> bool:
     """Whether two columns agree in every row, whatever their dtypes."""
-    one, other = (np.asarray(from_arrow(each), dtype=object) for each in (first, second))
+    one, other = (
+        each if isinstance(each, np.ndarray) else np.asarray(from_arrow(each), object)
+        for each in (first, second)
+    )
     gaps = pd.isna(one)
     return np.array_equal(gaps, pd.isna(other)) and np.array_equal(one[~gaps], other[~gaps])
 

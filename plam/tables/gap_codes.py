@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from plam._typing import FloatArray
+from plam._typing import BoolArray, FloatArray
 from plam.columns import Columns
 from plam.columns.sliced import MISSING_GENOTYPE
 from plam.runtime.wording import count, listing, quote
@@ -18,8 +18,8 @@ _APART = 2.0
 _SMALL_COUNT = 9
 # Among fractions, a whole number does not come this often by chance.
 _REPEATS = 3
-# Genotypes are searched for bed-reader's code in about this many cells, which finds one gap in 100,000.
-_SEARCHED_ROWS, _SEARCHED_COLUMNS = 1_000, 1_000
+# Genotypes are searched for bed-reader's code in this many cells, which finds one gap in 20,000.
+_SEARCHED_ROWS, _SEARCHED_CELLS = 1_000, 100_000
 
 
 def gap_codes(label: Any, x: FloatArray) -> str | None:
@@ -48,17 +48,16 @@ def gap_codes(label: Any, x: FloatArray) -> str | None:
 
 
 def missing_genotypes(columns: Columns, labels: Any) -> str | None:
-    """A warning of genotypes whose gaps are bed-reader's code. A matrix that is not at hand is not read."""
+    """A warning of genotypes whose gaps are bed-reader's code."""
     n, p = columns.shape
-    if columns.is_remote or not n * p:
+    if not (n * p and (columns.is_dense or columns.holds_bytes)):
         return None
-    # A few cells show whether these can be genotypes at all.
-    places = np.arange(0, p, p // _SEARCHED_COLUMNS + 1)
-    part = columns.restrict(np.arange(min(n, _SEARCHED_ROWS)), places)
-    if not _are_genotypes(part.take(np.array([len(places) // 2]))).all():
-        return None
-    values = part.take(np.arange(len(places)))
-    found = places[_are_genotypes(values) & (values == MISSING_GENOTYPE).any(axis=0)]
+    rows = np.arange(min(n, _SEARCHED_ROWS))
+    if columns.is_dense:
+        places = np.arange(0, p, p * len(rows) // _SEARCHED_CELLS + 1)
+    else:  # whole columns are read, and neighbours together
+        places = np.arange(min(p, _SEARCHED_CELLS // n + 1))
+    found = places[columns.restrict(rows, places).map(_has_missing_genotype, n_jobs=1)]
     if not len(found):
         return None
     return (
@@ -68,5 +67,7 @@ def missing_genotypes(columns: Columns, labels: Any) -> str | None:
     )
 
 
-def _are_genotypes(block: FloatArray) -> Any:
-    return np.isin(block, (MISSING_GENOTYPE, 0, 1, 2)).all(axis=0)
+def _has_missing_genotype(block: FloatArray) -> BoolArray:
+    found = np.asarray((block == MISSING_GENOTYPE).any(axis=0))
+    found[found] = np.isin(block[:, found], (MISSING_GENOTYPE, 0, 1, 2)).all(axis=0)
+    return found

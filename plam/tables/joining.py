@@ -11,6 +11,7 @@ from plam.columns.sliced import at_rows
 from plam.exceptions import DroppedRowsWarning, PlamError
 from plam.runtime.wording import count, listing, quote
 from plam.tables.containers import Origin, Table
+from plam.tables.foreign import Container
 from plam.tables.matching import (
     RowLabels,
     comparable,
@@ -63,8 +64,8 @@ def _partners(data: Table, candidates: Table) -> IntArray:
     else:
         places = np.arange(n) if n == m else np.full(n, -1)
     own, other = np.flatnonzero(places >= 0), places[places >= 0]
-    refuse_ignored_ids(data, "data", own, candidates, "candidates", other)
-    refuse_ignored_ids(candidates, "candidates", other, data, "data", own)
+    _refuse_ignored_ids(data, "data", own, candidates, "candidates", other)
+    _refuse_ignored_ids(candidates, "candidates", other, data, "data", own)
     if not is_by_label and n != m:
         bare = "candidates" if data.row_labels else "data"
         raise PlamError(
@@ -74,23 +75,38 @@ def _partners(data: Table, candidates: Table) -> IntArray:
     if is_by_label and n and not len(own):
         if len(data.index.names) == 1 and candidates.variants is not None and candidates.index.nlevels == 2:
             way_out = "Individuals' ids repeat in the .fam file, so index data by two levels, FID and IID."
+        elif data.index.nlevels == 1 and data.index.isin(candidates.labels).mean() > 0.5:
+            turn = remedy("transpose", candidates.library, "candidates")
+            way_out = (
+                f"The labels of data are those of its columns, and it needs a row for each case: {turn}."
+            )
         else:
             way_out = "Make the ids the index of both, written alike."
         shown = samples(data.row_labels, "data", candidates.row_labels, "candidates")
         raise PlamError(f"No row of data has a partner in candidates. {shown} {way_out}")
     # Filtered counts of the rows of one table lie within its whole count. Ids from 1 do not.
     counts = [only_counts(table.index) for table in (data, candidates)]
-    if is_by_label and counts[0] != counts[1] and len(own) < (m if counts[0] else n):
+    labelled = candidates if counts[0] else data
+    needed = len(labelled.index) if may_be_positions(labelled.index) else max(n, m)
+    if is_by_label and counts[0] != counts[1] and len(own) < needed:
         shown = samples(data.row_labels, "data", candidates.row_labels, "candidates")
         raise PlamError(
-            f"The index of {'data' if counts[0] else 'candidates'} only counts its rows, and lacks some "
-            f"labels of the other. {shown} Make the ids the index of both. If that count is the ids, give "
+            f"The index of {'data' if counts[0] else 'candidates'} only counts its rows, and the other "
+            f"has other labels. {shown} Make the ids the index of both. If that count is the ids, give "
             "the index a name, as with .rename_axis('id')."
         )
     return places
 
 
-def refuse_ignored_ids(
+def refuse_other_order(table: Table, name: str, column: Container, column_name: str) -> None:
+    """Refuse to pair a labelled column by position with a table whose column of ids has another order."""
+    n = len(table.index)
+    if column.row_labels and not table.row_labels and len(column.values) == n:
+        own, rows = Table((np.empty((n, 0)),), pd.Index([]), column.row_labels), np.arange(n)
+        _refuse_ignored_ids(table, name, rows, own, column_name, rows)
+
+
+def _refuse_ignored_ids(
     table: Table, name: str, rows: IntArray, other: Table, other_name: str, partners: IntArray
 ) -> None:
     """Refuse to pair these rows with those if a column of ids, left out of the index, says otherwise."""

@@ -44,12 +44,25 @@ def is_in_order(places: IntArray, size: int) -> bool:
     return np.array_equal(places, np.arange(size))
 
 
+def is_shuffled(first: RowLabels, second: RowLabels) -> bool:
+    """Whether two containers have the same labels in different orders. A count of the rows says nothing."""
+    if only_counts(first[0]) or only_counts(second[0]) or not (first[0].is_unique and second[0].is_unique):
+        return False
+    places = match_rows(first[:1], second[:1], "")
+    return bool((places >= 0).all()) and not is_in_order(places, len(places))
+
+
 def _places(wanted: pd.Index, offered: pd.Index, name: str) -> IntArray:
     if wanted.nlevels > 1 and _level_names(wanted) == _level_names(offered)[::-1] != _level_names(offered):
         offered = offered.reorder_levels(list(range(offered.nlevels))[::-1])
     own, other = comparable(wanted, offered)
     if same_labels(own, other):
         return np.arange(len(own))
+    if may_be_positions(wanted) and only_counts(offered) and not wanted.is_unique:
+        raise PlamError(
+            f"The data's index has repeated numbers, as after pd.concat, and that of {name} only counts its "
+            "rows, so they cannot be matched. Give both the same index."
+        )
     known = np.flatnonzero(other.to_frame(index=False).notna().all(axis=1))
     is_repeat = other[known].duplicated()
     first = known[~is_repeat]

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from bed_reader import open_bed, to_bed
 from numpy.testing import assert_allclose
 
@@ -63,6 +64,12 @@ def test_the_fit_is_that_of_the_joined_table(study):
     expected = plam.fit(FORMULA, table.join(G), n_jobs=1)
     assert results.selected == expected.selected and {"rs5", "rs9"} < set(results.selected)
     pd.testing.assert_series_equal(results.fittedvalues, expected.fittedvalues, atol=1e-4)
+
+
+def test_no_rows_have_no_predictions(study, write):
+    G, table, results = study
+    for average in (False, True):
+        assert results.predict(table[:0], candidates=write(G), average=average).empty
 
 
 def test_swapped_alleles_are_turned_round_in_every_term(study, write, tmp_path):
@@ -216,6 +223,8 @@ def test_bed_readers_code_for_a_gap_is_named(study, build):
     coded.iloc[7, 20] = -127
     with pytest.warns(plam.DataWarning, match="'rs20' hold -127"):
         build("y ~ s(.)", table, candidates=coded)
+    with pytest.warns(plam.DataWarning, match="of 20 hold -127"):
+        build(table.y, zarr.array(coded.to_numpy()))
     with pytest.warns(plam.DataWarning, match="'rs20' hold -127"):
         results.predict(table, candidates=coded, average=True)
 

@@ -122,6 +122,10 @@ def test_several_visits_share_a_row_of_candidates(case, build):
         (lambda d: d.reset_index()[3:], None, r"data.set_index\('id'\)"),
         (None, lambda X: pl.from_pandas(X.reset_index()), r"to_pandas\(\).set_index\('id'\)"),
         (lambda d: d.reset_index(), lambda X: X.reset_index(), r"set_index\('id'\), and do the same"),
+        (lambda d: d[d.index < 60], lambda X: X.reset_index(drop=True), "only counts its rows"),
+        (lambda d: d.set_axis([*range(35)] * 2), lambda X: X.reset_index(drop=True), "as after pd.concat"),
+        (None, lambda X: X.T, r"pass candidates\.T"),
+        (None, list, r"among=labels"),
         (lambda d: d.assign(c=1.0), None, "different columns 'c' in data and in candidates"),
     ],
 )
@@ -129,6 +133,15 @@ def test_a_doubtful_pairing_is_refused(case, build, data, X, words):
     data, X = (each if change is None else change(each) for change, each in zip((data, X), case, strict=True))
     with pytest.raises(PlamError, match=words):
         build("y ~ c + s(.)", data, candidates=X)
+
+
+def test_labelled_arguments_cannot_contradict_data_without_labels(case, build):
+    data = case[0].assign(w=1.0)
+    with pytest.raises(PlamError, match="weights and offset have the same labels in different orders"):
+        build("y ~ age", pl.from_pandas(data), weights=data.w, offset=data.age[::-1])
+    with pytest.raises(PlamError, match="ids of offset in a column, 'id'"):
+        build("y ~ age", pl.from_pandas(data.reset_index()), offset=data.age[::-1])
+    assert_array_equal(build("y ~ 1", pl.from_pandas(data.reset_index()), offset=data.age).offset, data.age)
 
 
 def test_a_column_that_both_have_is_one_column(case, build):
