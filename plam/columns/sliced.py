@@ -84,8 +84,6 @@ class _Rows:
 
 def at_rows(matrix: Any, rows: IntArray) -> Any:
     """These rows of any matrix. One in memory is copied unless they are adjacent, and the others stay put."""
-    if not len(rows):
-        return np.empty((0, matrix.shape[1]))
     if isinstance(matrix, BedMatrix):
         return replace(matrix, people=rows)
     if is_sparse(matrix):

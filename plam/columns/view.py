@@ -52,6 +52,7 @@ class Columns:
     def of(cls, *matrices: Any) -> "Columns":
         """Arrays, memory maps, scipy sparse matrices, Dask arrays or arrays on disk, side by side."""
         parts = [accept(matrix) for matrix in matrices]
+        parts = [part if part.shape[0] else np.empty(part.shape) for part in parts]  # nothing to fetch
         heights = sorted({part.shape[0] for part in parts})
         if len(heights) != 1:
             raise PlamError(f"The matrices have {heights} rows. Give each the same rows.")

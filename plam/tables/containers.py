@@ -159,7 +159,7 @@ class Table:
         Returns the positions of the numeric ones; matrices that hold them; which of those matrices' columns
         they are, or None for all; and the other columns by position.
         """
-        numeric, places, matrices, others, held = [], [], list[Any](), dict[int, Any](), 0
+        numeric, places, matrices, others, held = [], list[Any](), list[Any](), dict[int, Any](), 0
         for part, start, inside in self._by_part(positions):
             if isinstance(part, pd.DataFrame):
                 inside, own, rest = split_frame(part, inside)
