@@ -14,6 +14,8 @@ CODES = frozenset([*_NINES, *(-code for code in _NINES), MISSING_GENOTYPE])
 WAY_OUT = "If that is a code for a missing value, replace it by NaN."
 # A code stands apart if it lies this many ranges of the other values beyond them.
 _APART = 2.0
+# Less will do for the only negative value. Intensities less their background do dip a little below zero.
+_APART_BELOW_ZERO = 0.5
 # Up to here, a whole number that stands apart is as likely to be a count.
 _SMALL_COUNT = 9
 # Among fractions, a whole number does not come this often by chance.
@@ -30,13 +32,17 @@ def gap_codes(label: Any, x: FloatArray) -> str | None:
     rest = x[~is_code]
     if not len(rest) or (lower := rest.min()) == (upper := rest.max()):
         return None
-    reach, has_fractions = _APART * (upper - lower), 2 * np.count_nonzero(rest % 1) > len(rest)
-    codes = [
-        code
-        for code, times in zip(*np.unique(x[is_code], return_counts=True), strict=True)
-        if not lower - reach <= code <= upper + reach
-        or (code < min(lower, 0) and (lower >= 0 or (has_fractions and times >= _REPEATS)))
-    ]
+    width, has_fractions = upper - lower, 2 * np.count_nonzero(rest % 1) > len(rest)
+
+    def is_implausible(code: float, times: int) -> bool:
+        if not lower - _APART * width <= code <= upper + _APART * width:
+            return True
+        if code < 0 <= lower:
+            return times > 1 or lower - code > _APART_BELOW_ZERO * width
+        return code < min(lower, 0) and has_fractions and times >= _REPEATS
+
+    found = zip(*np.unique(x[is_code], return_counts=True), strict=True)
+    codes = [code for code, times in found if is_implausible(code, times)]
     if not codes:
         return None
     rest = x[~np.isin(x, codes)]

@@ -213,7 +213,7 @@ def test_a_code_among_cases_and_controls_is_named_and_counts_are_not(build):
         build("y ~ x", {"x": x, "y": [1, 2, -9] * 10}, family="binomial")
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        for y in ([0, 1, 0, 9, 0] * 6, np.arange(-9, 21), np.arange(70, 100)):
+        for y in ([0, 1, 0, 9, 0] * 6, np.arange(-9, 21), np.arange(70, 100), [-8, *range(1, 291, 10)]):
             build("y ~ x", {"x": x, "y": y})
 
 
