@@ -39,7 +39,7 @@ def gap_codes(label: Any, x: FloatArray) -> str | None:
             return True
         if code < 0 <= lower:
             return times > 1 or lower - code > _APART_BELOW_ZERO * width
-        return code < min(lower, 0) and has_fractions and times >= _REPEATS
+        return bool(code < min(lower, 0) and has_fractions and times >= _REPEATS)
 
     found = zip(*np.unique(x[is_code], return_counts=True), strict=True)
     codes = [code for code, times in found if is_implausible(code, times)]
