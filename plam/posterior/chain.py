@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -15,7 +16,9 @@ from plam.posterior.readings import Reading, Readings
 from plam.posterior.sampler import Draw, Sampler
 from plam.posterior.signals import COVERAGE, CredibleSet, credible_sets
 from plam.posterior.sweep import Sweeps
+from plam.runtime import regimes
 from plam.runtime.progress import counter
+from plam.runtime.threads import ordered_map, worker_count
 
 Item = TypeVar("Item")
 
@@ -91,24 +94,30 @@ class Chain:
 
 
 def run_chains(
-    samplers: Sequence[Sampler], count: int, progress: bool | None, coverage: float = COVERAGE
+    samplers: Sequence[Sampler],
+    count: int,
+    progress: bool | None,
+    coverage: float = COVERAGE,
+    n_jobs: int | None = 1,
 ) -> Chain:
-    """Advance samplers of one shortlist in turn, and keep up to `count` draws of the coefficients."""
+    """Advance samplers of one shortlist side by side, and keep up to `count` draws of the coefficients."""
     first, stretch, done = samplers[0], _STRETCH, 0
     shortlist, least_rates = first.shortlist, first.offer_rates
     work = sum(first.draw.sizes.values()) ** 2 * len(shortlist.columns)
     most = int(np.clip(_MOST_WORK // max(work, 1), _PATIENT_SWEEPS, MOST_SWEEPS))
     check = _FEWEST_CENSORED if first.model.response.is_censored else _FEWEST_SWEEPS
     tally, traces = _Tally(first, count), [_Trace(sampler) for sampler in samplers]
-    reading_rates = np.minimum(_READING_BOOST * least_rates, 1.0)
+    reading_rates = _READING_BOOST * least_rates
+    workers = worker_count(n_jobs) if len(shortlist.columns) >= regimes.THREADED_COORDINATES else 1
     with counter(total=-(-most // (_STRETCH * len(traces))), description="Sampling", show=progress) as step:
         while done < most:
             is_thinned = done in _THINNED_AT
             stretch *= 1 + is_thinned
-            for trace in traces:
-                if is_thinned:
-                    trace.thin()
-                tally.add(trace.advance(stretch, reading_rates))
+            for trace in traces if is_thinned else ():
+                trace.thin()
+            advance = partial(_Trace.advance, count=stretch, reading_rates=reading_rates)
+            for out in ordered_map(advance, traces, workers):
+                tally.add(out)
             done += stretch * len(traces)
             for _ in range(stretch // _STRETCH):
                 step()
@@ -128,9 +137,9 @@ def run_chains(
                 if within <= wanted and between <= SETTLED_ERROR:
                     break
             probabilities, check = readings.by_term[0].mean(axis=0), done + done // 4
-            reading_rates = np.clip(probabilities / _ALWAYS_READ, least_rates, 1.0)
+            reading_rates = np.maximum(probabilities / _ALWAYS_READ, least_rates)
             for sampler in samplers:
-                sampler.offer_rates = np.clip(probabilities / _ALWAYS_OFFERED, least_rates, 1.0)
+                sampler.offer_rates = np.maximum(probabilities / _ALWAYS_OFFERED, least_rates)
     ratios = first.model.background.variance_ratios[np.concatenate([trace.ratio_indices for trace in traces])]
     return Chain(
         states=first.states(np.concatenate([trace.sizes for trace in traces])),

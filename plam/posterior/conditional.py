@@ -27,8 +27,9 @@ class Offer(NamedTuple):
     products, slots
         The rows of those cross-products that have been needed so far, and each coordinate's row there, or −1.
         The last slot counts the rows.
-    band, gradient
-        `band[lag, c]` is the product of c with c − lag, within a term. `gradient` has those with the
+    band, band_starts, gradient
+        `band[lag, c]` is the product of c with c − lag, within a term. The terms are in order of width, so
+        each lag is needed only from its entry in `band_starts` on. `gradient` has the products with the
         response.
     precisions, log_shares
         A coefficient's prior precision at each sd, and that sd's log probability.
@@ -41,6 +42,7 @@ class Offer(NamedTuple):
     products: FloatArray
     slots: IntArray
     band: FloatArray
+    band_starts: IntArray
     gradient: FloatArray
     starts: IntArray
     straight: IntArray
@@ -61,7 +63,7 @@ class Given(NamedTuple):
         The term in each place; where its coordinates start among those `used`; how many are not forced.
     root, explained
         R, and R times the cross-products, the response's last. With v for that last column, the coefficients
-        are normal with mean Rᵀv and variance σ²RᵀR.
+        are normal with mean Rᵀv and variance σ²RᵀR. R has a row for each coordinate that has ever joined.
     band, gradient
         What the structure leaves of the offer's.
     """
@@ -79,22 +81,65 @@ class Given(NamedTuple):
 @subkernel
 def condition_on(offer: Offer, sizes: IntArray, sd_indices: IntArray) -> Given:
     """Integrate out the terms that have `sizes`, each with its own prior sd."""
-    holders, terms, free, count = np.empty(len(sizes), np.intp), 0, 0, 0
+    terms, count, none = np.empty(len(sizes), np.intp), 0, np.empty(0, np.intp)
     for j in range(len(sizes)):
         if sizes[j]:
-            holders[terms] = j
-            terms, free, count = terms + 1, free + (not offer.forced[j]), count + sizes[j]
-    used, prior_precisions, firsts = np.empty(count, np.intp), np.empty(count), np.zeros(terms + 1, np.intp)
-    for place in range(terms):
-        j = holders[place]
-        firsts[place + 1] = firsts[place] + sizes[j]
-        for a in range(sizes[j]):
-            used[firsts[place] + a] = offer.starts[j] + a
-            prior_precisions[firsts[place] + a] = offer.variance * offer.precisions[sd_indices[j]]
-    _learn_products(offer, used)
-    root, explained = _integrate_out(offer.products, offer.slots, offer.gradient, used, prior_precisions)
-    band, gradient = _updated(offer.band, offer.gradient, explained, -1.0)
-    return Given(holders[:terms], firsts, free, used, root, explained, band, gradient)
+            terms[count], count = j, count + 1
+    root, explained = np.empty((0, 0)), np.empty((0, len(offer.gradient) + 1))
+    empty = Given(none, np.zeros(1, np.intp), np.intp(0), none, root, explained, offer.band, offer.gradient)
+    return joined(offer, empty, terms[:count], sizes, sd_indices)
+
+
+@subkernel
+def joined(offer: Offer, given: Given, terms: IntArray, sizes: IntArray, sd_indices: IntArray) -> Given:
+    """The structure with these `terms` in further places."""
+    places, old, free = len(given.holders), len(given.used), given.free
+    holders, firsts = np.empty(places + len(terms), np.intp), np.zeros(places + len(terms) + 1, np.intp)
+    for place in range(len(holders)):
+        if place < places:
+            holders[place], firsts[place + 1] = given.holders[place], given.firsts[place + 1]
+        else:
+            j = holders[place] = terms[place - places]
+            firsts[place + 1], free = firsts[place] + sizes[j], free + (not offer.forced[j])
+    used, prior_precisions = np.empty(firsts[-1], np.intp), np.empty(firsts[-1] - old)
+    for place, j in enumerate(holders):
+        for a in range(firsts[place], firsts[place + 1]):
+            used[a] = offer.starts[j] + a - firsts[place]
+            if a >= old:
+                prior_precisions[a - old] = offer.variance * offer.precisions[sd_indices[j]]
+    _learn_products(offer, used[old:])
+    root, explained = _integrate_out(offer, given, used[old:], prior_precisions)
+    band, gradient = _updated(offer, given.band, given.gradient, explained[len(given.root) :], -1.0)
+    return Given(holders, firsts, free, used, root, explained, band, gradient)
+
+
+@subkernel
+def vacated(offer: Offer, given: Given, place: int) -> Given:
+    """The structure without that place. The later places move up."""
+    first, size = given.firsts[place], given.firsts[place + 1] - given.firsts[place]
+    directions, count = _own_directions(given, place), len(given.holders) - 1
+    regained, spread = np.dot(directions, given.explained), np.dot(directions, given.root)
+    holders, firsts = np.empty(count, np.intp), np.zeros(count + 1, np.intp)
+    for new in range(count):
+        old = new + (new >= place)
+        holders[new], firsts[new + 1] = given.holders[old], given.firsts[old + 1] - size * (new >= place)
+    used, explained = np.empty(firsts[-1], np.intp), given.explained.copy()
+    root = np.empty((len(explained), len(used)))
+    for new in range(len(used)):
+        used[new] = given.used[new + size * (new >= first)]
+    for m in range(len(root)):
+        for new in range(len(used)):
+            old = new + size * (new >= first)
+            root[m, new] = given.root[m, old]
+            for a in range(size):
+                root[m, new] -= directions[a, m] * spread[a, old]
+        for a in range(size):
+            share = directions[a, m]
+            for c in range(explained.shape[1]):
+                explained[m, c] -= share * regained[a, c]
+    band, gradient = _updated(offer, given.band, given.gradient, regained, 1.0)
+    free = given.free - (not offer.forced[given.holders[place]])
+    return Given(holders, firsts, free, used, root, explained, band, gradient)
 
 
 @subkernel
@@ -105,9 +150,9 @@ def score_place(offer: Offer, given: Given, place: int, sd_index: int, scores: F
     """
     band, gradient, holder = given.band, given.gradient, -1
     if place < len(given.holders):
-        holder, first = given.holders[place], given.firsts[place]
-        regained = _regained(given.root, given.explained, first, given.firsts[place + 1] - first)
-        band, gradient = _updated(band, gradient, regained, 1.0)
+        holder = given.holders[place]
+        regained = np.dot(_own_directions(given, place), given.explained)
+        band, gradient = _updated(offer, band, gradient, regained, 1.0)
     precision = offer.variance * offer.precisions[sd_index]
     _log_factors(
         band, gradient, offer.starts, offer.straight, offer.log_weights, precision, offer.variance, scores
@@ -145,60 +190,76 @@ def _learn_products(offer: Offer, used: IntArray) -> None:
 
 @subkernel
 def _integrate_out(
-    products: FloatArray, slots: IntArray, gradient: FloatArray, used: IntArray, prior_precisions: FloatArray
+    offer: Offer, given: Given, new: IntArray, prior_precisions: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """R, the inverse Cholesky factor of the coefficients' precision; and R times their cross-products.
-
-    The response comes last among those.
-    """
-    count, width = len(used), len(gradient)
-    system, rows = np.zeros((2 * count, count)), np.empty((count, width + 1))
+    """`Given.root` and `.explained` with a row for each `new` coordinate, as Cholesky's method adds one."""
+    (rows, old), count, width = given.root.shape, len(new), len(offer.gradient)
+    shared = np.empty((count, rows))
     for a in range(count):
-        row = products[slots[used[a]]]
-        for b in range(a + 1):
-            system[a, b] = row[used[b]]
-        system[a, a] = system[a, a] * (1 + 1e-13) + prior_precisions[a]
-        system[count + a, a] = 1.0
+        for m in range(rows):
+            shared[a, m] = -given.explained[m, new[a]]
+    left, through = np.dot(shared, given.explained), np.dot(shared, given.root)
+    system, lower = np.zeros((2 * count, count)), np.empty((count, count))
+    for a in range(count):
+        row = offer.products[offer.slots[new[a]]]
         for c in range(width):
-            rows[a, c] = row[c]
-        rows[a, width] = gradient[used[a]]
+            left[a, c] += row[c]
+        left[a, width] += offer.gradient[new[a]]
+        for b in range(a + 1):
+            system[a, b] = left[a, new[b]]
+        system[a, a] = max(system[a, a], 0.0) + 1e-13 * row[new[a]] + prior_precisions[a]
+        system[count + a, a] = 1.0
     factorise(system, count, count, np.zeros(count))
-    root = np.empty((count, count))
     for a in range(count):
         for b in range(count):
-            root[a, b] = system[count + b, a]
-    return root, np.dot(root, rows)
+            lower[a, b] = system[count + b, a]
+    left, through = np.dot(lower, left), np.dot(lower, through)
+    root, explained = np.zeros((rows + count, old + count)), np.empty((rows + count, width + 1))
+    for m in range(rows + count):
+        on_old, own = (given.root[m], given.explained[m]) if m < rows else (through[m - rows], left[m - rows])
+        for b in range(old):
+            root[m, b] = on_old[b]
+        for b in range(m - rows + 1):
+            root[m, old + b] = lower[m - rows, b]
+        for c in range(width + 1):
+            explained[m, c] = own[c]
+    return root, explained
 
 
 @subkernel
-def _regained(root: FloatArray, explained: FloatArray, first: int, size: int) -> FloatArray:
-    """The part of `explained` that comes back when these coefficients are dropped."""
-    directions = np.empty((size, len(root)))
-    for a in range(size):
+def _own_directions(given: Given, place: int) -> FloatArray:
+    """Orthonormal combinations of R's rows: those that go when the term in that place is dropped."""
+    root, first = given.root, given.firsts[place]
+    directions = np.empty((given.firsts[place + 1] - first, len(root)))
+    for a in range(len(directions)):
         for m in range(len(root)):
             directions[a, m] = root[m, first + a]
         for b in range(a + 1):
             product = 0.0
             for m in range(len(root)):
                 product += directions[a, m] * directions[b, m]
+            factor = 1 / math.sqrt(product) if b == a and product > 0 else 1.0
             for m in range(len(root)):
-                if b < a:
-                    directions[a, m] -= product * directions[b, m]
-                elif product > 0:
-                    directions[a, m] /= math.sqrt(product)
-    return np.dot(directions, explained)
+                directions[a, m] = directions[a, m] * factor - (b < a) * product * directions[b, m]
+    return directions
 
 
 @subkernel
 def _updated(
-    band: FloatArray, gradient: FloatArray, part: FloatArray, sign: float
+    offer: Offer, band: FloatArray, gradient: FloatArray, part: FloatArray, sign: float
 ) -> tuple[FloatArray, FloatArray]:
     """`band` and `gradient` with `sign` times the cross-products of `part` added."""
-    band, gradient, width = band.copy(), gradient.copy(), len(gradient)
+    old, band, gradient, width = band, np.empty(band.shape), gradient.copy(), len(gradient)
+    for lag in range(len(band)):
+        start = offer.band_starts[lag]
+        own, before = band[lag, start:], old[lag, start:]
+        for c in range(len(own)):
+            own[c] = before[c]
+        for m in range(len(part)):
+            later, earlier = part[m, start:], part[m, start - lag :]
+            for c in range(len(own)):
+                own[c] += sign * later[c] * earlier[c]
     for m in range(len(part)):
-        for lag in range(len(band)):
-            for c in range(width - lag):
-                band[lag, np.uintp(c + lag)] += sign * part[m, np.uintp(c + lag)] * part[m, c]
         response = sign * part[m, width]
         for c in range(width):
             gradient[c] += response * part[m, c]

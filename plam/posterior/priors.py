@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -42,6 +43,7 @@ _CANCELLING_SIZES, _CANCELLING_SHARES = (3.0, 12.0), (0.04, 0.01)
 _SIZE_SPREAD, _ATYPICAL_SHARE = np.log(2), 0.1
 # A bend's prior sd is its roughness to this power. A smoothing spline's −½ would leave little for a wave.
 _BEND_DECAY = -0.25
+_VALUES_AT_A_TIME = 2**18
 
 
 class EffectSizes(NamedTuple):
@@ -194,11 +196,18 @@ class TermPriors:
         """The candidates `forced` are never zero. `odds` are as `relative_odds` gives them."""
         positions, intercept = terms.positions, response.fixed[:, 0]
         starts = np.cumsum([0, *(term.basis.size for term in terms.members)])
-        columns, transforms = np.empty((starts[-1], len(intercept))), []
-        for start, term, block in zip(starts, terms.members, terms.blocks, strict=False):
-            block = block[:]  # on the data's rows, or on fewer that stand for `response.n`
-            transforms.append(_transform(term, block.T @ block / max(len(block), response.n)))
-            columns[start : start + term.basis.size] = response.whiten(block @ transforms[-1]).T
+        columns, transforms = np.empty((starts[-1], len(intercept))), [np.eye(0)] * len(positions)
+        for places in _batches(terms):
+            # On the data's rows, or on fewer that stand for `response.n`.
+            blocks = np.array([terms.blocks[j][:].T for j in places])
+            products = blocks @ blocks.transpose(0, 2, 1) / max(blocks.shape[2], response.n)
+            own = _transforms([terms.members[j] for j in places], products)
+            turned = (own.transpose(0, 2, 1) @ blocks).reshape(-1, blocks.shape[2])
+            columns[np.add.outer(starts[places], np.arange(own.shape[1])).ravel()] = response.whiten(
+                turned.T
+            ).T
+            for j, transform in zip(places, own, strict=True):
+                transforms[j] = transform
         is_forced = np.isin(positions, forced) & (np.diff(starts) > 0)
         odds = np.where(is_forced, 1.0, odds)
         # A column stands for its exact copies, and so has their prior weight too.
@@ -219,21 +228,32 @@ def _curve_share(term: Term, detect_linear: bool) -> float:
     return _PAIR_CURVE_SHARE if term.kind == Kind.PAIR else CURVE_SHARE
 
 
-def _transform(term: Term, products: FloatArray) -> FloatArray:
-    """The straight coordinates together have variance 1 over the rows, and so have the bends.
+def _batches(terms: Terms) -> Iterator[list[int]]:
+    """The places of terms that have one shape, a few at a time."""
+    alike = defaultdict[tuple[int, int], list[int]](list)
+    for place, term in enumerate(terms.members):
+        if term.basis.size:
+            alike[term.straight, term.basis.size].append(place)
+    for (_, size), places in alike.items():
+        step = max(_VALUES_AT_A_TIME // (size * len(terms.blocks[places[0]])), 1)
+        yield from (places[start : start + step] for start in range(0, len(places), step))
 
-    `products` are the coordinates' mean cross-products.
+
+def _transforms(terms: Sequence[Term], products: FloatArray) -> FloatArray:
+    """Each term's straight coordinates together have variance 1 over the rows, and so have its bends.
+
+    The terms have one shape, and `products` are their coordinates' mean cross-products.
     """
-    transform, m = np.eye(term.basis.size), term.straight
+    m, size = terms[0].straight, terms[0].basis.size
+    transforms, lines = np.tile(np.eye(size), (len(terms), 1, 1)), products[:, :m, :m]
     if not m:
-        return transform
-    if m < term.basis.size:
+        return transforms
+    if m < size:
         # Bends are what the line leaves over the rows, or on a skewed column they could pass for it.
-        transform[:m, m:] = (
-            -(1 / products[:1, :1] if m == 1 else inverse(products[:m, :m])) @ products[:m, m:]
-        )
-        bends = transform[:, m:]
-        bends *= term.basis.roughness[m:] ** _BEND_DECAY
-        bends /= np.sqrt(max(np.sum(bends * (products @ bends)), 1e-300))
-    transform[:m, :m] /= np.sqrt(products[:m, :m].trace())
-    return transform
+        inverses = 1 / lines if m == 1 else np.array([inverse(each) for each in lines])
+        transforms[:, :m, m:] = -inverses @ products[:, :m, m:]
+        bends = transforms[:, :, m:]
+        bends *= np.array([term.basis.roughness[m:] for term in terms])[:, None] ** _BEND_DECAY
+        bends /= np.sqrt(np.sum(bends * (products @ bends), axis=(1, 2), keepdims=True).clip(1e-300))
+    transforms[:, :m, :m] /= np.sqrt(np.trace(lines, axis1=1, axis2=2))[:, None, None]
+    return transforms

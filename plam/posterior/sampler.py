@@ -15,7 +15,7 @@ from plam.posterior.background import Background
 from plam.posterior.latent import Response
 from plam.posterior.readings import Reading
 from plam.posterior.steps import VACANCIES
-from plam.posterior.sweep import Arrays, Position, Sweeps, run_sweeps
+from plam.posterior.sweep import BENDS_RATE, Arrays, Position, Sweeps, run_sweeps
 from plam.runtime import regimes
 from plam.terms import State
 
@@ -87,14 +87,16 @@ class Sampler:
     Attributes
     ----------
     offer_rates
-        Each term's chance of being offered in a sweep. It affects only the speed.
+        Each term's chance of being offered in a sweep, which goes on over 1 for the sake of its bends. It
+        affects only the speed.
     """
 
     def __init__(
         self, model: LatentModel, shortlist: priors.TermPriors, start: Draw, generator: np.random.Generator
     ) -> None:
         self.model, self.shortlist, self._generator = model, shortlist, generator
-        self.offer_rates, self._arrays = np.ones(len(shortlist.terms)), _arrays(model, shortlist)
+        self.offer_rates = np.full(len(shortlist.terms), 1 / BENDS_RATE)
+        self._arrays = _arrays(model, shortlist)
         self._move_to(start)
 
     def _move_to(self, start: Draw) -> None:
@@ -111,10 +113,10 @@ class Sampler:
         return Position(sizes, sd_indices, z, z @ self._arrays.axes, smoothed, products)
 
     def started_at(self, start: Draw) -> Sampler:
-        """Another chain on the same shortlist."""
+        """Another chain on the same shortlist, with random numbers of its own."""
         other = copy.copy(self)
         other._move_to(start)
-        other._moves = self._moves
+        other._moves, other._generator = self._moves, self._generator.spawn(1)[0]
         return other
 
     @property

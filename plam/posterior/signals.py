@@ -164,16 +164,17 @@ def _correlations(shortlist: TermPriors, places: IntArray) -> FloatArray:
     spans = []
     for place in places:
         columns = shortlist.columns[shortlist.starts[place] :][: shortlist.straight[place]]
-        columns = columns - np.outer(columns @ shortlist.intercept, shortlist.intercept)
+        columns = columns - (columns @ shortlist.intercept)[:, None] * shortlist.intercept
         spans.append(
             np.linalg.qr(columns.T)[0].T if len(columns) > 1 else columns / (np.linalg.norm(columns) or 1.0)
         )
     if not spans:
         return np.empty((0, 0))
     stacked, ends = np.concatenate(spans), np.cumsum([0, *map(len, spans)])
-    products = stacked @ stacked.T
+    products, wide = stacked @ stacked.T, np.flatnonzero(np.diff(ends) > 1)
+    if not len(wide):
+        return np.abs(products, out=products)
     sizes = np.sqrt(np.add.reduceat(np.add.reduceat(products**2, ends[:-1], axis=0), ends[:-1], axis=1))
-    wide = np.flatnonzero(np.diff(ends) > 1)
     for a, b in ((a, b) for a in wide for b in wide if sizes[a, b] >= LEAST_CORRELATION):
         sizes[a, b] = np.linalg.norm(products[ends[a] : ends[a + 1], ends[b] : ends[b + 1]], 2)
     return sizes

@@ -7,7 +7,16 @@ import math
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
-from plam.posterior.conditional import Given, Offer, choose, condition_on, log_total, score_place
+from plam.posterior.conditional import (
+    Given,
+    Offer,
+    choose,
+    condition_on,
+    joined,
+    log_total,
+    score_place,
+    vacated,
+)
 from plam.runtime.jit import subkernel
 
 # A move redraws one of the terms, each with weight 1, or with this weight a vacant place. Any value is exact.
@@ -27,8 +36,8 @@ def redraw_terms(
     and `sd_indices` change in place. Returns the last structure.
     """
     scores, given = np.empty(2 * len(sizes)), condition_on(offer, sizes, sd_indices)
-    if moves and given.free > 1 and _replace_pair(offer, given, sizes, sd_indices, scores, generator):
-        given = condition_on(offer, sizes, sd_indices)
+    if moves and given.free > 1:
+        given = _replace_pair(offer, given, sizes, sd_indices, scores, generator)
     for _ in range(moves):
         terms = len(given.holders)
         place = min(int(generator.random() * (terms + VACANCIES)), terms)
@@ -44,11 +53,21 @@ def redraw_terms(
         if (new == old and (old < 0 or size == sizes[old])) or (new != old and vacant == -np.inf):
             continue
         if old >= 0:
-            sizes[old] = 0
+            sizes[old], given = 0, vacated(offer, given, place)
         if new >= 0:
-            sizes[new], sd_indices[new] = size, sd_index
-        given = condition_on(offer, sizes, sd_indices)
+            given = _with_choice(offer, given, choice, sd_index, sizes, sd_indices)
     return given
+
+
+@subkernel
+def _with_choice(
+    offer: Offer, given: Given, choice: int, sd_index: int, sizes: IntArray, sd_indices: IntArray
+) -> Given:
+    """The structure with the term of that entry of the scores, which `sizes` and `sd_indices` then hold."""
+    term = np.empty(1, np.intp)
+    term[0] = j = choice // 2
+    sizes[j], sd_indices[j] = _size(offer, choice), sd_index
+    return joined(offer, given, term, sizes, sd_indices)
 
 
 @subkernel
@@ -66,8 +85,8 @@ def _replace_pair(
     sd_indices: IntArray,
     scores: FloatArray,
     generator: np.random.Generator,
-) -> bool:
-    """A Metropolis–Hastings step that swaps two terms for two others. Returns whether it did.
+) -> Given:
+    """A Metropolis–Hastings step that swaps two terms for two others.
 
     Two pairs may each explain the response while every mixture of them does badly, so that single steps never
     cross. The first newcomer is proposed without either old term, and the second is summed over.
@@ -77,14 +96,11 @@ def _replace_pair(
     second += second >= first
     a, b = given.holders[first], given.holders[second]
     if offer.forced[a] or offer.forced[b]:
-        return False
+        return given
     sd_index_a, sd_index_b = sd_indices[a], sd_indices[b]
     old = 2 * a + (sizes[a] > offer.straight[a] or offer.log_weights[a, 0] == -np.inf)
-    other_sizes, other_sd_indices = sizes.copy(), sd_indices.copy()
-    other_sizes[b] = 0
-    score_place(
-        offer, condition_on(offer, other_sizes, sd_indices), first - (first > second), sd_index_a, scores
-    )
+    other = vacated(offer, vacated(offer, given, max(first, second)), min(first, second))
+    score_place(offer, other, terms - 2, sd_index_a, scores)
     best, flattened = _FLATTENED_EVIDENCE, np.empty(len(scores))
     for score in scores:
         best = max(best, score)
@@ -93,20 +109,18 @@ def _replace_pair(
         flattened[i] = power * scores[i]
     new = choose(flattened, -np.inf, generator.random())
     if new < 0 or new == old:
-        return False
+        return given
     log_ratio = (1 - power) * (scores[new] - scores[old])
     score_place(offer, given, second, sd_index_b, scores)
     log_ratio -= log_total(scores, -np.inf)
-    other_sizes[a] = 0
-    other_sizes[new // 2], other_sd_indices[new // 2] = _size(offer, new), sd_index_a
-    score_place(offer, condition_on(offer, other_sizes, other_sd_indices), terms - 1, sd_index_b, scores)
+    other = _with_choice(offer, other, new, sd_index_a, sizes.copy(), sd_indices.copy())
+    score_place(offer, other, terms - 1, sd_index_b, scores)
     if not math.log(1 - generator.random()) < log_ratio + log_total(scores, -np.inf):
-        return False
+        return given
+    sizes[a] = sizes[b] = 0
+    sizes[new // 2], sd_indices[new // 2] = _size(offer, new), sd_index_a
     partner = choose(scores, -np.inf, generator.random())
-    other_sizes[partner // 2], other_sd_indices[partner // 2] = _size(offer, partner), sd_index_b
-    for j in range(len(sizes)):
-        sizes[j], sd_indices[j] = other_sizes[j], other_sd_indices[j]
-    return True
+    return _with_choice(offer, other, partner, sd_index_b, sizes, sd_indices)
 
 
 @subkernel
@@ -116,7 +130,7 @@ def conditional_probabilities(
     """Shape (2, places, `count`): the probability of each term in each place, given the other places.
 
     The first is for straight terms and the second for whole ones. `offered` has the terms' numbers among the
-    `count`, and `chance` draws the prior sd of the vacant place.
+    `count`, by which the places are ordered, and `chance` draws the prior sd of the vacant place.
     """
     terms, scores = len(given.holders), np.empty(2 * len(sd_indices))
     probabilities = np.zeros((2, terms + 1, count))
@@ -127,7 +141,10 @@ def conditional_probabilities(
             else choose(offer.log_shares.copy(), -np.inf, chance)
         )
         total = log_total(scores, score_place(offer, given, place, sd_index, scores))
+        rank = 0
+        for j in given.holders:
+            rank += place == terms or offered[j] < offered[given.holders[place]]
         for i in range(len(scores)):
             if scores[i] > total - 20:
-                probabilities[i % 2, place, offered[i // 2]] = math.exp(scores[i] - total)
+                probabilities[i % 2, rank, offered[i // 2]] = math.exp(scores[i] - total)
     return probabilities

@@ -13,6 +13,10 @@ from plam.posterior.latent import redraw_response
 from plam.posterior.steps import conditional_probabilities, redraw_terms
 from plam.runtime.jit import kernel, subkernel
 
+# A term's bends cost several times what its line does, and are seldom wanted. They are offered at this share
+# of its rate. Any value is exact.
+BENDS_RATE = 0.25
+
 
 class Arrays(NamedTuple):
     """The model on one shortlist, as the kernels take it.
@@ -130,9 +134,9 @@ def run_sweeps(
         mean, draw = out.terms[sweep, 0], out.terms[sweep, 1]
         for c in range(len(mean) if model.rounds > 1 else 0):
             mean[c] = draw[c] = 0.0
-        for m in range(len(used)):
+        for m in range(len(root)):
             noisy = solved[m] + sd * generator.standard_normal()
-            for a in range(m + 1):
+            for a in range(len(used)):
                 mean[used[a]] += solved[m] * root[m, a]
                 draw[used[a]] += noisy * root[m, a]
         for part in range(2):
@@ -202,29 +206,21 @@ def _offer(
     moves: int,
     generator: np.random.Generator,
 ) -> tuple[Offer, IntArray]:
-    """The terms in use and a random part of the others, with their numbers in the shortlist.
-
-    Dividing each term's prior by its entry in `rates`, its chance of being offered, keeps the posterior
-    exact.
-    """
-    offered, starts = np.empty(len(rates), np.intp), np.zeros(len(rates) + 1, np.intp)
-    count, widest, used, weights = 0, 1, 0, model.weights[ratio_index]
-    for j in range(len(rates)):
-        if at.sizes[j] or (rates[j] > 0 and generator.random() < rates[j]):
-            width = model.starts[j + 1] - model.starts[j]
-            offered[count], starts[count + 1] = j, starts[count] + width
-            count, widest, used = count + 1, max(widest, width), used + at.sizes[j]
-    log_weights, coordinates = np.empty((count, 2)), np.empty(starts[count], np.intp)
+    """The terms in use and a random part of the others, with their numbers in the shortlist."""
+    offered, starts, log_weights = _draw_offered(model, at, rates, generator)
+    count, used, weights = len(offered), 0, model.weights[ratio_index]
+    widest = max(starts[count] - starts[max(count - 1, 0)], 1)
+    coordinates, band_starts = np.empty(starts[count], np.intp), np.empty(widest, np.intp)
     straight, forced = np.empty(count, np.intp), np.empty(count, np.bool_)
     columns, weighted = np.empty((starts[count], len(weights))), np.empty(len(weights))
     band, gradient = np.zeros((widest, starts[count])), np.empty(starts[count])
-    for place in range(count):
+    band_starts[0] = 0
+    for place in range(count - 1, -1, -1):
         j = offered[place]
-        straight[place], forced[place] = model.straight[j], model.forced[j]
-        for kind in range(2):
-            log_weights[place, kind] = model.log_weights[j, kind] - math.log(max(rates[j], 1e-9))
+        straight[place], forced[place], used = model.straight[j], model.forced[j], used + at.sizes[j]
         for a in range(starts[place + 1] - starts[place]):
             c, own = starts[place] + a, model.starts[j] + a
+            band_starts[a] = c
             on_axes = plain = 0.0
             for k in range(len(weights)):
                 value = model.rotated[own, k]
@@ -244,10 +240,44 @@ def _offer(
     slots[-1] = 0
     log_odds = model.log_odds[min(ratio_index, 1, len(model.log_odds) - 1) :]
     offer = Offer(
-        columns, weights, model.rest, coordinates, products, slots, band, gradient, starts[: count + 1],
+        columns, weights, model.rest, coordinates, products, slots, band, band_starts, gradient, starts,
         straight, log_weights, forced, log_odds, model.precisions, log_shares, variance,
     )  # fmt: skip
-    return offer, offered[:count]
+    return offer, offered
+
+
+@subkernel
+def _draw_offered(
+    model: Arrays, at: Position, rates: FloatArray, generator: np.random.Generator
+) -> tuple[IntArray, IntArray, FloatArray]:
+    """The terms on offer, narrowest first; where their coordinates start; and `Offer.log_weights`.
+
+    A term is offered whole, straight or not at all, but with no less than it uses. Dividing each prior by the
+    chance of the offer keeps the posterior exact. `rates` over 1 raise the chance of the bends alone.
+    """
+    chosen, widths = np.empty(len(rates), np.intp), np.empty(len(rates), np.intp)
+    chances, count, widest = np.empty((len(rates), 2)), 0, 0
+    for j in range(len(rates)):
+        if not (at.sizes[j] or rates[j] > 0):
+            continue
+        whole, line = model.starts[j + 1] - model.starts[j], min(rates[j], 1.0)
+        bends = min(BENDS_RATE * rates[j], 1.0) if model.log_weights[j, 0] > -np.inf else line
+        chance = generator.random() * (line if at.sizes[j] else 1.0)
+        if at.sizes[j] or (chance < line and whole):
+            is_whole = chance < bends or at.sizes[j] > model.straight[j] or model.log_weights[j, 0] == -np.inf
+            chosen[count], widths[count] = j, whole if is_whole else model.straight[j]
+            chances[count, 0], chances[count, 1] = max(line, 1e-9), max(bends, 1e-9) if is_whole else np.inf
+            count, widest = count + 1, max(widest, widths[count])
+    offered, starts = np.empty(count, np.intp), np.zeros(count + 1, np.intp)
+    log_weights, place = np.empty((count, 2)), 0
+    for width in range(1, widest + 1):
+        for m in range(count):
+            if widths[m] == width:
+                offered[place], starts[place + 1] = chosen[m], starts[place] + width
+                for kind in range(2):
+                    log_weights[place, kind] = model.log_weights[chosen[m], kind] - math.log(chances[m, kind])
+                place += 1
+    return offered, starts, log_weights
 
 
 @subkernel

@@ -10,7 +10,7 @@ Sizes at which input is refused are in `limits`, and the size of a block of work
 LAZY_ROWS = 20_000
 # With so many rows for each column, and so many more, it pays to work on their cross-products.
 TALL_ROWS_A_COLUMN, TALL_SPARE_ROWS = 4, 500
-# With so many coordinates, a fold's solution takes longer than handing it to a thread.
+# With so many coordinates, a fold's solution or a chain's sweeps take longer than handing it to a thread.
 THREADED_COORDINATES = 600
 # A matrix of more entries is not worth copying, and its fits are spent in kernels that release the GIL.
 COPIED_VALUES = 25_000_000

@@ -108,7 +108,7 @@ class WarmUp:
         else:
             own = np.where(is_pair(terms.positions), 0.0, odds.take(terms.positions, mode="clip"))
             ranks = np.argsort(np.argsort(-own, kind="stable"))
-            sampler.offer_rates = np.minimum(min(_MOST_OFFERED, len(ranks) / 4) / (ranks + 1), 1.0)
+            sampler.offer_rates = min(_MOST_OFFERED, len(ranks) / 4) / (ranks + 1)
         if len(self.stage.task.design.candidates) <= regimes.FEWEST_SAMPLED:
             return sampler, sampler.draws(sweeps)[sweeps // 3 :]
         tempered = sampler.draws(sweeps, is_tempered=True)[sweeps // 3 :]

@@ -161,7 +161,7 @@ def test_two_explanations_are_weighed_as_their_likelihoods_are(monkeypatch):
         )
     exact = shares(all_sizes, np.exp(scores - np.max(scores)))
     assert 0.2 < exact[0, 0] < 0.8
-    assert_allclose(shares(sampler.run(10_000).sizes), exact, atol=0.025)
+    assert_allclose(shares(sampler.run(100_000).sizes), exact, atol=0.02)
 
 
 def test_a_chain_that_is_stuck_apart_shows_in_the_error():
