@@ -282,6 +282,10 @@ class Problem:
             and self.family.support.informative_rows(self.response) >= regimes.QUADRATIC_ROWS
         )
 
+    def reweighted(self, variances: FloatArray | None) -> Problem:
+        """The problem with weights that allow for the rows' relative variances, if they differ."""
+        return self if variances is None else replace(self, weights=self.weights / variances)
+
     def compressed(self) -> Problem:
         """A tall least-squares problem as a square one with the same coefficients and sums of squares."""
         if not (self.is_tall and self.is_least_squares):

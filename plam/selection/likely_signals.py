@@ -8,19 +8,18 @@ import numpy as np
 
 from plam._typing import IntArray
 from plam.design import Kind
-from plam.inference.estimate import Estimate
 from plam.posterior.signals import LIKELY
 from plam.posterior.summaries import Posterior
-from plam.selection import stepwise
 from plam.selection.settings import Task
 from plam.selection.stage import Selected, Stage
+from plam.selection.stepwise import Found
 from plam.terms.far_values import without_far_values
 from plam.terms.term import places_of_terms
 
 
-def refit_signals(stage: Stage, found: stepwise.Found, start: Estimate, posterior: Posterior) -> Selected:
+def refit_signals(stage: Stage, found: Found, posterior: Posterior) -> Selected:
     """The refit of one term for each likely signal. A leader that the screen passed over joins the stage."""
-    task, kept = stage.task, stage.survivors.terms.positions
+    task, kept, start = stage.task, stage.survivors.terms.positions, found.estimate
     leaders = _leaders(task, posterior, kept)
     # The posterior has not seen far values where they are, so the search says whether they need a curve.
     is_bent = stage.problem.is_curve(start.sizes) & (stage.problem.kinds == Kind.SPLINE)
@@ -39,7 +38,9 @@ def refit_signals(stage: Stage, found: stepwise.Found, start: Estimate, posterio
         stage = Stage(task, replace(stage.survivors, terms=terms, hint=None))
     sizes = _structure(stage, leaders)
     return stage.run(
-        lambda stage: start if np.array_equal(sizes, start.sizes) else found.refitted(stage, sizes)
+        lambda stage: (
+            start if np.array_equal(sizes, start.sizes) else stage.refitted(sizes, variances=found.variances)
+        )
     )
 
 

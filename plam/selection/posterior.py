@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from plam.selection import stepwise
 from plam.selection.likely_signals import refit_signals
 from plam.selection.sampling import sample
 from plam.selection.settings import Task
 from plam.selection.short_model import project
 from plam.selection.stack import stack
 from plam.selection.stage import Selected, Stage
+from plam.selection.stepwise import quick_search
 from plam.selection.survivors import first_stage
 
 
 def select(task: Task, findings_only: bool) -> Selected:
     """Screen, find a structure to start from, sample, stack and project."""
-    stage = Stage(*first_stage(task))
-    found = stepwise.search_structure(stage, "ebic")
-    start = found.refitted(stage, found.sizes)
-    sampled = sample(stage, found, start)
-    signals = refit_signals(stage, found, start, sampled.posterior)
-    return signals if findings_only else project(stack(sampled, signals), signals)
+    stage = Stage(*first_stage(task))  # which columns have a chance
+    start = quick_search(stage)  # a structure to start from
+    sampled = sample(stage, start)  # what is needed: probabilities and signals
+    findings = refit_signals(stage, start, sampled.posterior)
+    if findings_only:
+        return findings
+    average = stack(sampled, findings)  # the best predictor
+    return project(average, findings)  # what is enough: the double penalty picks the proxies

@@ -22,8 +22,8 @@ from plam.posterior.sampler import Draw, LatentModel
 from plam.posterior.scaling import Standardised
 from plam.posterior.summaries import Posterior
 from plam.runtime import regimes
-from plam.selection import stepwise
 from plam.selection.stage import Stage
+from plam.selection.stepwise import Found
 from plam.selection.warm_up import WarmUp, dispersed
 from plam.terms import Terms
 from plam.terms.expansion import Expander
@@ -53,12 +53,12 @@ class Sampled:
     may_have_background: bool
 
 
-def sample(stage: Stage, found: stepwise.Found, start: Estimate) -> Sampled:
-    """The posterior over structures. `start` is the refit of the structure `found`."""
-    task, design = stage.task, stage.task.design
+def sample(stage: Stage, found: Found) -> Sampled:
+    """The posterior over structures, from a start at the one that was `found`."""
+    task, design, start = stage.task, stage.task.design, found.estimate
     generator, problem = np.random.default_rng(task.options.random_state), stage.problem
     is_narrow = problem.n >= regimes.NARROW_ROWS_A_CANDIDATE * len(design.candidates)
-    response = Response.of(found.reweighted(problem), start.eta, is_narrow)
+    response = Response.of(problem.reweighted(found.variances), start.eta, is_narrow)
     expander = stage.survivors.expander.winsorised()
     everything, plain, sampled = _as_sampled(stage, expander, response, start)
     running = task.n_jobs, task.progress
@@ -72,7 +72,7 @@ def sample(stage: Stage, found: stepwise.Found, start: Estimate) -> Sampled:
         warm_up.on_shortlist(first) if everything is None else (warm_up.among(everything, first), 0.0)
     )
     count = draw_count(max(len(design.candidates), problem.n // regimes.NARROW_ROWS_A_CANDIDATE))
-    chain = run_chains(dispersed(sampler), count, task.progress, task.options.coverage)
+    chain = run_chains(dispersed(sampler), count, task.progress, task.options.coverage, task.n_jobs)
     posterior = Posterior.of(design, plain, sampler, chain, *running)
     posterior = replace(posterior, unlisted_share=unlisted, is_sketched=background.is_sketched)
     draws = spaced(chain.draws, draws_needed(sampled.n))

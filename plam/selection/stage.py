@@ -143,11 +143,14 @@ class Stage:
     def refitted(
         self,
         sizes: IntArray,
-        lambdas: tuple[float, float],
+        lambdas: tuple[float, float] = (0.0, 0.0),
         path: Path | None = None,
         variances: FloatArray | None = None,
     ) -> Estimate:
-        """The structure with its lines unpenalised, and each curve as smooth as its data suggest."""
+        """The structure with its lines unpenalised, and each curve as smooth as its data suggest.
+
+        The rows' relative `variances` affect only the standard errors.
+        """
         problem, compact, sizes = self.problem, self.compact, self.problem.whole(sizes)
         if problem.family.support.bounds():
             problem = compact = with_pure_levels_softened(problem, sizes)

@@ -1,15 +1,14 @@
-"""Judge structures by their refit: along the double penalty's path, and then by a local search."""
+"""Judge structures by their refit: in a local search, which the double penalty's path may start."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.families.robust import normal_scores
 from plam.inference.estimate import Estimate
-from plam.penalised.path import Path
 from plam.regression import Fit, Problem
 from plam.regression.irls import predictor
 from plam.regression.search import ScoredStructure, Search
@@ -33,59 +32,62 @@ def select(task: Task) -> Selected:
 
 @dataclass(frozen=True)
 class Found:
-    """A structure, the path on which it was sought, and the rows' relative variances if they differ."""
+    """The refit of a structure, and the rows' relative variances if they differ."""
 
-    sizes: IntArray
-    path: Path | None = None
-    variances: FloatArray | None = None
-
-    def reweighted(self, problem: Problem) -> Problem:
-        """The problem with weights that allow for the variances."""
-        return (
-            problem if self.variances is None else replace(problem, weights=problem.weights / self.variances)
-        )
-
-    def refitted(self, stage: Stage, sizes: IntArray) -> Estimate:
-        """The refit of this or another structure. The variances affect only its standard errors."""
-        lambdas = (0.0, 0.0) if self.path is None else self.path.lambdas(self.path.best)
-        return stage.refitted(sizes, lambdas, self.path, self.variances)
+    estimate: Estimate
+    variances: FloatArray | None
 
 
-def search_structure(whole: Stage, criterion: str) -> Found:
-    """The best structure found from two starts: the best on the path, and the first stage's."""
-    stage = whole.for_searching()
-    problem, compact, task = stage.problem, stage.compact, stage.task
-    if not problem.widths.any():
-        return Found(whole.problem.smallest)
-    multiplicity = task.design.candidates.multiplicity(stage.survivors.terms.positions)
-    complexity = refit_complexity(compact, criterion, task.tuning.detect_linear, multiplicity)
-    search = Search(compact, complexity)
+def quick_search(stage: Stage) -> Found:
+    """The eBIC's local optimum that is reached from the screen's model, or from no terms."""
+    searched, hint = stage.for_searching(), stage.survivors.hint
+    start = searched.problem.smallest if hint is None else hint
+    sizes, variances = _best_structure(stage, searched, _search(searched, "ebic"), [start])
+    return Found(stage.refitted(sizes, variances=variances), variances)
+
+
+def _estimate(stage: Stage) -> Estimate:
+    """The refit of the best structure found from two starts: the best on the path, and the screen's."""
+    tuning, hint = stage.task.tuning, stage.survivors.hint
+    if tuning.lambdas is not None:
+        return stage.at_given_lambdas(stage.weighted_penalty()[0], tuning.lambdas)
+    searched = stage.for_searching()
+    if not searched.problem.widths.any():
+        return stage.refitted(stage.problem.smallest)
+    search = _search(searched, tuning.criterion)
 
     def score(fit: Fit, sizes: IntArray) -> float:
-        return search.evaluate(sizes).score if sizes.sum() <= complexity.max_df else np.inf
+        return search.evaluate(sizes).score if sizes.sum() <= search.complexity.max_df else np.inf
 
-    path = stage.path(criterion, score)[1]
-    starts = [path.sizes[path.best].astype(np.intp), stage.survivors.hint]
-    ends = [search.descend(search.start(sizes)) for sizes in starts if sizes is not None]
+    path = searched.path(tuning.criterion, score)[1]
+    starts = [path.sizes[path.best].astype(np.intp), *([] if hint is None else [hint])]
+    sizes, variances = _best_structure(stage, searched, search, starts)
+    return stage.refitted(sizes, path.lambdas(path.best), path, variances)
+
+
+def _search(stage: Stage, criterion: str) -> Search:
+    multiplicity = stage.task.design.candidates.multiplicity(stage.survivors.terms.positions)
+    detect_linear = stage.task.tuning.detect_linear
+    return Search(stage.compact, refit_complexity(stage.compact, criterion, detect_linear, multiplicity))
+
+
+def _best_structure(
+    whole: Stage, searched: Stage, search: Search, starts: list[IntArray]
+) -> tuple[IntArray, FloatArray | None]:
+    """The sizes at which the search ends, and the rows' relative variances. `searched` is `for_searching`."""
+    problem, compact, complexity = searched.problem, searched.compact, search.complexity
+    if not problem.widths.any():
+        return whole.problem.smallest, None
+    ends = [search.descend(search.start(sizes)) for sizes in starts]
     best = search.explore(min(ends, key=lambda end: end.score))
     if compact.family is not problem.family:  # so far it was an approximation
         search = Search(problem, complexity)
         best = search.descend(search.evaluate(best.sizes, best))
-
-    found = Found(best.sizes, path, _relative_variances(problem, best))
-    if found.variances is not None:
-        problem = found.reweighted(problem)
+    if (variances := _relative_variances(problem, best)) is not None:
+        problem = problem.reweighted(variances)
         search = Search(problem.compressed(), complexity)
         best = search.descend(search.evaluate(best.sizes))
-    return replace(found, sizes=whole.problem.nearest(_confirmed(problem, search, best).sizes))
-
-
-def _estimate(stage: Stage) -> Estimate:
-    tuning = stage.task.tuning
-    if tuning.lambdas is not None:
-        return stage.at_given_lambdas(stage.weighted_penalty()[0], tuning.lambdas)
-    found = search_structure(stage, tuning.criterion)
-    return found.refitted(stage, found.sizes)
+    return whole.problem.nearest(_confirmed(problem, search, best).sizes), variances
 
 
 def _relative_variances(problem: Problem, found: ScoredStructure) -> FloatArray | None:

@@ -63,7 +63,8 @@ def test_near_copies_share_the_variance_of_one_column(n):
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "cox"])
 def test_a_factorised_background_gives_the_fit_of_a_decomposed_one(family, monkeypatch):
-    mean, noise, X = polygenic(1000, 200)
+    """It serves among many columns, where a few weak terms take next to nothing from the background."""
+    mean, noise, X = polygenic(1000, 600)
     rng = np.random.default_rng(1)
     y = {
         "gaussian": mean + noise + 30 * (np.arange(1000) == 3),
