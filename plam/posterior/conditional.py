@@ -86,7 +86,9 @@ def condition_on(offer: Offer, sizes: IntArray, sd_indices: IntArray) -> Given:
         if sizes[j]:
             terms[count], count = j, count + 1
     root, explained = np.empty((0, 0)), np.empty((0, len(offer.gradient) + 1))
-    empty = Given(none, np.zeros(1, np.intp), np.intp(0), none, root, explained, offer.band, offer.gradient)
+    empty = Given(
+        none, np.zeros(1, np.intp), int(np.intp(0)), none, root, explained, offer.band, offer.gradient
+    )
     return joined(offer, empty, terms[:count], sizes, sd_indices)
 
 

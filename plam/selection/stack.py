@@ -194,7 +194,7 @@ def _refit_member(signals: Selected, selection: FloatArray) -> Member:
 def _ridge_members(sampled: Sampled, signals: Selected, null: Problem) -> list[Member]:
     """They regress the ordinary terms' residuals. For two classes that is a discriminant (Efron 1975)."""
     task, design = signals.task, signals.task.design
-    if sampled.background is None or len(sampled.background.variance_ratios) == 1:
+    if sampled.background is None or not (task.options.background and design.candidates.plain.shape[1]):
         return []
     scanner, seed, members = (
         Scanner(design.candidates, task.n_jobs, task.progress),

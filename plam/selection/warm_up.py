@@ -96,7 +96,8 @@ class WarmUp:
         plausible = int(np.count_nonzero(odds > _LEAST_LOG_ODDS))
         budget = max(regimes.SPECULATIVE_VALUES // self.stage.problem.n, regimes.FEWEST_SAMPLED)
         count = max(plausible, min(plausible + int(_PAIR_SHARE * plausible**2), budget))
-        return best_of(odds, min(count, self._room))
+        # Where most candidates would join, the others cost less than a further pass to look for them.
+        return best_of(odds, min(len(odds) if 2 * count > len(odds) else count, self._room))
 
     def _trial(
         self, terms: Terms, start: Draw, sweeps: int, odds: FloatArray | None = None

@@ -69,7 +69,7 @@ def ridge_scores(
     folds = labels[:, None] == np.unique(labels)
     pulls = [
         response.whiten_adjoint(_pulls(background, each, working * response.root, folds))
-        for each in (0, ratio_index)
+        for each in sorted({0, ratio_index})
     ]
     kernel = partial(_largest_pilots, np.array(pulls))
     largest = plain.map(
