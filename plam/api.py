@@ -237,8 +237,8 @@ def fit(
         "gamma" for positive, skewed amounts, and "quasipoisson" for those with zeros; or "cox", which is
         implied by a response such as ``Surv(time, event)``, or by scikit-survival's y.
     weights : label, Series or array_like, optional
-        Row weights, inversely proportional to the variance. Only their ratios affect the selection, but that
-        whole numbers in a binomial fit are numbers of trials.
+        Row weights, of which only the ratios matter: precisions where the family has a free scale, and else
+        sampling weights. But whole numbers in a binomial fit are numbers of trials.
     offset : label, Series or array_like, optional
         Added to the linear predictor with a coefficient of 1.
     groups : label, Series or array_like, optional

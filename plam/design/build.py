@@ -149,6 +149,7 @@ def build_design(
     flag_row_numbers(raw, table, set(written), report)
     if message := missing_genotypes(raw.numeric, candidate_spec.labels):
         report.alert(message)
+    place = None if grouping is None else grouping.position
     row_groups = None if grouping is None else _checked_groups(grouping, rows, report)
     offset_source = (
         Source(offset) if offset is not None and pd.api.types.is_scalar(offset) else offset is not None
@@ -180,6 +181,7 @@ def build_design(
         _inputs=inputs,
         _ordinary=ordinary,
         groups=row_groups,
+        group_column=None if place is None else Source(table.labels[place]),
         dropped=dropped,
         survival=survival,
         variants=_variants_in_use(table, raw.positions, [*columns, *outcome], sides),

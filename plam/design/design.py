@@ -66,8 +66,8 @@ class Design:
         The data's own, which stay when a fit puts working values in place of `response`.
     notes : tuple of str
         What was done to the data, for the summary.
-    groups
-        Rows of one group are dependent.
+    groups, group_column
+        Rows of one group are dependent. The column held them, if one did.
     dropped
         The rows that were left out for gaps in predictors.
     survival
@@ -105,6 +105,7 @@ class Design:
     row_map: RowMap = INDEPENDENT
     variants: Variants | None = None
     rows_given: int = 0
+    group_column: Source | None = None
 
     def folds(self, count: int, generator: np.random.Generator, strata: FloatArray | None = None) -> IntArray:
         """A fold for each row. Folds hold whole `unit_codes`, and are alike in `strata` or the response."""

@@ -142,3 +142,10 @@ class RandomIntercept(_Grouped):
 
     def adjoint(self, values: FloatArray) -> FloatArray:
         return values - self.averaging.T @ (self._spreading.T @ values)
+
+
+class ColumnsOnly(RandomIntercept):
+    """The same for a response that must keep its own values. Its share is in the offset."""
+
+    def response(self, y: ResponseArray) -> ResponseArray:
+        return y

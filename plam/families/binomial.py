@@ -25,8 +25,11 @@ class Binomial(Exponential):
     )
     support: Support = Proportions()
 
-    def selection_weights(self, y: FloatArray, weights: FloatArray) -> FloatArray:
-        return weights if _are_whole(weights) else super().selection_weights(y, weights)
+    def are_sampling_weights(self, y: FloatArray, eta: FloatArray, weights: FloatArray) -> bool:
+        return not _are_whole(weights) and super().are_sampling_weights(y, eta, weights)
+
+    def selection_weights(self, y: FloatArray, eta: FloatArray, weights: FloatArray) -> FloatArray:
+        return weights if _are_whole(weights) else super().selection_weights(y, eta, weights)
 
     def neg2_profile_loglik(
         self, y: FloatArray, eta: FloatArray, weights: FloatArray, n: int, floor: float
@@ -42,11 +45,11 @@ class Binomial(Exponential):
     def relative_variances(
         self, y: FloatArray, eta: FloatArray, weights: FloatArray, indices: FloatArray
     ) -> FloatArray | None:
-        """For weights that are not trials, the design effect of Rao and Scott (1981)."""
-        if _are_whole(weights) and (weights.max() > 1 or are_two_classes(y)):
-            return None
+        """Proportions without numbers of trials have a dispersion of their own, which may be under 1."""
+        if are_two_classes(y) or (_are_whole(weights) and weights.max() > 1):
+            return super().relative_variances(y, eta, weights, indices)
         effect = np.sum((weights * (y - self.mean(eta))) ** 2) / (weights * self.slope(eta)).sum()
-        return np.full(len(y), max(effect, 1.0 if are_two_classes(y) else 1e-6))
+        return np.full(len(y), max(effect, 1e-6))
 
     def mean(self, eta: FloatArray) -> FloatArray:
         return expit(np.clip(eta, -LARGEST_LOGIT, LARGEST_LOGIT))
@@ -83,7 +86,7 @@ class Binomial(Exponential):
 
         trials = weights
         if self._shows_dispersion(y, weights):
-            trials = weights / max(self.deviance(y, eta, weights) / len(y), 1.0)
+            trials = weights / max(self.pearson(y, eta, weights, len(y), 0), 1.0)
 
         def tails(t: FloatArray, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
             events, others = np.maximum(t + 0.5, 1e-8), np.maximum(trials - t + 0.5, 1e-8)

@@ -77,14 +77,13 @@ class ConditionalBinomial(Cox):
         self, y: ResponseArray, eta: FloatArray, null: FloatArray, weights: FloatArray
     ) -> LatentNormal:
         """The probit of two classes, cut so that each row has its chance within its set at η."""
-        probit = Binomial().latent_normal(observed(y), eta, null, np.ones(len(y)))
-        sets = MatchedSets(y, eta, weights)
-        cuts, is_mixed = eta - _logits(sets), (sets.case > 0) & (sets.control > 0)
+        logits = _logits(sets := MatchedSets(y, eta, weights))
+        probit = Binomial().latent_normal(observed(y), logits, logits, weights)
+        cuts, is_mixed = eta - logits, (sets.case > 0) & (sets.control > 0)
         lower, upper = probit.lower + cuts, probit.upper + cuts
         return probit._replace(
             lower=np.where(is_mixed, lower, -np.inf),
             upper=np.where(is_mixed, upper, np.inf),
-            precision=probit.precision * weights,
         )
 
     def advice(self, y: ResponseArray, eta: FloatArray, weights: FloatArray, terms: TermEffects) -> list[str]:

@@ -115,12 +115,11 @@ class Cox(Exponential):
     ) -> LatentNormal:
         """The normal score of each row's chance of surviving so long at η, known to be lower if censored."""
         expected = np.clip(self._expected(y, eta, weights), 1e-10, 500.0)
-        scores = ndtri_exp(-expected)
-        slope = float(np.mean((np.sqrt(2 * np.pi) * expected * np.exp(scores**2 / 2 - expected))[y["event"]]))
-        upper = eta + scores / slope
-        return LatentNormal(
-            np.where(y["event"], upper, -np.inf), upper, weights * slope**2, (_LEAST_VARIANCE, 1.0)
-        )
+        # A weight is a power of the row's likelihood: it multiplies a precision, but a censored row's hazard.
+        scores, slopes = _normal_scores(np.where(is_event := y["event"], expected, expected * weights))
+        slopes *= np.mean(slopes[is_event]) / _normal_scores(expected)[1]
+        upper, precision = eta + scores / slopes, np.where(is_event, weights, 1.0) * slopes**2
+        return LatentNormal(np.where(is_event, upper, -np.inf), upper, precision, (_LEAST_VARIANCE, 1.0))
 
     def pearson(self, y: ResponseArray, eta: FloatArray, weights: FloatArray, n: int, df: float) -> float:
         return 1.0
@@ -156,6 +155,12 @@ class Cox(Exponential):
     def _expected(self, y: ResponseArray, eta: FloatArray, weights: FloatArray) -> FloatArray:
         """Each row's expected number of events."""
         return np.maximum(RiskSets(y, eta, weights).expected / weights, _LEAST_EXPECTED)
+
+
+def _normal_scores(expected: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Those of surviving these cumulative hazards, and how fast they fall with η."""
+    scores = ndtri_exp(-expected)
+    return scores, np.sqrt(2 * np.pi) * expected * np.exp(scores**2 / 2 - expected)
 
 
 def _trend_pvalues(y: ResponseArray, eta: FloatArray, weights: FloatArray, effects: FloatArray) -> FloatArray:

@@ -12,6 +12,7 @@ from plam.families.family import Family
 from plam.families.latent_response import LatentNormal
 from plam.families.likelihood import Dispersion
 from plam.families.quadratic import Quadratic
+from plam.families.robust import TINY
 
 # Beyond this on the logit or log scale a probability would round to exactly 1, and its log loss to infinity.
 LARGEST_LOGIT = 34
@@ -41,10 +42,22 @@ class Exponential(Family):
             longest_step=LONGEST_STEP,
         )
 
-    def selection_weights(self, y: FloatArray, weights: FloatArray) -> FloatArray:
-        """Scaled to add up to Kish's (1965) effective number of rows."""
+    def selection_weights(self, y: FloatArray, eta: FloatArray, weights: FloatArray) -> FloatArray:
+        """In the unit in which the score of an idle column varies as much as the likelihood expects."""
         weights = weights / weights.max()
-        return weights * (weights.sum() / (weights @ weights))
+        return weights / self._design_effect(y, eta, weights) if np.ptp(weights) else weights
+
+    def relative_variances(
+        self, y: FloatArray, eta: FloatArray, weights: FloatArray, indices: FloatArray
+    ) -> FloatArray | None:
+        if not self.are_sampling_weights(y, eta, weights):
+            return None
+        return np.full(len(y), self._design_effect(y, eta, weights))
+
+    def _design_effect(self, y: FloatArray, eta: FloatArray, weights: FloatArray) -> float:
+        """The variance of a weighted score over its information (Rao and Scott 1981): Σw²r² / Σwr²."""
+        scores = self.quadratic(y, eta, weights).score
+        return float((scores @ scores + TINY) / (scores @ (scores / weights) + TINY))
 
     def held_out_neg2_loglik(self, errors: FloatArray, n: int) -> FloatArray:
         return n * errors

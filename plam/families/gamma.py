@@ -7,8 +7,6 @@ from scipy.special import gammaln
 
 from plam._typing import FloatArray
 from plam.families.free_scale import FreeScale
-from plam.families.gaussian import Gaussian
-from plam.families.latent_response import LatentNormal
 from plam.families.quadratic import Quadratic
 from plam.families.reporting import Labels, RowResiduals, deviance_residuals
 from plam.families.supports import PositiveAmounts
@@ -18,7 +16,7 @@ _LARGEST_LOG = 300
 
 
 class Gamma(FreeScale):
-    """Its logarithm is η plus noise of one shape, so the screen and the posterior work on that."""
+    """Its logarithm is η plus noise of one shape, so the screen works on that."""
 
     name = "gamma"
     labels = Labels(effect="log {}")
@@ -44,7 +42,8 @@ class Gamma(FreeScale):
 
     def quadratic(self, y: FloatArray, eta: FloatArray, weights: FloatArray) -> Quadratic:
         """Fisher's scoring, which converges only linearly under this link."""
-        return Quadratic(weights, y / self.mean(eta) - 1, weights, slow_tolerance=1e-6)
+        ratios = y / self.mean(eta)
+        return Quadratic(weights, ratios - 1, weights, slow_tolerance=1e-6, observed=weights * ratios)
 
     def residuals(self, y: FloatArray, eta: FloatArray, weights: FloatArray, scale: float) -> RowResiduals:
         partial = deviance_residuals(np.log(y) - eta, self.unit_deviance(y, eta))
@@ -52,13 +51,3 @@ class Gamma(FreeScale):
 
     def additive_response(self, y: FloatArray) -> FloatArray | None:
         return np.log(y)
-
-    def latent_normal(
-        self, y: FloatArray, eta: FloatArray, null: FloatArray, weights: FloatArray
-    ) -> LatentNormal:
-        return Gaussian().latent_normal(np.log(y), eta, null, weights)
-
-    def held_out_response(
-        self, y: FloatArray, weights: FloatArray, limits: tuple[FloatArray, FloatArray] | None = None
-    ) -> FloatArray:
-        return y if limits is None else np.minimum(y, self.mean(limits[1]))

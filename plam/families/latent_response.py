@@ -9,6 +9,8 @@ from __future__ import annotations
 from abc import abstractmethod
 from typing import NamedTuple
 
+import numpy as np
+
 from plam._typing import FloatArray, ResponseArray
 from plam.families.likelihood import Likelihood
 
@@ -68,7 +70,11 @@ class LatentResponse(Likelihood):
         """
         return y
 
-    def selection_weights(self, y: ResponseArray, weights: FloatArray) -> FloatArray:
+    def are_sampling_weights(self, y: ResponseArray, eta: FloatArray, weights: FloatArray) -> bool:
+        """Whether the weights say how many rows each stands for, and not how precise it is."""
+        return bool(np.ptp(weights) > 0)
+
+    def selection_weights(self, y: ResponseArray, eta: FloatArray, weights: FloatArray) -> FloatArray:
         """The weights under which terms are selected, where the unit of the user's would matter."""
         return weights
 

@@ -37,7 +37,10 @@ class LocationScale(FreeScale):
     def relative_variances(
         self, y: FloatArray, eta: FloatArray, weights: FloatArray, indices: FloatArray
     ) -> FloatArray | None:
-        return variance_function(np.abs(y - eta) * np.sqrt(weights), indices)
+        if (sampled := super().relative_variances(y, eta, weights, indices)) is None:
+            return variance_function(np.abs(y - eta) * np.sqrt(weights), indices)
+        own = variance_function(np.abs(y - eta), indices)
+        return sampled if own is None else sampled * own
 
     def latent_normal(
         self, y: FloatArray, eta: FloatArray, null: FloatArray, weights: FloatArray

@@ -34,6 +34,8 @@ class Quadratic:
         How far in η the tangent holds.
     slow_tolerance
         A reweighting that runs out of steps has still converged if η moves less than this, in noise sd.
+    observed
+        Each row's weight in the observed information, if that is not `information`.
     """
 
     weights: FloatArray
@@ -44,6 +46,12 @@ class Quadratic:
     may_overshoot: bool = True
     longest_step: float = math.inf
     slow_tolerance: float = 0.0
+    observed: FloatArray | None = None
+
+    @property
+    def curvature(self) -> FloatArray:
+        """Each row's weight in the observed information."""
+        return self.information if self.observed is None else self.observed
 
     @property
     def score(self) -> FloatArray:

@@ -64,23 +64,18 @@ class QuasiPoisson(FreeScale, Poisson):
         return super()._log_ratios(y / unit, eta - np.log(unit))
 
     def additive_response(self, y: FloatArray) -> FloatArray | None:
-        return super().additive_response(y / _small_amount(y))
+        logs = super().additive_response(y / (unit := _small_amount(y)))
+        return None if logs is None else logs + np.log(unit)
 
     def latent_normal(
         self, y: FloatArray, eta: FloatArray, null: FloatArray, weights: FloatArray
     ) -> LatentNormal:
-        """The working response on the scale of the root, which evens out the variance.
-
-        Zeros leave that far from normal, so a response that has any is counted in units of its dispersion.
-        """
-        if _has_zeros(y):
-            units = self._dispersion_with_zeros(y, weights, self.deviance(y, eta, weights))[0] / weights
-            counts, shift = np.maximum(np.round(y / units), y > 0), np.log(units)
-            latent = Poisson().latent_normal(counts, eta - shift, null - shift, np.ones(len(y)))
-            return latent._replace(lower=latent.lower + shift, upper=latent.upper + shift)
-        mean = self.mean(eta)
-        z = eta + 2 * (np.sqrt(y / mean) - 1)
-        return LatentNormal(z, z, weights * mean, (0.0, np.inf))
+        """Zeros have small deviances, which would understate the dispersion. So it is then Pearson's."""
+        latent = super().latent_normal(y, eta, null, weights)
+        if not _has_zeros(y):
+            return latent
+        dispersion = max(self.pearson(y, eta, weights, len(y), 1), float((weights * y)[y > 0].min()))
+        return latent._replace(variance_range=(dispersion, dispersion))
 
 
 def _has_zeros(y: FloatArray) -> bool:

@@ -42,6 +42,8 @@ _MUCH_DROPPED = 0.1
 _MUCH_IMPUTED = 0.25
 # With this share of the plausible columns' probability outside the shortlist, a set may overclaim by as much.
 _MUCH_UNLISTED = 0.1
+# Predictions for a typical group that miss the total by this share are worth a note.
+_MUCH_OF_TOTAL = 0.05
 _TIME = re.compile(r"time|surv|days|months|years|duration|follow", re.IGNORECASE)
 _STATUS = re.compile(r"event|^status|vital|censor|death|dead|died", re.IGNORECASE)
 _CONTROL = re.compile(r"\b(controls?|ctrl|ctl|healthy|normal|unaffected)\b", re.IGNORECASE)
@@ -135,7 +137,7 @@ def _sampling_warnings(posterior: Posterior, is_separated: bool) -> Iterator[str
 
 
 def _data_warnings(design: Design, model: Model) -> list[str]:
-    messages = [text for text, is_code in _far_values(design, model) if is_code]
+    messages = [text for text, is_code in _far_values(design, model) if is_code] + _own_slopes(design, model)
     if len(design.candidates):
         family, estimate = FAMILIES[model.options.family], model.estimate
         rows = family.residuals(design.response, estimate.eta, design.weights, estimate.scale)
@@ -162,6 +164,40 @@ def _data_warnings(design: Design, model: Model) -> list[str]:
             "it the last category of an ordered Categorical."
         )
     return messages
+
+
+def _own_slopes(design: Design, model: Model) -> list[str]:
+    """A warning of groups that differ in more than their level."""
+    if model.grouping is None or not (places := model.grouping.own_slopes):
+        return []
+    names = [None, *(name for term in design.fixed_terms for name in term.names)]
+    labels = design.candidates.labels_at(model.positions[model.active])
+    names += labels.repeat(model.estimate.sizes[model.active]).tolist()
+    named = [names[place] for place in places if place]
+    along = ["the order of their rows"] * (0 in places) + ([listing(named, 3)] if named else [])
+    group = "group" if design.group_column is None else as_term(design.group_column.label)
+    selection = (
+        " The selection does not, so a column that drifts within groups may be a false signal. To give each "
+        f"group a slope of its own, add an ordinary term such as C({group}):time."
+    )
+    return [
+        f"The groups have their own trends along {' and along '.join(along)}, and the model gives each only "
+        "its own level. The standard errors allow for that." + selection * bool(len(design.candidates))
+    ]
+
+
+def _typical_totals(design: Design, model: Model) -> list[str]:
+    """A note where the typical group's mean is not that over all groups."""
+    if model.grouping is None:
+        return []
+    family, eta = FAMILIES[model.options.family], model.estimate.eta
+    typical, whole = (design.weights @ family.mean(at) for at in (eta, model.for_population(eta)))
+    if abs(typical - whole) <= _MUCH_OF_TOTAL * abs(whole):
+        return []
+    return [
+        f"predict() is for a typical group, and adds up to {typical / whole:.0%} of the total over all "
+        'groups. For totals use level="population", and for a known group level="group".'
+    ]
 
 
 def _singles(model: Model) -> IntArray:
@@ -292,11 +328,12 @@ def advice(design: Design, model: Model, selected: Selected) -> list[str]:
     if far := [text for text, is_code in _far_values(design, model) if not is_code]:
         more = f" So {'do' if far[2:] else 'does'} {len(far) - 1:,} more of the columns in use."
         notes.append(far[0] + (more if far[1:] else ""))
-    notes += _needless_drop(design, model)
-    if len(candidates) and not np.allclose(
-        family.selection_weights(design.response, design.weights), design.weights
-    ):
-        notes.append("The weights count relative to one another: their scale does not affect the selection.")
+    notes += _needless_drop(design, model) + _typical_totals(design, model)
+    if estimate.df is not None and family.are_sampling_weights(*at):
+        notes.append(
+            "The weights are taken for sampling weights: only their ratios count, and the standard errors "
+            "are robust ones."
+        )
     if estimate.overdispersed:
         allowed = (
             "Selection and standard errors allow" if estimate.scale > 1 else "Standard errors do not allow"

@@ -9,18 +9,16 @@ import numpy as np
 from plam._typing import FloatArray, IntArray
 from plam.design import Design, Encoded
 from plam.families import FAMILIES
-from plam.fitting.preparation import prepare, with_selection_weights
+from plam.fitting.preparation import select_for_rows
 from plam.inference.estimate import Estimate
+from plam.inference.grouping import Grouping
 from plam.inference.lack_of_fit import lack_of_fit
-from plam.inference.marginal_model import marginal_estimate, needs_marginal_model
-from plam.inference.mixed_model import Grouping, on_data_rows
 from plam.posterior.summaries import Posterior
 from plam.regression import fixed_transform
 from plam.runtime.limits import within_memory
 from plam.runtime.tall import side_by_side
 from plam.runtime.threads import blas_limit
 from plam.screening import Screening
-from plam.selection import select_model
 from plam.selection.settings import Options, Task
 from plam.selection.stage import Selected
 from plam.terms import SplineBasis, Term, Terms
@@ -89,6 +87,12 @@ class Model:
         """η, offset included, for rows encoded with the candidates `positions[active]`."""
         return rows.offset + self.matrix(rows.fixed, rows.values) @ self.estimate.coef
 
+    def for_population(self, eta: FloatArray) -> FloatArray:
+        """A typical group's η as that of the mean over groups, by which a row of a new group is predicted."""
+        if self.grouping is None or self.grouping.intercepts is None:
+            return eta
+        return self.grouping.intercepts.population(FAMILIES[self.options.family], eta)
+
 
 def fit_design(
     design: Design, options: Options, n_jobs: int | None = None, findings_only: bool = False
@@ -109,22 +113,10 @@ def select_and_estimate(
     """`fit_design`, and what the route left behind. A `screening` takes the place of the screen."""
     # The products here are small. BLAS's threads gain little on them, and on a busy machine cost tenfold.
     with blas_limit(1):
-        family = FAMILIES[options.family]
-        prepared = prepare(design, family, options, n_jobs)
-        task = Task(prepared.design, prepared.family, options, n_jobs, progress, screening)
-        selected = select_model(task, findings_only)
-        terms, estimate = selected.survivors.terms, selected.estimate
-        bias, pvalues = lack_of_fit(selected.problem, estimate, terms)
-        is_refit = options.tuning.refit and options.tuning.criterion != "cv"
-        if (
-            is_marginal := is_refit
-            and design.groups is not None
-            and not prepared.design.row_map.merges_rows
-            and needs_marginal_model(design, family)
-        ):
-            estimate = marginal_estimate(
-                with_selection_weights(design, family), family, terms, estimate, bool(selected.proxies)
-            )
+        task = Task(design, FAMILIES[options.family], options, n_jobs, progress, screening)
+        selected, described = select_for_rows(task, findings_only)
+        terms, estimate = selected.survivors.terms, described.estimate
+        bias, pvalues = lack_of_fit(selected.problem, selected.estimate, terms)
     members, gap_variances = terms.members, np.zeros_like(bias)
     if options.tuning.refit or options.tuning.criterion == "cv":  # and not the published estimator
         members, gap_variances = _beyond_the_data(terms, estimate)
@@ -133,34 +125,16 @@ def select_and_estimate(
         screening=selected.survivors.screening,
         terms=members,
         fixed_transform=fixed_transform(design.fixed),
-        estimate=estimate,
+        estimate=replace(estimate, hessian=None),
         bias=bias,
         lack_of_fit_pvalues=pvalues,
         gap_variances=gap_variances,
-        posterior=selected.posterior,
+        posterior=described.posterior,
+        grouping=described.grouping,
         proxies=selected.proxies,
-        held_out=_held_out_rows(prepared.design, selected.held_out),
+        held_out=described.held_out,
     )
-    if design.groups is None:
-        return model, selected
-    if is_marginal or not design.has_dependent_rows:
-        loglike = family.loglike(design.response, estimate.eta, design.weights)
-        between = prepared.between if design.has_dependent_rows else 0.0
-        return replace(model, grouping=Grouping(design.units, between, loglike)), selected
-    matrix = model.matrix(design.fixed, design.candidates.take(model.positions[model.active]))
-    eta = design.offset + matrix @ estimate.coef
-    estimate, grouping = on_data_rows(
-        prepared.design, selected.problem, estimate, eta, matrix, prepared.keeps_response
-    )
-    return replace(model, estimate=estimate, grouping=grouping), selected
-
-
-def _held_out_rows(design: Design, held_out: FloatArray | None) -> FloatArray | None:
-    """On the data's rows. Under a random intercept a mapped row is left out, which is no whole group."""
-    if held_out is None or design.row_map.is_identity:
-        return held_out
-    assert design.groups is not None
-    return None if design.row_map.mixes_rows else held_out[:, design.groups.codes]
+    return model, selected
 
 
 def _beyond_the_data(terms: Terms, estimate: Estimate) -> tuple[tuple[Term, ...], FloatArray]:

@@ -1,52 +1,140 @@
-"""What is done to a design before any route sees it: its weights, its separated levels and its groups."""
+"""Where weights and groups enter a fit. The routes see only independent rows, with weights of one unit."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import orth
+from scipy.special import betainc
 
+from plam._typing import FloatArray, IntArray
 from plam.design import Design
+from plam.design.row_maps import GroupMeans
 from plam.families import Family
 from plam.families.catalogue import screened_parts
-from plam.inference.mixed_model import Decorrelated, decorrelate
+from plam.inference.estimate import Estimate
+from plam.inference.grouping import Chosen, Grouping, has_sampling_weights, on_data_rows
+from plam.inference.mixed_model import Decorrelated, decorrelate, group_codes
+from plam.inference.sandwich import with_sandwich
+from plam.posterior.summaries import Posterior
+from plam.regression import Problem, fit_irls, fixed_transform
 from plam.regression.separation import ordinary_codes, softened
 from plam.runtime.limits import within_memory
 from plam.screening import Screening, default_keep, screen_design
 from plam.screening.ranking import in_turn
 from plam.selection import select_model
+from plam.selection.pilot import Pilot
 from plam.selection.settings import Options, Task, Tuning
+from plam.selection.stage import Selected
+from plam.selection.survivors import first_stage
+from plam.terms import Terms
+
+# Over all candidates: about as often as the posterior selects an idle column.
+_BETWEEN_ALPHA = 0.01
+
+
+class Described(NamedTuple):
+    """A route's outcome on the data's own rows. The fields are those of `Model`."""
+
+    estimate: Estimate
+    posterior: Posterior | None
+    held_out: FloatArray | None
+    grouping: Grouping | None = None
+
+
+def select_for_rows(task: Task, findings_only: bool) -> tuple[Selected, Described]:
+    """Run the task's route on independent rows, and describe what it chose on the data's."""
+    design, family = with_selection_weights(task.design, task.family), task.family
+    factors = [codes for _, codes, _ in ordinary_codes(design)]
+    design = replace(design, response=softened(family, design.response, factors))
+    mapped = _decorrelated(replace(task, design=design))
+    selected = select_model(replace(task, design=mapped.design, family=mapped.family), findings_only)
+    estimate, posterior, held_out = selected.estimate, selected.posterior, selected.held_out
+    if design.groups is None:
+        if has_sampling_weights(selected.problem, estimate):
+            estimate = with_sandwich(
+                selected.problem, estimate, fixed_transform(design.fixed), design.unit_codes
+            )
+        return selected, Described(estimate, posterior, held_out)
+
+    active = np.flatnonzero(estimate.sizes)
+    terms, own = selected.survivors.terms.take(active), replace(estimate, sizes=estimate.sizes[active])
+    is_refit = task.tuning.refit and task.tuning.criterion != "cv" and not selected.proxies
+    own, grouping = on_data_rows(Chosen(design, family, mapped, terms, own, is_refit))
+    if posterior is not None:
+        posterior = replace(posterior, fitted=posterior.fitted - (mapped.design.offset - design.offset))
+    if held_out is not None and not (rows := mapped.design.row_map).is_identity:
+        # Under a random intercept a mapped row was left out, which is no whole group.
+        held_out = None if rows.mixes_rows else held_out[:, group_codes(design)]
+    return selected, Described(replace(own, sizes=estimate.sizes), posterior, held_out, grouping)
 
 
 def with_selection_weights(design: Design, family: Family) -> Design:
-    """The design with weights whose unit cannot decide a selection. A plain regression keeps the user's."""
-    if not len(design.candidates):
+    """The design with weights whose unit cannot decide a selection."""
+    if (design.weights == 1).all():
         return design
-    return replace(design, weights=family.selection_weights(design.response, design.weights))
+    null = Problem.of(replace(design, weights=design.weights / design.weights.mean()), Terms((), ()), family)
+    eta = fit_irls(null, null.smallest).eta
+    return replace(design, weights=family.selection_weights(design.response, eta, design.weights))
 
 
-def prepare(design: Design, family: Family, options: Options, n_jobs: int | None) -> Decorrelated:
-    """The design as the routes fit it.
+def _decorrelated(task: Task) -> Decorrelated:
+    """The variances within and between groups depend on the terms, so a quick search comes first.
 
-    The variances within and between groups depend on the terms, so they come from two quick selections. The
-    first keeps the variance between groups that it started with: noise that took some of it would let in
-    more.
+    It is made twice. The second time keeps the variance between groups that the first started with: noise
+    that took some of it would let in more.
     """
-    design = with_selection_weights(design, family)
-    codes = [codes for _, codes, _ in ordinary_codes(design)]
-    design = replace(design, response=softened(family, design.response, codes))
-    null = current = decorrelate(design, family)
+    design, family, options = task.design, task.family, task.options
+    null = decorrelate(design, family)
     if not null.design.row_map.mixes_rows or not len(design.candidates):
-        return current
+        return null
     tuning = Tuning("adaptive_lasso", options.tuning.detect_linear, "ebic", True, None)
-    quick = Options(options.family, "iterative", None, None, tuning, options.random_state)
-    for least in (null.between, 0.0):
-        found = select_model(Task(current.design, current.family, quick, n_jobs))
-        if not (sizes := found.estimate.sizes).any():
-            return null
-        blocks = [block[:, :size] for block, size in zip(found.survivors.terms.blocks, sizes, strict=True)]
-        current = decorrelate(design, family, np.hstack(blocks)).with_between(least)
-    return current
+    options = Options(options.family, "iterative", None, None, tuning, options.random_state)
+    quick, survivors = first_stage(Task(null.design, null.family, options, task.n_jobs))
+    positions = survivors.terms.positions
+    sizes = np.zeros_like(positions) if survivors.hint is None else survivors.hint
+    pilot = Pilot.search(quick, survivors.expander, dict(zip(positions.tolist(), sizes, strict=True)))
+    if pilot.sizes.any():
+        second = decorrelate(design, family, _columns(pilot, pilot.sizes), null.between).design
+        quick = replace(quick, design=replace(second, candidates=quick.design.candidates))
+        pilot = Pilot.search(quick, survivors.expander, pilot.structure)
+    sizes = _with_terms_between(pilot, group_codes(design))
+    return decorrelate(design, family, _columns(pilot, sizes)) if sizes.any() else null
+
+
+def _columns(pilot: Pilot, sizes: IntArray) -> FloatArray:
+    return np.hstack([block[:, :size] for block, size in zip(pilot.terms.blocks, sizes, strict=True)])
+
+
+def _with_terms_between(pilot: Pilot, codes: IntArray) -> IntArray:
+    """The pilot's structure, and the lines that pass an F-test among the groups' means.
+
+    While a term is left out, its effect counts as variance between groups. Among few groups the search
+    then misses it, however large it is.
+    """
+    problem, sizes, local = pilot.problem, pilot.sizes.copy(), pilot.problem.quadratic(pilot.fit.eta)
+    ones, absent = problem.matrix[:, 0], np.flatnonzero((sizes == 0) & (problem.straight == 1))
+    groups = GroupMeans(codes, local.information * ones**2)
+
+    def between(columns: FloatArray) -> FloatArray:
+        return groups.apply(columns / ones[:, None]) * np.sqrt(groups.totals)[:, None]
+
+    own = between(mapped := problem.matrix[:, problem.columns(sizes)])
+    # A column that varies mostly within groups takes no degree of freedom from them.
+    known = orth(own[:, 2 * np.sum(own**2, axis=0) > local.information @ mapped**2])
+    rest = between(np.column_stack((problem.matrix[:, problem.starts[absent]], local.residual)))
+    rest = rest - known @ (known.T @ rest)
+    for df in range(len(rest) - known.shape[1] - 1, 1, -1) if len(absent) else ():
+        squares = np.sum(rest**2, axis=0)
+        shares = (rest[:, -1] @ rest[:, :-1]) ** 2 / np.maximum(squares[:-1] * squares[-1], 1e-300)
+        best = int(np.argmax(shares := shares * (squares[:-1] > 1e-9 * squares[:-1].max())))
+        if betainc(df / 2, 0.5, max(1 - shares[best], 0.0)) * len(pilot.candidates) > _BETWEEN_ALPHA:
+            break
+        sizes[absent[best]] = 1
+        rest = rest - np.outer(rest[:, best], rest[:, best] @ rest / squares[best])
+    return sizes
 
 
 @within_memory()

@@ -33,6 +33,11 @@ class Estimate:
         predictor without that row, for this structure and smoothness. It is exact for a Gaussian refit.
     path
         None where the user fixed (λ1, λ2), or there was nothing to choose.
+    df
+        The degrees of freedom of each coefficient's variance, where the groups or a sandwich set them. The
+        intercept and the ordinary terms count as the design holds them.
+    hessian
+        The penalty's, as in `conditional_inference`. A finished model drops it.
     """
 
     sizes: IntArray
@@ -49,6 +54,8 @@ class Estimate:
     separated: bool
     overdispersed: bool
     path: Path | None
+    df: FloatArray | None = None
+    hessian: FloatArray | None = None
 
 
 def conditional_inference(
@@ -104,6 +111,7 @@ def conditional_inference(
         separated=bool(separated),
         overdispersed=dispersion.is_exceeded,
         path=path,
+        hessian=hessian,
     )
 
 
@@ -114,12 +122,13 @@ def average(problem: Problem, first: Estimate, second: Estimate, share: float) -
     """
     sizes = np.maximum(first.sizes, second.sizes)
     columns = problem.columns(sizes)
-    coef, edf, covariance = np.zeros(len(columns)), np.zeros(len(columns)), np.zeros((len(columns),) * 2)
+    (coef, edf), (covariance, hessian) = np.zeros((2, len(columns))), np.zeros((2, *columns.shape * 2))
     for part, weight in ((first, 1 - share), (second, share)):
         places = np.searchsorted(columns, problem.columns(part.sizes))
         coef[places] += weight * part.coef
         edf[places] += weight * part.edf
         covariance[places[:, None], places] += weight * part.covariance
+        hessian[places[:, None], places] += weight * (0.0 if part.hessian is None else part.hessian)
     rows = {
         name: (1 - share) * getattr(first, name) + share * getattr(second, name)
         for name in ("eta", "leverage", "held_out_eta")
@@ -131,6 +140,7 @@ def average(problem: Problem, first: Estimate, second: Estimate, share: float) -
         coef=coef,
         edf=edf,
         covariance=covariance,
+        hessian=hessian,
         pearson=pearson,
         scale=pearson if first.overdispersed else problem.dispersion(pearson, edf.sum()).nominal,
         converged=first.converged and second.converged,

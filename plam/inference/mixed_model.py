@@ -1,7 +1,8 @@
 """A random intercept for each group of rows, as a design whose mapped rows are independent.
 
-The variance between groups is estimated by restricted maximum likelihood. Outside the Gaussian family the
-response is first replaced by its working values: penalised quasi-likelihood (Breslow and Clayton 1993).
+Every column loses a share θ of its group's mean. Under additive noise so does the response, and that is
+exact. Any other response stays as it is, and its share joins the offset. The family's likelihood on those
+rows then has the score of the mixed model's at its fit, and the same information between groups.
 """
 
 from __future__ import annotations
@@ -12,11 +13,12 @@ import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.design import Design
-from plam.design.row_maps import GroupMeans, RandomIntercept
+from plam.design.row_maps import ColumnsOnly, GroupMeans, RandomIntercept
 from plam.exceptions import PlamError
 from plam.families import FAMILIES, Family
-from plam.inference.estimate import Estimate
-from plam.regression import Problem, fit_irls, fixed_transform
+from plam.inference.quadrature import GroupedResponse, Integral, Maximum, MixedLikelihood
+from plam.regression import Problem, fit_irls
+from plam.regression.irls import separation_ridge
 from plam.runtime.linalg import inverse
 from plam.runtime.tall import side_by_side
 from plam.terms import Terms
@@ -25,149 +27,178 @@ from plam.terms import Terms
 _LOG_RATIOS = (-12.0, 25.0)
 # The working response is renewed until η moves by less than this many of its standard errors.
 _MOST_RENEWALS, _SETTLED = 30, 1e-4
-
-
-@dataclass(frozen=True)
-class Grouping:
-    """What a model says of its groups.
-
-    Attributes
-    ----------
-    count
-        The number of groups.
-    variance
-        Between the groups' intercepts; NaN where each group was one observation.
-    loglike
-        NaN under penalised quasi-likelihood, which has none.
-    """
-
-    count: int
-    variance: float
-    loglike: float
+# A group's offset is sought this far on either side of its intercept, to a billionth of that.
+_REACH, _BISECTIONS = 16.0, 30
 
 
 @dataclass(frozen=True)
 class Decorrelated:
-    """A design with its `row_map`, the family by which to fit it, and the variance within its groups.
-
-    `keeps_response` says that the response is still the data's, and not its working values.
-    """
+    """A design with its `row_map`, the family by which to fit it, and the variance between its groups."""
 
     design: Design
     family: Family
-    within: float = 1.0
-    keeps_response: bool = True
-
-    @property
-    def between(self) -> float:
-        rows = self.design.row_map
-        return self.within * rows.ratio if isinstance(rows, RandomIntercept) else np.nan
-
-    def with_between(self, variance: float) -> Decorrelated:
-        """The same, with at least that variance between groups."""
-        rows = self.design.row_map
-        assert isinstance(rows, RandomIntercept)
-        rows = replace(rows, ratio=max(variance / self.within, rows.ratio))
-        return replace(self, design=replace(self.design, row_map=rows))
+    between: float = 0.0
 
 
-def decorrelate(design: Design, family: Family, columns: FloatArray | None = None) -> Decorrelated:
-    """Estimate the dependence within groups, beside the ordinary terms and any further `columns`."""
-    if design.groups is None or not design.has_dependent_rows:
+def ties_rows(design: Design, family: Family) -> bool:
+    """Whether the likelihood already ties the rows together, as risk sets do."""
+    return family.quadratic(design.response, design.offset, design.weights).mixing is not None
+
+
+def decorrelate(
+    design: Design, family: Family, columns: FloatArray | None = None, least: float = 0.0
+) -> Decorrelated:
+    """Estimate the dependence within groups, beside the ordinary terms and any further `columns`.
+
+    The variance between groups is by restricted maximum likelihood, but no less than `least`.
+    """
+    if not design.has_dependent_rows:
         return Decorrelated(design, family)
-    codes, y = design.groups.codes.astype(np.intp), design.response
-    means = GroupMeans(codes, design.weights)
-    fixed = design.fixed @ fixed_transform(design.fixed)
-    if np.array_equal(means.response(y)[codes], y):
-        if (
-            np.linalg.matrix_rank(means.apply(fixed), 1e-7) < fixed.shape[1]
-            or design.units <= fixed.shape[1] + 1
-        ):
-            raise PlamError(
-                f"The response {design.response_name!r} is the same throughout each group, and the "
-                f"{design.units:,} groups' means cannot tell the ordinary terms apart. Leave out those that "
-                "vary only within groups, or use fewer."
-            )
-        return Decorrelated(replace(design, row_map=means), family)
-    null = Problem.of(design, Terms((), ()), family)
-    eta, matrix = (
-        fit_irls(null, null.smallest).eta,
-        fixed if columns is None else side_by_side([fixed, columns]),
-    )
+    null, means = Problem.of(design, Terms((), ()), family), GroupMeans(group_codes(design), design.weights)
+    matrix, ridge = null.matrix[:], separation_ridge(null)
+    if np.array_equal(means.response(design.response)[means.codes], design.response):
+        _check_means(design, means.apply(matrix))
+        return Decorrelated(replace(design, row_map=means), family, np.nan)
+    if columns is not None:
+        unit = (
+            family.support.separation_ridge() * family.spread(null.response, null.weights, null.offset) ** 2
+        )
+        matrix, ridge = side_by_side([matrix, columns]), np.append(ridge, unit * np.mean(columns**2, axis=0))
+    if null.has_additive_noise or ties_rows(design, family):
+        return linear_mixed_model(design, family, matrix, np.zeros(len(ridge)), least)
+    coef = np.pad(fit_irls(null, null.smallest).coef, (0, len(ridge) - null.fixed_count))
+    likelihood = mixed_likelihood(design, family, matrix, ridge)
+    best = maximum_likelihood(likelihood, coef, 1.0)
+    if is_dispersed := is_overdispersed(likelihood, best):
+        best = likelihood.maximise(best.coef, best.integral.sd, is_dispersion_free=True)
+        eta = best.integral.eta + _matching(best.integral)[0][means.codes]
+        weights = family.dispersed_weights(design.response, eta, design.weights)
+        likelihood = replace(likelihood, rows=replace(likelihood.rows, weights=weights))
+        best = likelihood.maximise(best.coef, best.integral.sd, is_dispersion_free=True)
+    return mapped_at(design, restricted(likelihood, best, is_dispersed, np.sqrt(least)).integral)
+
+
+def group_codes(design: Design) -> IntArray:
+    """The number of each row's group."""
+    assert design.groups is not None
+    return design.groups.codes.astype(np.intp)
+
+
+def _check_means(design: Design, means: FloatArray) -> None:
+    if np.linalg.matrix_rank(means, 1e-7) < means.shape[1] or design.units <= means.shape[1] + 1:
+        raise PlamError(
+            f"The response {design.response_name!r} is the same throughout each group, and the "
+            f"{design.units:,} groups' means cannot tell the ordinary terms apart. Leave out those that "
+            "vary only within groups, or use fewer."
+        )
+
+
+def linear_mixed_model(
+    design: Design, family: Family, matrix: FloatArray, ridge: FloatArray, least: float = 0.0
+) -> Decorrelated:
+    """For least squares. Another family gets its working response and weights, renewed until they settle."""
+    null, y = Problem.of(design, Terms((), ()), family), design.response
+    eta, codes = fit_irls(null, null.smallest).eta, group_codes(design)
     for _ in range(_MOST_RENEWALS):
         weights, residual = family.pseudo_residuals(y, eta, design.weights)
-        working = eta + residual
-        rows, within, fitted = _reml(matrix, working - design.offset, codes, weights, null.floor)
+        if null.has_additive_noise:  # Huber's (1981) pseudo-values, whose variance gives his standard errors
+            shares, weights = weights / design.weights, design.weights
+            residual = residual * shares / np.mean(shares == 1)
+        working = y if null.is_least_squares else eta + residual
+        ratio, within, fitted = _reml(matrix, ridge, working - design.offset, codes, weights, null.floor)
         step = null.quadratic(eta).limited(design.offset + fitted - eta)
         eta = eta + step
         if null.is_least_squares or weights @ step**2 < _SETTLED**2 * within * len(y):
             break
-    return Decorrelated(
-        replace(design, response=y if null.is_least_squares else working, weights=weights, row_map=rows),
-        FAMILIES["gaussian"],
-        within,
-        null.is_least_squares,
-    )
+    rows = RandomIntercept(codes, weights, float(max(ratio, least / within)))
+    mapped = replace(design, response=working, weights=weights, row_map=rows)
+    return Decorrelated(mapped, FAMILIES["gaussian"], rows.ratio * within)
 
 
 def _reml(
-    matrix: FloatArray, y: FloatArray, codes: IntArray, weights: FloatArray, floor: float
-) -> tuple[RandomIntercept, float, FloatArray]:
-    """The best map, the variance within groups, and the fit with the groups' predicted intercepts."""
+    matrix: FloatArray, ridge: FloatArray, y: FloatArray, codes: IntArray, weights: FloatArray, floor: float
+) -> tuple[float, float, FloatArray]:
+    """The ratio of the variances, that within groups, and the fit with the groups' predicted intercepts."""
     from scipy.optimize import minimize_scalar
 
     groups, centre = GroupMeans(codes, weights), np.average(y, weights=weights)
     joined = np.column_stack((matrix, y - centre))
     means, totals = groups.apply(joined), groups.totals
     centred = (joined - means[codes]) * np.sqrt(weights)[:, None]
-    inside, df = centred.T @ centred, max(len(y) - matrix.shape[1], 1)
-    ridge = np.diag(1e-10 * np.einsum("i,ij,ij->j", weights, matrix, matrix) / np.maximum(totals.mean(), 1))
+    inside, df = centred.T @ centred, max(len(y) - int(np.count_nonzero(ridge == 0)), 1)
+    rounding = 1e-10 * np.einsum("i,ij,ij->j", weights, matrix, matrix) / np.maximum(totals.mean(), 1)
 
     def solve(log_ratio: float) -> tuple[float, float, float, FloatArray]:
         ratio = np.exp(log_ratio) / totals.mean()
         products = inside + (means.T * (totals / (1 + ratio * totals))) @ means
-        system = products[:-1, :-1] + ridge / (1 + ratio * totals.mean())
+        system = products[:-1, :-1] + np.diag(ridge + rounding / (1 + ratio * totals.mean()))
         coef = inverse(system) @ products[:-1, -1]
-        squares = max(float(products[-1, -1] - coef @ products[:-1, -1]), df * floor)
+        squares = float(max(products[-1, -1] - coef @ products[:-1, -1], df * floor))
         criterion = df * np.log(squares) + np.log1p(ratio * totals).sum() + np.linalg.slogdet(system)[1]
         return float(criterion), float(ratio), squares / df, coef
 
     best = minimize_scalar(
         lambda at: solve(at)[0], bounds=_LOG_RATIOS, method="bounded", options={"xatol": 1e-6}
     )
-    _, ratio, within, coef = solve(best.x)
+    ratio, within, coef = solve(best.x)[1:]
     intercepts = (means[:, -1] - means[:, :-1] @ coef) * ratio * totals / (1 + ratio * totals)
-    return RandomIntercept(codes, weights, ratio), within, centre + matrix @ coef + intercepts[codes]
+    return ratio, within, centre + matrix @ coef + intercepts[codes]
 
 
-def on_data_rows(
-    design: Design, problem: Problem, estimate: Estimate, eta: FloatArray, matrix: FloatArray, is_exact: bool
-) -> tuple[Estimate, Grouping]:
-    """An estimate on mapped rows, described on the data's: `matrix` has its columns there, and `eta` its fit.
+def mixed_likelihood(
+    design: Design, family: Family, matrix: FloatArray, ridge: FloatArray
+) -> MixedLikelihood:
+    """That of the design's response, for these columns."""
+    rows = GroupedResponse(family, design.response, design.weights, group_codes(design))
+    return MixedLikelihood(rows, design.offset, matrix, ridge)
 
-    Its held-out values leave out a whole group. `is_exact` says that the response was not replaced.
+
+def maximum_likelihood(likelihood: MixedLikelihood, coef: FloatArray, sd: float) -> Maximum:
+    """From these values, at the family's own dispersion."""
+    rows, eta = likelihood.rows, likelihood.offset + likelihood.matrix @ coef
+    if not rows.has_free_scale:
+        return likelihood.maximise(coef, sd)
+    return likelihood.maximise(coef, sd, rows.family.pearson(rows.y, eta, rows.weights, len(eta), 0), True)
+
+
+def is_overdispersed(likelihood: MixedLikelihood, best: Maximum) -> bool:
+    """Whether the rows vary about their groups' means by clearly more than the family allows."""
+    rows, df = likelihood.rows, likelihood.df - best.integral.spent_df
+    return rows.family.dispersion(rows.y, rows.weights, best.integral.pearson(likelihood.df), df).is_exceeded
+
+
+def restricted(
+    likelihood: MixedLikelihood, best: Maximum, is_dispersed: bool = False, least_sd: float = 0.0
+) -> Maximum:
+    """The maximum once σ allows for the degrees of freedom that the terms take from the groups.
+
+    Restricted likelihood adds −½ log |information|. Its slope in σ² is that of ½ Σ ℓ log(1 + σ²w), where a
+    group has the leverage ℓ and the weight w, and that is used in its place.
     """
-    assert design.groups is not None
-    rows, codes, mapped = (
-        design.row_map,
-        design.groups.codes,
-        problem.matrix[:, problem.columns(estimate.sizes)],
-    )
-    loglike = problem.family.loglike(problem.response, estimate.eta, problem.weights, estimate.scale)
-    if not isinstance(rows, RandomIntercept):
-        leverage = (estimate.leverage / np.bincount(codes))[codes]
-        described = replace(estimate, eta=eta, leverage=leverage, held_out_eta=estimate.held_out_eta[codes])
-        return described, Grouping(design.units, np.nan, loglike)
-    unscaled, held_out = estimate.covariance / max(estimate.scale, 1e-300), eta.copy()
-    root = np.sqrt(problem.weights)
-    mapped, residual = mapped * root[:, None], (problem.response - estimate.eta) * root
-    for members in np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]):
-        own = mapped[members]
-        kept = np.eye(len(unscaled)) - unscaled @ (own.T @ own)
-        held_out[members] -= (
-            matrix[members] @ np.linalg.lstsq(kept, unscaled @ (residual[members] @ own), rcond=1e-9)[0]
-        )
-    loglike = loglike - float(np.log1p(rows.ratio * rows.totals).sum()) / 2 if is_exact else np.nan
-    return replace(estimate, eta=eta, held_out_eta=held_out), Grouping(
-        design.units, rows.ratio * estimate.scale, loglike
-    )
+    groups = GroupMeans(likelihood.rows.codes, best.integral.row_information)
+    means = groups.apply(likelihood.matrix)
+    reach = np.sum(means @ inverse(best.information[:-1, :-1]) * means, axis=1)
+    restriction = np.clip(best.integral.level_information * reach, 0.0, 1.0), groups.totals
+    is_free = is_dispersed or likelihood.rows.has_free_scale
+    return likelihood.maximise(best.coef, best.integral.sd, best.dispersion, is_free, least_sd, restriction)
+
+
+def mapped_at(design: Design, integral: Integral) -> Decorrelated:
+    """The design whose independent rows stand for the mixed model near that fit."""
+    codes, (shifts, kept, weights) = integral.rows.codes, _matching(integral)
+    odds = np.maximum(kept**-2 - 1, 1e-12)
+    rows = ColumnsOnly(codes, weights * (odds / np.bincount(codes, weights))[codes], 1.0)
+    moved = ((1 - kept) * (rows.averaging @ integral.eta) + shifts) / kept
+    mapped = replace(design, offset=design.offset + moved[codes], row_map=rows)
+    return Decorrelated(mapped, integral.rows.family, integral.sd**2)
+
+
+def _matching(integral: Integral) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Each group's shift in η and its 1 − θ, which give it its own score and information; and the weights."""
+    rows, information = integral.rows, integral.level_information
+    scores, shifts = np.bincount(rows.codes, integral.scores), integral.sd * integral.modes
+    for step in _REACH / 2.0 ** np.arange(1, _BISECTIONS + 1):
+        local = rows.family.quadratic(rows.y, integral.eta + shifts[rows.codes], rows.weights)
+        kept = np.sqrt(np.minimum(information / np.bincount(rows.codes, local.information), 1.0))
+        shifts = shifts + step * np.sign(kept * np.bincount(rows.codes, local.score) - scores)
+    return shifts, kept, local.information

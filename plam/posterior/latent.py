@@ -89,10 +89,11 @@ class Response:
         lower, upper, fitted = (values - fixed @ centre for values in (lower, upper, fitted))
         start, is_observed = np.clip(fitted, lower, upper), np.isinf(greatest)
         if is_observed:
-            spread = _winsorised_sd(start, root) * problem.row_map.inflation
+            spread = _winsorised_sd(start, root)
         else:
             # A probit's fit says nothing of its scale, which is infinite where the classes can be separated.
             spread = math.sqrt(greatest + (0.0 if latent.is_probit else _winsorised_sd(fitted, root) ** 2))
+        spread *= problem.row_map.inflation
         floor = 1e-12 * spread**2 + 1e-28 * float(centre @ centre) / problem.n
         variance = robust_scale(np.abs(start - fitted)) ** 2 + floor if is_observed else greatest
         if latent.outlier_rate:

@@ -170,4 +170,4 @@ def _predict(fit: Fitter, average: bool, design: Design, split: Split) -> tuple[
         # The model was fitted to the groups' means, so a group is predicted from its own.
         codes = np.unique(design.groups.codes[held_out], return_inverse=True)[1]
         etas = [GroupMeans(codes, design.weights[held_out]).apply(eta)[codes] for eta in etas]
-    return np.array(etas), model.estimate.converged
+    return model.for_population(np.array(etas)), model.estimate.converged

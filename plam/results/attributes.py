@@ -13,7 +13,7 @@ import pandas as pd
 
 from plam.regression import Problem, fit_irls
 from plam.regression.problem import Rows
-from plam.results import wald
+from plam.results import levels, wald
 from plam.results.components import Component, Components
 from plam.results.fitted_terms import FittedTerm, Parameters, parametric_part, selected_terms, term_table
 from plam.results.record import Record
@@ -143,6 +143,21 @@ class FitAttributes:
         return self._components
 
     @property
+    def group_effects(self) -> pd.DataFrame:
+        """Each group's own intercept, as its `effect` on the linear predictor and the `se` of that.
+
+        An effect is the likeliest value given the terms, and so is shrunk toward zero.
+
+        Examples
+        --------
+        >>> import plam
+        >>> data = {"y": [1, 2, 3, 4, 5, 6, 7, 8, 9], "subject": list("aaabbbccc")}
+        >>> plam.fit("y ~ 1", data, groups="subject").group_effects.effect.round(1).abs().to_dict()
+        {'a': 2.9, 'b': 0.0, 'c': 2.9}
+        """
+        return levels.group_effects(self._record)
+
+    @property
     def params(self) -> pd.Series:
         """The intercept, slopes and factor levels, in the data's units.
 
@@ -169,16 +184,20 @@ class FitAttributes:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, from Student's t for "gaussian" and otherwise normal. They ignore the selection.
+        """Two-sided, from Student's t for "gaussian", groups or sampling weights, and otherwise normal.
 
-        A proxy has none.
+        They ignore the selection, and a proxy has none.
         """
         is_proxy = np.isin(self._parametric.positions, list(self._record.model.proxies))
-        return wald.wald_pvalue(self.tvalues**2, 1, self._record.df_test).mask(is_proxy)
+        pvalues = [
+            wald.wald_pvalue(t**2, 1, df) for t, df in zip(self.tvalues, self._parametric.df, strict=True)
+        ]
+        return pd.Series(pvalues, self._parametric.names, float).mask(is_proxy)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """1 − `alpha` intervals for `params`, in columns 0 and 1. They ignore the selection."""
-        half = wald.critical_value(alpha, self._record.df_test) * self.bse
+        wald.critical_value(alpha, math.inf)  # checks alpha where there are no parameters too
+        half = self.bse * [wald.critical_value(alpha, df) for df in self._parametric.df]
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
     @property
@@ -217,9 +236,8 @@ class FitAttributes:
     def rsquared(self) -> float:
         """R²; for "huber" the share of absolute error explained, and for the other families of deviance."""
         record = self._record
-        return self._explained(
-            record.family.deviance(record.response, record.model.estimate.eta, record.weights)
-        )
+        eta = record.model.for_population(record.model.estimate.eta)
+        return self._explained(record.family.deviance(record.response, eta, record.weights))
 
     def _explained(self, deviance: float) -> float:
         return 1 - deviance / self._null_deviance if self._null_deviance else math.nan

@@ -186,7 +186,7 @@ class Component(TermFunction):
         if isinstance(term.basis, PairBasis):
             levels = (variable.levels for variable in term.variables)
             margins = list(map(Margin, term.members, term.basis.margins, levels))
-        super().__init__(term.label, term.kind, margins, term.record.encoder, term.record.df_test)
+        super().__init__(term.label, term.kind, margins, term.record.encoder, term.df)
 
     def __repr__(self) -> str:
         return f"<Component {quote(self.label)}: {self.kind}, edf {self._term.edf:.3g}>"

@@ -14,7 +14,7 @@ from plam.families.risk_sets import RiskSets
 from plam.fitting.model import Model
 from plam.fitting.options import one_of, switch, whole_number
 from plam.formula.environment import Environment, capture_environment
-from plam.results import prediction
+from plam.results import levels, prediction
 from plam.results.effect_methods import EffectMethods
 from plam.results.new_data import with_candidates
 from plam.results.record import Record
@@ -80,6 +80,8 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         extrapolate: str = "linear",
         offset: Any = None,
         average: bool = False,
+        level: str = "typical",
+        groups: Any = None,
     ) -> Any:
         """Predict new rows, or by default the training rows.
 
@@ -101,6 +103,11 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         average : bool
             Predict by the mean over all structures, diffuse background included, and not by the selected
             terms. It is usually the better prediction, as `summary` shows, and needs every candidate column.
+        level : {"typical", "population", "group"}
+            After a fit with `groups`: for a group whose intercept is zero; the mean over all groups, which
+            gives the right totals; or for each row's own group, where a new one gets the population's.
+        groups : label, Series or array_like, optional
+            For ``level="group"``. By default, the column from which the fit read them.
 
         Returns
         -------
@@ -117,9 +124,11 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         """
         one_of("which", which, ("mean", "linear", "terms"))
         data = with_candidates(data, candidates)
+        levels.check_level(level, which, groups, data)
         record, asked = self._record, (data, extrapolate, offset, capture_environment(1))
         if which != "terms":
             index, eta = self._linear_predictor(asked, average)
+            eta = levels.at_level(record, eta, level, data, groups)
             return pd.Series(eta if which == "linear" else record.family.mean(eta), index, copy=True)
         if switch("average", average):
             raise PlamError(

@@ -35,6 +35,8 @@ class FittedTerm:
         `Encoded.fixed`.
     selector
         Turns the model's coefficients into the term's own.
+    df
+        The degrees of freedom of its tests and bands.
     basis, x, levels
         Its centred coordinates as a function of one variable, and that variable's training values or
         codes. None for an ordinary term that is no such function, such as an interaction. A pair has two
@@ -48,6 +50,7 @@ class FittedTerm:
     place: int | slice
     selector: FloatArray
     edf: float
+    df: float
     bias: float
     basis: Basis | None
     x: FloatArray | None
@@ -136,7 +139,7 @@ class FittedTerm:
             return math.nan
         rank = max(math.ceil(self.edf - 0.05), 1) if self.has_bends else len(self.coef)
         columns = self.columns(self.record.rows)
-        return term_pvalue(columns, self.coef, self.covariance, rank, self.record.df_test)
+        return term_pvalue(columns, self.coef, self.covariance, rank, self.df)
 
 
 def selected_terms(record: Record) -> tuple[FittedTerm, ...]:
@@ -162,13 +165,18 @@ def _ordinary_terms(record: Record) -> list[FittedTerm]:
         categorical = all(ordinary.variables[member].levels is not None for member in coded.members)
         kind = "factor" if categorical else "linear"
         selector = transform[fixed.columns] @ np.eye(len(transform), len(record.edf))
-        edf = float(record.edf[fixed.columns].sum())
+        edf, df = float(record.edf[fixed.columns].sum()), _joint_df(record.coefficient_df[fixed.columns])
         terms.append(
             FittedTerm(
-                record, fixed.label, kind, None, fixed.columns, selector, edf, 0.0, basis, x, fixed.levels
+                record, fixed.label, kind, None, fixed.columns, selector, edf, df, 0.0, basis, x, fixed.levels
             )
         )
     return terms
+
+
+def _joint_df(df: FloatArray) -> float:
+    """That of several coefficients: an F-test's spread follows the mean of the reciprocals."""
+    return float(df[0] if (df == df[0]).all() else 1 / np.mean(1 / df))
 
 
 def _candidate_terms(record: Record) -> list[FittedTerm]:
@@ -186,6 +194,7 @@ def _candidate_terms(record: Record) -> list[FittedTerm]:
                 place=place,
                 selector=np.eye(size, len(record.edf), start),
                 edf=float(record.edf[start : start + size].sum()),
+                df=_joint_df(record.coefficient_df[start : start + size]),
                 bias=float(model.bias[term]),
                 basis=model.terms[term].basis,
                 x=record.rows.values[:, place],
@@ -258,6 +267,7 @@ class Parameters(NamedTuple):
     matrix: FloatArray
     is_level: BoolArray
     positions: IntArray  # the candidate of each, or −1
+    df: FloatArray
 
 
 def parametric_part(record: Record, terms: tuple[FittedTerm, ...]) -> Parameters:
@@ -265,7 +275,7 @@ def parametric_part(record: Record, terms: tuple[FittedTerm, ...]) -> Parameters
     transform = record.model.fixed_transform
     names: list[Any] = ["Intercept", *(name for term in record.encoder.ordinary.terms for name in term.names)]
     rows: list[FloatArray] = [transform[:1] @ np.eye(len(transform), len(record.edf))]
-    is_level, positions = [False], [-1]
+    is_level, positions, df = [False], [-1], record.coefficient_df[: len(transform)].tolist()
     for term in terms:
         if term.position is None:
             rows.append(term.selector)
@@ -281,7 +291,9 @@ def parametric_part(record: Record, terms: tuple[FittedTerm, ...]) -> Parameters
             continue
         is_level += [term.kind == "factor"] * len(rows[-1])
         positions += [-1 if term.position is None else term.position] * len(rows[-1])
+        df += [] if term.position is None else [term.df] * len(rows[-1])
     kept = slice(0 if record.has_intercept else 1, None)
     return Parameters(
-        label_index(names[kept]), np.vstack(rows)[kept], np.array(is_level)[kept], np.array(positions)[kept]
+        label_index(names[kept]),
+        *(np.array(each)[kept] for each in (np.vstack(rows), is_level, positions, df)),
     )

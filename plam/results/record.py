@@ -19,6 +19,7 @@ from plam.exceptions import PlamError
 from plam.families import FAMILIES, Family
 from plam.families.reporting import RowResiduals
 from plam.fitting.model import Model
+from plam.formula.expressions import Source
 from plam.posterior.averaging import Average
 from plam.posterior.summaries import Posterior
 from plam.tables.loci import Variants
@@ -66,6 +67,22 @@ class Study:
 
 
 @dataclass(frozen=True)
+class GroupLabels:
+    """The groups' labels, each training row's place among them, and the column that held them, if one did."""
+
+    labels: tuple[Any, ...]
+    codes: IntArray
+    column: Source | None
+
+    @classmethod
+    def of(cls, design: Design, model: Model) -> GroupLabels | None:
+        """None unless the model has an intercept for each."""
+        if design.groups is None or model.grouping is None or model.grouping.intercepts is None:
+            return None
+        return cls(tuple(design.groups.categories), design.groups.codes.astype(np.intp), design.group_column)
+
+
+@dataclass(frozen=True)
 class Record:
     """A fitted model with its own copy of the columns that it uses.
 
@@ -104,6 +121,7 @@ class Record:
     imputed: FloatArray | None = None
     survival: Survival | None = None
     spreads: FloatArray | None = None
+    groups: GroupLabels | None = None
 
     @classmethod
     def of(cls, design: Design, model: Model, findings: tuple[str, ...]) -> Record:
@@ -129,6 +147,7 @@ class Record:
             None if imputed is None else np.concatenate((design.ordinary_imputed_shares(), imputed)),
             design.survival,
             None if model.posterior is None else _spreads(design, model.posterior.average),
+            GroupLabels.of(design, model),
         )
 
     @property
@@ -174,10 +193,16 @@ class Record:
     @property
     def df_test(self) -> float:
         """The degrees of freedom of t and F tests: infinite where statsmodels uses normal and χ² ones."""
-        if (grouping := self.model.grouping) is None:
-            return self.family.test_df(self.df_resid)
+        grouping = self.model.grouping
         # A term that varies only between groups has no more evidence than there are groups.
-        return self.family.test_df(min(self.df_resid, grouping.count - 1))
+        df = self.df_resid if grouping is None else min(self.df_resid, grouping.count - 1)
+        return self.family.test_df(df) if self.model.estimate.df is None else df
+
+    @cached_property
+    def coefficient_df(self) -> FloatArray:
+        """The same for each coefficient, as in `Estimate.df`."""
+        own = self.model.estimate.df
+        return np.full(len(self.edf), self.df_test) if own is None else own
 
 
 def _spreads(design: Design, average: Average) -> FloatArray:
@@ -186,7 +211,7 @@ def _spreads(design: Design, average: Average) -> FloatArray:
     return np.array([np.clip(x, *ends).std(dtype=float) for x, ends in zip(vectors, ranges, strict=True)])
 
 
-def label_index(labels: Iterable[Any], name: str | None = None) -> pd.Index:
+def label_index(labels: Iterable[Any], name: Any = None) -> pd.Index:
     """An index in which tuples stay tuples, and 1 does not become 1.0 beside 2.5."""
     labels = list(labels)
     alike = len(set(map(type, labels))) == 1

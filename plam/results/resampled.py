@@ -77,7 +77,7 @@ class ResamplingMethods(FitAttributes):
             eta = (
                 self._approximate(reselect)[int(average)]
                 if approximate
-                else record.model.estimate.held_out_eta
+                else record.model.for_population(record.model.estimate.held_out_eta)
             )
             return score_held_out(record.response, record.weights, record.rows.index, record.family, eta)
         if not self._loocv:

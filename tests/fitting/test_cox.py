@@ -155,7 +155,9 @@ def test_grouped_rows_get_the_sandwich_and_let_no_noise_in():
         )
         return np.array([fit.params - ours.params for fit in fits]) / step
 
-    assert_allclose(ours.bse, np.linalg.norm(weighted(1e-5), axis=0), rtol=1e-3)
+    # Each subject's part is corrected for its leverage, which is 2 / 60 on average and more at the extremes.
+    ratios = ours.bse / np.linalg.norm(weighted(1e-5), axis=0)
+    assert ratios.min() > (1 - 1 / 60) ** -0.5 and ratios.max() < (1 - 5 / 60) ** -0.5
 
 
 def test_resampling_keeps_the_events_spread():

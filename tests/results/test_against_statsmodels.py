@@ -58,7 +58,6 @@ def test_a_gaussian_fit_is_least_squares(data, weighted):
         ("event", sm.families.Binomial(), None),
         ("share", sm.families.Binomial(), "trials"),
         ("count", sm.families.Poisson(), None),
-        ("count", sm.families.Poisson(), "w"),
     ],
 )
 def test_binomial_and_poisson_fits_are_glms(data, response, family, weights):

@@ -57,7 +57,7 @@ def interval(f: Component, alpha: float) -> Interval:
         f.kind,
         is_unit,
         float((high - low) @ term.coef),
-        critical_value(alpha, term.record.df_test) * se,
+        critical_value(alpha, term.df) * se,
     )
 
 

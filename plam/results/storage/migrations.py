@@ -39,7 +39,8 @@ def migrated(document: dict[str, Any]) -> dict[str, Any]:
             "posterior": {"held_out": None, "spreads": None},
         }
         document = document | {key: document[key] | new for key, new in additions.items() if document[key]}
-    return document
+    optional = {"estimate": {"df": None}, "grouping": {"intercepts": None}}
+    return document | {key: absent | document[key] for key, absent in optional.items() if document.get(key)}
 
 
 def _with_own_states(node: Any) -> Any:

@@ -19,9 +19,9 @@ from plam.families import FAMILIES
 from plam.families.outcomes import ORIGIN, from_sort_key
 from plam.families.supports import EventTimes, MatchedClasses
 from plam.fitting.model import Model
-from plam.formula.expressions import Expression
+from plam.formula.expressions import Expression, Source
 from plam.inference.estimate import Estimate
-from plam.inference.mixed_model import Grouping
+from plam.inference.grouping import Grouping, Intercepts
 from plam.penalised.path import Path
 from plam.penalised.penalties import PENALTIES
 from plam.posterior.averaging import Average, Slopes
@@ -30,7 +30,7 @@ from plam.posterior.signals import Inclusion, Signal
 from plam.posterior.summaries import Posterior
 from plam.resampling import CrossValidation
 from plam.resampling.cross_validation import ranking_scores
-from plam.results.record import Record, Study
+from plam.results.record import GroupLabels, Record, Study
 from plam.results.storage.bases import read_basis
 from plam.results.storage.fields import Fields
 from plam.screening import METHODS, Screening
@@ -107,6 +107,7 @@ def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidatio
         top.reals("imputed", len(encoder.ordinary.terms) + len(model.terms)) if top.has("imputed") else None,
         _survival(top.part("survival"), response) if top.has("survival") else None,
         spreads,
+        _group_labels(top.part("grouping"), n) if top.has("grouping") else None,
     )
     top.require("survival", top.has("survival") == isinstance(record.family.support, EventTimes))
     is_matched = record.survival is not None and record.survival.is_matched
@@ -190,7 +191,23 @@ def _survival(fields: Fields, response: ResponseArray) -> Survival:
 
 
 def _grouping(fields: Fields) -> Grouping:
-    return Grouping(fields.value("count", int), fields.real("variance"), fields.real("loglike"))
+    count, intercepts = fields.value("count", int), None
+    if fields.has("intercepts"):
+        part = fields.part("intercepts")
+        part.require("values", len(values := part.reals("values", None)))
+        own = part.reals("modes", count), part.reals("errors", count)
+        intercepts = Intercepts(*own, values, part.reals("shares", len(values)))
+    return Grouping(count, fields.real("variance"), fields.real("loglike"), intercepts)
+
+
+def _group_labels(fields: Fields, n: int) -> GroupLabels | None:
+    if not fields.has("intercepts"):
+        return None
+    part, count = fields.part("intercepts"), fields.value("count", int)
+    labels, column = (from_plain(part.value(key, dict)) for key in ("labels", "column"))
+    part.require("labels", type(labels) is tuple and len(set(labels)) == len(labels) == count)
+    part.require("column", type(column) is tuple and len(column) <= 1)
+    return GroupLabels(labels, part.integers("codes", n, below=count), Source(*column) if column else None)
 
 
 def _lambdas(fields: Fields) -> tuple[float, float]:
@@ -239,6 +256,7 @@ def _estimate(fields: Fields, sizes: IntArray, n: int, q: int, path: Path | None
         coef=fields.reals("coef", m),
         covariance=fields.reals("covariance", m, m, finite=False),
         edf=fields.reals("edf", m),
+        df=fields.reals("df", m) if fields.has("df") else None,
         scale=fields.real("scale"),
         pearson=fields.real("pearson"),
         eta=fields.reals("eta", n),

@@ -14,12 +14,12 @@ from plam.design.survival import Survival
 from plam.families.outcomes import has_starts, sort_key
 from plam.fitting.model import Model
 from plam.inference.estimate import Estimate
-from plam.inference.mixed_model import Grouping
+from plam.inference.grouping import Grouping
 from plam.penalised.path import Path
 from plam.posterior.scaling import as_table
 from plam.posterior.summaries import Posterior
 from plam.resampling import CrossValidation
-from plam.results.record import Record
+from plam.results.record import GroupLabels, Record
 from plam.results.storage.bases import basis_document
 from plam.screening import Screening
 from plam.selection.settings import Options
@@ -59,7 +59,7 @@ def to_document(record: Record, loocv: Sequence[CrossValidation]) -> Document:
         },
         "encoder": record.encoder.to_plain(),
         "loocv": _loocv(loocv[0]) if loocv else None,
-        "grouping": None if model.grouping is None else _grouping(model.grouping),
+        "grouping": None if model.grouping is None else _grouping(model.grouping, record.groups),
         "imputed": record.imputed,
         "survival": None if record.survival is None else _survival(record.survival, record.response),
         "averaged_loocv": _loocv(loocv[1]) if loocv[1:] else None,
@@ -121,6 +121,7 @@ def _estimate(estimate: Estimate) -> Document:
         "coef": estimate.coef,
         "covariance": estimate.covariance,
         "edf": estimate.edf,
+        "df": estimate.df,
         "scale": _real(estimate.scale),
         "pearson": _real(estimate.pearson),
         "eta": estimate.eta,
@@ -165,8 +166,18 @@ def _survival(survival: Survival, y: ResponseArray) -> Document:
     }
 
 
-def _grouping(grouping: Grouping) -> Document:
-    return {"count": grouping.count, "variance": _real(grouping.variance), "loglike": _real(grouping.loglike)}
+def _grouping(grouping: Grouping, groups: GroupLabels | None) -> Document:
+    intercepts = None
+    if groups is not None:
+        column = () if groups.column is None else (groups.column.label,)
+        labels = {"labels": to_plain(groups.labels), "codes": groups.codes, "column": to_plain(column)}
+        intercepts = vars(grouping.intercepts) | labels
+    return {
+        "count": grouping.count,
+        "variance": _real(grouping.variance),
+        "loglike": _real(grouping.loglike),
+        "intercepts": intercepts,
+    }
 
 
 def _posterior(posterior: Posterior, record: Record) -> Document:
