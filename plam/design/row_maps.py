@@ -129,9 +129,13 @@ class RandomIntercept(_Grouped):
         return True
 
     @cached_property
+    def shares(self) -> FloatArray:
+        """How much of its mean each group loses."""
+        return 1 - 1 / np.sqrt(1 + self.ratio * self.totals)
+
+    @cached_property
     def _spreading(self) -> Any:
-        shares = 1 - 1 / np.sqrt(1 + self.ratio * self.totals)
-        return sparse.csr_array((shares[self.codes], (np.arange(len(self.codes)), self.codes)))
+        return sparse.csr_array((self.shares[self.codes], (np.arange(len(self.codes)), self.codes)))
 
     @property
     def inflation(self) -> float:
@@ -149,3 +153,19 @@ class ColumnsOnly(RandomIntercept):
 
     def response(self, y: ResponseArray) -> ResponseArray:
         return y
+
+
+class AboutCentre(ColumnsOnly):
+    """The same for a likelihood without an intercept, in which a constant must stay one.
+
+    A group loses a share of its mean's distance from the centre: the mean of those, weighted by the shares.
+    """
+
+    def apply(self, values: FloatArray) -> FloatArray:
+        means = self.averaging @ values
+        return values - self._spreading @ (means - self.shares @ means / self.shares.sum())
+
+    def adjoint(self, values: FloatArray) -> FloatArray:
+        pulls = self._spreading.T @ values
+        pulls = pulls - np.multiply.outer(self.shares / self.shares.sum(), pulls.sum(axis=0))
+        return values - self.averaging.T @ pulls

@@ -13,7 +13,7 @@ import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.design import Design
-from plam.design.row_maps import ColumnsOnly, GroupMeans, RandomIntercept
+from plam.design.row_maps import AboutCentre, ColumnsOnly, GroupMeans, RandomIntercept
 from plam.exceptions import PlamError
 from plam.families import FAMILIES, Family
 from plam.inference.quadrature import GroupedResponse, Integral, Maximum, MixedLikelihood
@@ -27,6 +27,10 @@ from plam.terms import Terms
 _LOG_RATIOS = (-12.0, 25.0)
 # The working response is renewed until η moves by less than this many of its standard errors.
 _MOST_RENEWALS, _SETTLED = 30, 1e-4
+# A baseline hazard is renewed until the hazards move by less than this share, far within their error.
+_SETTLED_HAZARD = 0.01
+# A row that is never at risk when another fails still needs a finite offset.
+_LEAST_EXPECTED = 1e-10
 # A group's offset is sought this far on either side of its intercept, to a billionth of that.
 _REACH, _BISECTIONS = 16.0, 30
 
@@ -64,8 +68,10 @@ def decorrelate(
             family.support.separation_ridge() * family.spread(null.response, null.weights, null.offset) ** 2
         )
         matrix, ridge = side_by_side([matrix, columns]), np.append(ridge, unit * np.mean(columns**2, axis=0))
-    if null.has_additive_noise or ties_rows(design, family):
+    if null.has_additive_noise:
         return linear_mixed_model(design, family, matrix, np.zeros(len(ridge)), least)
+    if ties_rows(design, family):
+        return _frailty_model(design, family, matrix, ridge, least)
     coef = np.pad(fit_irls(null, null.smallest).coef, (0, len(ridge) - null.fixed_count))
     likelihood = mixed_likelihood(design, family, matrix, ridge)
     best = maximum_likelihood(likelihood, coef, 1.0)
@@ -76,6 +82,35 @@ def decorrelate(
         likelihood = replace(likelihood, rows=replace(likelihood.rows, weights=weights))
         best = likelihood.maximise(best.coef, best.integral.sd, is_dispersion_free=True)
     return mapped_at(design, restricted(likelihood, best, is_dispersed, np.sqrt(least)).integral)
+
+
+def _frailty_model(
+    design: Design, family: Family, matrix: FloatArray, ridge: FloatArray, least: float
+) -> Decorrelated:
+    """Given the baseline hazard the events are Poisson counts, so the two are fitted in turn."""
+    null, codes = Problem.of(design, Terms((), ()), family), group_codes(design)
+    eta, sd = fit_irls(null, null.smallest).eta, 1.0
+    coef: FloatArray = np.zeros(len(ridge))
+    for _ in range(_MOST_RENEWALS):
+        events, expected = family.residuals(design.response, eta, design.weights, 1.0)[:2]
+        baseline = np.log(np.maximum(expected, _LEAST_EXPECTED)) - eta
+        counts = replace(design, response=events, offset=design.offset + baseline)
+        likelihood = mixed_likelihood(counts, FAMILIES["poisson"], matrix, ridge)
+        best = likelihood.maximise(coef, sd)
+        coef, sd, integral = best.coef, best.integral.sd, best.integral
+        frailties = np.sum(integral.shares * np.exp(sd * integral.nodes), axis=1)
+        eta, before = integral.eta - baseline + np.log(frailties)[codes], eta
+        if np.std(eta - before) < _SETTLED_HAZARD:
+            break
+    integral = restricted(likelihood, best, least_sd=np.sqrt(least)).integral
+    shifts, kept, weights = _matching(integral)
+    rows = AboutCentre(codes, weights, 1.0)
+    # The family supplies the baseline and any constant. The one that is chosen puts the map's centre at zero.
+    means = rows.averaging @ (integral.eta - baseline)
+    moved = (means + shifts - np.average(means + shifts, weights=rows.shares / kept)) / kept - means
+    return Decorrelated(
+        replace(design, offset=design.offset + moved[codes], row_map=rows), family, integral.sd**2
+    )
 
 
 def group_codes(design: Design) -> IntArray:
@@ -96,22 +131,21 @@ def _check_means(design: Design, means: FloatArray) -> None:
 def linear_mixed_model(
     design: Design, family: Family, matrix: FloatArray, ridge: FloatArray, least: float = 0.0
 ) -> Decorrelated:
-    """For least squares. Another family gets its working response and weights, renewed until they settle."""
+    """For additive noise. A robust loss gets its working response, renewed until it settles."""
     null, y = Problem.of(design, Terms((), ()), family), design.response
-    eta, codes = fit_irls(null, null.smallest).eta, group_codes(design)
+    eta, codes, weights = fit_irls(null, null.smallest).eta, group_codes(design), design.weights
     for _ in range(_MOST_RENEWALS):
-        weights, residual = family.pseudo_residuals(y, eta, design.weights)
-        if null.has_additive_noise:  # Huber's (1981) pseudo-values, whose variance gives his standard errors
-            shares, weights = weights / design.weights, design.weights
-            residual = residual * shares / np.mean(shares == 1)
-        working = y if null.is_least_squares else eta + residual
+        # Huber's (1981) pseudo-values, whose variance gives his standard errors.
+        lowered, residual = family.pseudo_residuals(y, eta, weights)
+        shares = lowered / weights
+        working = y if null.is_least_squares else eta + residual * shares / np.mean(shares == 1)
         ratio, within, fitted = _reml(matrix, ridge, working - design.offset, codes, weights, null.floor)
         step = null.quadratic(eta).limited(design.offset + fitted - eta)
         eta = eta + step
         if null.is_least_squares or weights @ step**2 < _SETTLED**2 * within * len(y):
             break
     rows = RandomIntercept(codes, weights, float(max(ratio, least / within)))
-    mapped = replace(design, response=working, weights=weights, row_map=rows)
+    mapped = replace(design, response=working, row_map=rows)
     return Decorrelated(mapped, FAMILIES["gaussian"], rows.ratio * within)
 
 
@@ -186,19 +220,22 @@ def restricted(
 def mapped_at(design: Design, integral: Integral) -> Decorrelated:
     """The design whose independent rows stand for the mixed model near that fit."""
     codes, (shifts, kept, weights) = integral.rows.codes, _matching(integral)
-    odds = np.maximum(kept**-2 - 1, 1e-12)
-    rows = ColumnsOnly(codes, weights * (odds / np.bincount(codes, weights))[codes], 1.0)
+    rows = ColumnsOnly(codes, weights, 1.0)
     moved = ((1 - kept) * (rows.averaging @ integral.eta) + shifts) / kept
     mapped = replace(design, offset=design.offset + moved[codes], row_map=rows)
     return Decorrelated(mapped, integral.rows.family, integral.sd**2)
 
 
 def _matching(integral: Integral) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Each group's shift in η and its 1 − θ, which give it its own score and information; and the weights."""
+    """Each group's shift in η and its 1 − θ, which give it its own score and information.
+
+    And the rows' weights, under which a `RandomIntercept` of ratio 1 has that θ.
+    """
     rows, information = integral.rows, integral.level_information
     scores, shifts = np.bincount(rows.codes, integral.scores), integral.sd * integral.modes
     for step in _REACH / 2.0 ** np.arange(1, _BISECTIONS + 1):
         local = rows.family.quadratic(rows.y, integral.eta + shifts[rows.codes], rows.weights)
         kept = np.sqrt(np.minimum(information / np.bincount(rows.codes, local.information), 1.0))
         shifts = shifts + step * np.sign(kept * np.bincount(rows.codes, local.score) - scores)
-    return shifts, kept, local.information
+    odds = np.maximum(kept**-2 - 1, 1e-12)
+    return shifts, kept, local.information * (odds / np.bincount(rows.codes, local.information))[rows.codes]

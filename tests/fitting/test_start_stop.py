@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import plam
+from plam.design.row_maps import AboutCentre
 from plam.families import FAMILIES
 from plam.families.outcomes import outcomes
 from plam.families.risk_sets import RiskSets, harrell_concordance
@@ -129,6 +130,23 @@ def test_a_trend_that_all_subjects_share_is_not_an_effect():
     assert plam.fit(LEFT + "s(.)", data, groups="subject", n_jobs=1).selected == []
     with pytest.raises(plam.PlamError, match="function of time alone"):
         plam.fit(LEFT + "x0 + I(start >= 20)", data)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_repeated_events_leave_a_line_straight_and_show_an_effect_between_subjects(seed):
+    frailty, arm = np.random.default_rng(seed + 1).normal(size=(2, 100)).repeat(6, axis=1)
+    data = visits(100, seed=seed, effect=lambda d: d.x0 + 0.7 * arm + 0.7 * frailty, repeats=True)
+    data = data.assign(arm=100 + arm, age=data.start)
+    results = plam.fit(LEFT + "s(.) + strata(centre)", data, groups="subject")
+    assert set(results.selected) == {"x0", "arm"} and "x0" in results.linear_terms
+
+
+def test_the_map_of_a_frailty_keeps_a_constant_and_has_its_transpose():
+    rng = np.random.default_rng(0)
+    rows = AboutCentre(np.arange(11) % 4, rng.uniform(0.1, 3, 11), 1.0)
+    assert_allclose(rows.apply(np.ones(11)), 1)
+    assert_allclose(rows.adjoint(np.eye(11)), matrix := rows.apply(np.eye(11)).T, atol=1e-14)
+    assert_allclose(rows.adjoint(np.arange(11.0)), matrix @ np.arange(11))
 
 
 def test_folds_hold_whole_subjects_and_spread_the_events_whatever_the_working_response():
