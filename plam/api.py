@@ -11,11 +11,11 @@ from plam.design.candidate_spec import USUAL_K
 from plam.design.inputs import FILLS
 from plam.exceptions import DataWarning, PlamError, warn
 from plam.families import FAMILIES
-from plam.families.supports import Classes
 from plam.fitting import findings
 from plam.fitting.model import select_and_estimate
 from plam.fitting.options import (
     check_cut,
+    check_for_classes,
     check_posterior,
     check_running,
     check_tuning,
@@ -29,6 +29,7 @@ from plam.fitting.prior_weights import read_prior_weights
 from plam.fitting.row_checks import repeated_rows
 from plam.formula.environment import capture_environment
 from plam.results import PLAMResults, ScreeningResults
+from plam.results.class_results import results_type
 from plam.runtime.threads import blas_limit
 from plam.screening import METHODS, Screening
 from plam.screening.utilities import NOTICE_GAPS
@@ -234,11 +235,12 @@ def fit(
         A fixed (λ1, λ2) instead of a search.
     family : str or statsmodels family
         The response's distribution: "gaussian"; "huber" for heavy-tailed noise; "binomial"; "poisson";
-        "gamma" for positive, skewed amounts, and "quasipoisson" for those with zeros; or "cox", which is
-        implied by a response such as ``Surv(time, event)``, or by scikit-survival's y.
+        "gamma" for positive, skewed amounts, and "quasipoisson" for those with zeros; "multinomial" for
+        several classes, and "ordinal" for ordered ones; or "cox", which is implied by
+        a response such as ``Surv(time, event)``, or by scikit-survival's y.
     weights : label, Series or array_like, optional
         Row weights, of which only the ratios matter: precisions where the family has a free scale, and else
-        sampling weights. But whole numbers in a binomial fit are numbers of trials.
+        sampling weights. But whole numbers in a fit of classes are numbers of trials.
     offset : label, Series or array_like, optional
         Added to the linear predictor with a coefficient of 1.
     groups : label, Series or array_like, optional
@@ -267,12 +269,8 @@ def fit(
     (['X1', 'X2'], ['X3', 'X4', 'X5'])
     """
     family, keep = family_name(family), check_cut(keep, None)[0]
-    if isinstance(FAMILIES[family].support, Classes):
-        raise PlamError(
-            f"family={family!r} is for screen alone. Fit one class against the rest, as in "
-            """fit("I(y == 'a') ~ s(.)", data, family="binomial"), once for each class."""
-        )
     tuning = check_tuning(penalty, detect_linear, criterion, refit, lambdas, size)
+    check_for_classes(FAMILIES[family], tuning, offset, groups)
     background, coverage = check_posterior(tuning, prior_weights, background, coverage)
     random_state, interactions = (
         whole_number("random_state", random_state, 0),
@@ -312,4 +310,4 @@ def fit(
     for message, category in alerts:
         warn(message, category)
     said = (*(message for message, _ in alerts), *findings.advice(design, model, selected))
-    return PLAMResults(design, model, said, n_jobs, progress)
+    return results_type(design.family)(design, model, said, n_jobs, progress)

@@ -15,12 +15,12 @@ from plam.design.dot import check_dot_function, dot_columns
 from plam.design.inputs import FILLS
 from plam.design.missing import mask_rows
 from plam.design.raw_columns import flag_row_numbers, read_raw_columns
-from plam.design.response import code_response, naming_gap_codes
+from plam.design.response import code_classes, code_response, naming_gap_codes
 from plam.design.side_columns import Side, read_side
 from plam.design.survival import check_comparable, code_matched, code_survival
 from plam.exceptions import PlamError
 from plam.families import Family, for_response
-from plam.families.supports import EventTimes
+from plam.families.supports import Classes, EventTimes
 from plam.formula.environment import Environment
 from plam.formula.expressions import Expression, Source
 from plam.formula.ordinary import code_terms, learn_variables
@@ -110,7 +110,7 @@ def build_design(
     rows = raw.rows
     require_rows(len(rows), 1, report.notes)
     outcome = {source: values[rows] for source, values in outcome.items()}
-    name, event, survival = str(parsed.response.label), None, None
+    name, event, survival, classes = str(parsed.response.label), None, None, None
     row_weights = np.ones(len(rows)) if weighting is None else weighting.values[rows]
     for source in sources_of(parsed.strata):
         if isinstance(values := outcome[source], pd.Categorical):
@@ -122,7 +122,10 @@ def build_design(
             response, event, survival = code_matched(parsed, outcome, row_weights, report)
         else:
             observed = standardise(parsed.response.learn(outcome)[0], parsed.response, outcome)
-            response, event = code_response(observed, parsed.response, family, weighted=weighting is not None)
+            if isinstance(family.support, Classes):
+                response, classes = code_classes(observed, parsed.response, family)
+            else:
+                response, event = code_response(observed, parsed.response, family, weighting is not None)
 
     columns = {source: values[rows] for source, values in columns.items()}
     inputs, filled = learn_inputs(columns, missing)
@@ -184,6 +187,7 @@ def build_design(
         group_column=None if place is None else Source(table.labels[place]),
         dropped=dropped,
         survival=survival,
+        classes=classes,
         variants=_variants_in_use(table, raw.positions, [*columns, *outcome], sides),
         rows_given=len(table.index if table.origin is None else table.origin.index),
     )

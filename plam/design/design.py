@@ -18,6 +18,7 @@ from plam.design.missing import Dropped
 from plam.design.numbering import places_of_values, variables_of
 from plam.design.raw_columns import RawColumns
 from plam.design.resampling_units import resampling_units
+from plam.design.response import ClassLabels
 from plam.design.row_maps import INDEPENDENT, RowMap
 from plam.design.serialisation import Layout
 from plam.design.survival import Survival
@@ -70,8 +71,8 @@ class Design:
         Rows of one group are dependent. The column held them, if one did.
     dropped
         The rows that were left out for gaps in predictors.
-    survival
-        For a time to an event or matched sets, what it takes to read `response`.
+    survival, classes
+        For a time to an event or matched sets, and for several classes, what it takes to read `response`.
     row_map
         Makes the rows independent. A fit sets it from `groups`.
     variants
@@ -106,6 +107,7 @@ class Design:
     variants: Variants | None = None
     rows_given: int = 0
     group_column: Source | None = None
+    classes: ClassLabels | None = None
 
     def folds(self, count: int, generator: np.random.Generator, strata: FloatArray | None = None) -> IntArray:
         """A fold for each row. Folds hold whole `unit_codes`, and are alike in `strata` or the response."""
@@ -161,10 +163,14 @@ class Design:
         ordinary, fixed = full_rank(ordinary, [item.values for item in learnt], len(rows), lenient=True)
         computed = [learn_variable(expression, filled, candidate=True) for expression in spec.computed]
         candidates = learn_candidates(spec.candidate_spec, raw, spec.gappy, computed, learnt, spec.missing)
+        response, given, classes = self.response[rows], self.given_response[rows], self.classes
+        if classes is not None:
+            response, classes = classes.among(given)
         return replace(
             self,
-            response=self.response[rows],
-            given_response=self.given_response[rows],
+            response=response,
+            given_response=given if classes is None else response,
+            classes=classes,
             weights=self.weights[rows],
             offset=self.offset[rows],
             index=self.index[rows],

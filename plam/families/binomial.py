@@ -6,30 +6,40 @@ import numpy as np
 from scipy.special import betainc, expit, gammaln, logit, xlogy
 
 from plam._typing import FloatArray
+from plam.families.class_scores import LOGISTIC_SD
 from plam.families.exponential import LARGEST_LOGIT, Exponential, ordered_probit, visible_dispersion
 from plam.families.latent_response import LatentNormal
 from plam.families.likelihood import Dispersion
 from plam.families.reporting import Labels, TermEffects
 from plam.families.supports import NEAR_BOUND, Proportions, Support, are_two_classes
 
-# The normal distribution with this sd is within 0.01 of the logistic everywhere (Haley 1952).
-_LOGISTIC_SD = 1.702
 
-
-class Binomial(Exponential):
-    """Logistic regression. Whole-number weights are numbers of trials."""
-
-    name = "binomial"
-    labels = Labels(
-        fitted="Fitted probability", effect="log odds of {}", ratio="Odds ratio", separated="the classes"
-    )
-    support: Support = Proportions()
+class Counted(Exponential):
+    """Classes, whose whole-number weights are numbers of trials."""
 
     def are_sampling_weights(self, y: FloatArray, eta: FloatArray, weights: FloatArray) -> bool:
         return not _are_whole(weights) and super().are_sampling_weights(y, eta, weights)
 
     def selection_weights(self, y: FloatArray, eta: FloatArray, weights: FloatArray) -> FloatArray:
         return weights if _are_whole(weights) else super().selection_weights(y, eta, weights)
+
+    def advice(self, y: FloatArray, eta: FloatArray, weights: FloatArray, terms: TermEffects) -> list[str]:
+        if not (_are_whole(weights) and weights.max() > 1):
+            return []
+        return [
+            "Each row counts as many trials as its weight. If these are class or survey weights, divide them "
+            "by their sum, or noise will be selected."
+        ]
+
+
+class Binomial(Counted):
+    """Logistic regression."""
+
+    name = "binomial"
+    labels = Labels(
+        fitted="Fitted probability", effect="log odds of {}", ratio="Odds ratio", separated="the classes"
+    )
+    support: Support = Proportions()
 
     def neg2_profile_loglik(
         self, y: FloatArray, eta: FloatArray, weights: FloatArray, n: int, floor: float
@@ -82,7 +92,7 @@ class Binomial(Exponential):
         y = np.where(np.minimum(y, 1 - y) <= 2 * NEAR_BOUND, np.round(y), y)
         if (weights == 1).all() and are_two_classes(y):
             lower, upper = np.where(y > 0, 0.0, -np.inf), np.where(y > 0, np.inf, 0.0)
-            return LatentNormal(lower, upper, weights / _LOGISTIC_SD**2, (1.0, 1.0), is_probit=True)
+            return LatentNormal(lower, upper, weights / LOGISTIC_SD**2, (1.0, 1.0), is_probit=True)
 
         trials = weights
         if self._shows_dispersion(y, weights):
@@ -109,12 +119,7 @@ class Binomial(Exponential):
         return float(events @ (np.cumsum(others) - others / 2) / pairs) if pairs else np.nan
 
     def advice(self, y: FloatArray, eta: FloatArray, weights: FloatArray, terms: TermEffects) -> list[str]:
-        if not (are_two_classes(y) and _are_whole(weights) and weights.max() > 1):
-            return []
-        return [
-            "Each row counts as many trials as its weight. If these are class or survey weights, divide them "
-            "by their sum, or noise will be selected."
-        ]
+        return super().advice(y, eta, weights, terms) if are_two_classes(y) else []
 
     def _shows_dispersion(self, y: FloatArray, weights: FloatArray) -> bool:
         """One trial's dispersion never shows, nor that of counted rows which each hold one class."""

@@ -16,12 +16,23 @@ from plam.families.gamma import Gamma
 from plam.families.gaussian import Gaussian
 from plam.families.huber import THRESHOLD, Huber
 from plam.families.multinomial import Multinomial
+from plam.families.ordinal import Ordinal
 from plam.families.poisson import Poisson
 from plam.families.quasipoisson import QuasiPoisson
 
 FAMILIES: dict[str, Family] = {
     family.name: family
-    for family in (Gaussian(), Huber(), Binomial(), Poisson(), QuasiPoisson(), Gamma(), Cox(), Multinomial())
+    for family in (
+        Gaussian(),
+        Huber(),
+        Binomial(),
+        Poisson(),
+        QuasiPoisson(),
+        Gamma(),
+        Cox(),
+        Multinomial(),
+        Ordinal(),
+    )
 }
 
 # The names that family= takes. The formula leads to the other.

@@ -52,7 +52,7 @@ class Exponential(Family):
     ) -> FloatArray | None:
         if not self.are_sampling_weights(y, eta, weights):
             return None
-        return np.full(len(y), self._design_effect(y, eta, weights))
+        return np.full(len(weights), self._design_effect(y, eta, weights))
 
     def _design_effect(self, y: FloatArray, eta: FloatArray, weights: FloatArray) -> float:
         """The variance of a weighted score over its information (Rao and Scott 1981): Σw²r² / Σwr²."""

@@ -29,7 +29,10 @@ class LatentNormal(NamedTuple):
     upward_share
         The probability that a gross error is positive.
     is_probit
-        The variable decides between two classes by its sign, so its mean is not quite the logit.
+        The variable decides among classes, so its mean is not quite the logit.
+    margins
+        Shape (rows, classes), where the variable has several columns and no bounds. The `class_scores` of a
+        row's own class then exceeds each other's by at least this. Its own margin is −∞.
     """
 
     lower: FloatArray
@@ -39,6 +42,7 @@ class LatentNormal(NamedTuple):
     outlier_rate: float = 0.0
     upward_share: float = 0.5
     is_probit: bool = False
+    margins: FloatArray | None = None
 
 
 class LatentResponse(Likelihood):

@@ -9,6 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from plam._typing import FloatArray
+from plam.runtime.tall import quadratic_forms
+
+# A row with more leverage determines a coefficient by itself, as a level's only row does.
+ALONE = 1 - 1e-8
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,12 @@ class Quadratic:
     def row_scores(self, columns: FloatArray) -> FloatArray:
         """Each row's part in the score of each of these columns."""
         return self.score[:, None] * columns
+
+    def left_out(self, columns: FloatArray, unscaled: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Each row's leverage, and how far its η would fall without it, given the inverse information."""
+        reach = quadratic_forms(columns, unscaled)
+        leverage = np.minimum(reach * self.information, 1.0)
+        return leverage, self.limited(reach * self.score / np.where(leverage > ALONE, 1.0, 1 - leverage))
 
     def limited(self, step: FloatArray) -> FloatArray:
         """A change in η, cut short where the working response would mislead."""

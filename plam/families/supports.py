@@ -6,6 +6,8 @@ import numpy as np
 
 from plam._typing import FloatArray, ResponseArray
 from plam.exceptions import PlamError
+from plam.families.class_scores import log_shares
+from plam.families.thresholds import Thresholds, log_probabilities
 from plam.runtime.wording import quote
 
 # How far inside a bound the response of a separated level is put. Its rows then have no say in other terms.
@@ -45,6 +47,10 @@ class Support:
     def informative_rows(self, y: ResponseArray) -> int:
         """The number of rows that bounds how many coefficients can be estimated."""
         return len(y)
+
+    def predictor_shape(self, y: ResponseArray) -> tuple[int, ...]:
+        """That of one row's η."""
+        return ()
 
 
 class Reals(Support):
@@ -112,8 +118,8 @@ class Proportions(Support):
             raise PlamError(
                 f"{subject} has {len(distinct):,} different values from {distinct[0]:g} to "
                 f'{distinct[-1]:g}, but family="binomial" needs two classes, or proportions from 0 to 1 '
-                "with the numbers of trials as weights=. Take one class against the rest, as in I(y == 1), "
-                "or choose another family."
+                'with the numbers of trials as weights=. For several classes use family="multinomial", '
+                'or "ordinal" if they have an order.'
             )
         if not weighted:
             raise PlamError(
@@ -130,7 +136,34 @@ class Proportions(Support):
 
 
 class Classes(Support):
-    """Any number of labels, coded from 0."""
+    """Any number of labels, coded from 0. Every code has rows."""
+
+    def separation_ridge(self) -> float:
+        return _SEPARATION_RIDGE
+
+    def informative_rows(self, y: ResponseArray) -> int:
+        return _twice_the_uncommon(y)
+
+    def predictor_shape(self, y: ResponseArray) -> tuple[int, ...]:
+        return (int(y.max()) if y.ndim == 1 else y.shape[1] - 1,)
+
+    def log_probabilities(
+        self, eta: FloatArray, y: FloatArray, known: FloatArray, weights: FloatArray
+    ) -> FloatArray:
+        """Those of each class at η, for a model that gave the training rows the η that is `known`."""
+        return log_shares(eta)
+
+
+class OrderedClasses(Classes):
+    """Labels coded from the lowest up."""
+
+    def predictor_shape(self, y: ResponseArray) -> tuple[int, ...]:
+        return ()
+
+    def log_probabilities(
+        self, eta: FloatArray, y: FloatArray, known: FloatArray, weights: FloatArray
+    ) -> FloatArray:
+        return log_probabilities(Thresholds(y, known, weights).values - eta[:, None])
 
 
 class EventTimes(Support):

@@ -44,6 +44,8 @@ _MUCH_IMPUTED = 0.25
 _MUCH_UNLISTED = 0.1
 # Predictions for a typical group that miss the total by this share are worth a note.
 _MUCH_OF_TOTAL = 0.05
+# Any column can part so few rows from the rest.
+_RARE_CLASS = 2
 _TIME = re.compile(r"time|surv|days|months|years|duration|follow", re.IGNORECASE)
 _STATUS = re.compile(r"event|^status|vital|censor|death|dead|died", re.IGNORECASE)
 _CONTROL = re.compile(r"\b(controls?|ctrl|ctl|healthy|normal|unaffected)\b", re.IGNORECASE)
@@ -56,7 +58,8 @@ def leaks(design: Design, leaders: IntArray) -> list[str]:
         *design.candidates.labels[leaders],
         *(name for term in design.fixed_terms for name in term.names),
     ]
-    response = _standardised(sort_key(design.response))
+    y = design.response if design.classes is None else 1.0 * design.classes.of_rows(design.response)
+    response = _standardised(sort_key(y))
     columns, scale = (
         map(_standardised, [*design.candidates.take(leaders).T, *design.fixed.T[1:]]),
         1 / (1 + np.abs(response)),
@@ -95,7 +98,9 @@ def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:
     )
     if not is_separated:
         found += [(message, SeparationWarning) for message in of_levels]
-    if is_separated:
+    if rare := _rare_classes(design):  # which are all but bound to be separated
+        found.append((rare, DataWarning))
+    elif is_separated:
         message = (
             f"The terms separate {family.labels.separated} perfectly, so the likelihood has no finite "
             "maximum. A weak ridge keeps the estimates finite; their sizes and p-values mean little."
@@ -115,6 +120,21 @@ def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:
         messages = _sampling_warnings(model.posterior, is_separated)
         found += [(message, ConvergenceWarning) for message in messages]
     return found
+
+
+def _rare_classes(design: Design) -> str | None:
+    if design.classes is None:
+        return None
+    counts = np.bincount(design.classes.of_rows(design.response))
+    if not design.family.are_sampling_weights(design.response, design.offset, design.weights):
+        counts = np.bincount(design.classes.of_rows(design.response), np.maximum(design.weights, 1.0))
+    if not (rare := [design.classes.labels[k] for k in np.flatnonzero(counts <= _RARE_CLASS)]):
+        return None
+    return (
+        f"Class {listing(rare)} of {design.response_name!r} has only one or two rows, too few to learn what "
+        "marks it. Its probabilities are finite but mean little. Merge it with another class, or drop "
+        "its rows."
+    )
 
 
 def _sampling_warnings(posterior: Posterior, is_separated: bool) -> Iterator[str]:
@@ -293,7 +313,7 @@ def _effects(design: Design, model: Model) -> tuple[list[Any], FloatArray]:
 def _missed_pair(selected: Selected) -> list[str]:
     """A note where an additive model plainly lacks an interaction."""
     task, problem, estimate = selected.task, selected.problem, selected.estimate
-    if task.options.interactions or task.tuning.criterion == "cv" or not task.tuning.refit:
+    if task.options.interactions or task.tuning.criterion == "cv" or not task.tuning.refit or problem.shape:
         return []
     coef = np.zeros(problem.matrix.shape[1])
     coef[problem.columns(estimate.sizes)] = estimate.coef
@@ -344,7 +364,10 @@ def advice(design: Design, model: Model, selected: Selected) -> list[str]:
     if model.posterior is not None:
         notes += _posterior_advice(model.posterior, model, labels)
     elif model.options.tuning.criterion != "cv" and len(candidates):
-        notes.append('This fit aims at a short model. For the best prediction use criterion="cv".')
+        better = (
+            "leave criterion= out, and use average=True" if selected.problem.shape else 'use criterion="cv"'
+        )
+        notes.append(f"This fit aims at a short model. For the best prediction {better}.")
     return notes
 
 

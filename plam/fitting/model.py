@@ -85,7 +85,13 @@ class Model:
 
     def linear_predictor(self, rows: Encoded) -> FloatArray:
         """η, offset included, for rows encoded with the candidates `positions[active]`."""
-        return rows.offset + self.matrix(rows.fixed, rows.values) @ self.estimate.coef
+        return ((self.matrix(rows.fixed, rows.values) @ self.estimate.coef).T + rows.offset).T
+
+    def known_eta(self, average: bool) -> FloatArray:
+        """The training rows' η as new rows would have it. A predictor of many columns overfits its own."""
+        if self.held_out is not None and (average or self.proxies):
+            return self.held_out[int(average)]
+        return self.estimate.eta
 
     def for_population(self, eta: FloatArray) -> FloatArray:
         """A typical group's η as that of the mean over groups, by which a row of a new group is predicted."""
@@ -147,9 +153,10 @@ def _beyond_the_data(terms: Terms, estimate: Estimate) -> tuple[tuple[Term, ...]
     for place in np.flatnonzero(estimate.sizes > 1):
         if isinstance(basis := members[place].basis, SplineBasis):
             block, own = terms.blocks[place], slice(ends[place] - basis.size, ends[place])
-            flat_ends = unsupported_ends(block[:, 0], block @ estimate.coef[own])
+            curves = (block @ estimate.coef[own]).reshape(len(block), -1).T
+            lower, upper = zip(*(unsupported_ends(block[:, 0], curve) for curve in curves), strict=True)
+            flat_ends = any(lower), any(upper)
             members[place] = replace(members[place], basis=replace(basis, flat_ends=flat_ends))
-            variances[place] = (
-                basis.roughness @ estimate.coef[own] ** 2 / max(estimate.edf[own][1:].sum(), 1.0)
-            )
+            bends = np.sum(basis.roughness @ estimate.coef[own] ** 2)
+            variances[place] = bends / max(estimate.edf[own][1:].sum(), 1.0)
     return tuple(members), variances

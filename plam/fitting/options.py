@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from plam.exceptions import PlamError
+from plam.families import Family
 from plam.families.catalogue import OFFERED, from_statsmodels
+from plam.families.supports import Classes, OrderedClasses
 from plam.penalised.penalties import PENALTIES
 from plam.posterior.signals import COVERAGE
 from plam.runtime.threads import checked_n_jobs
@@ -108,6 +110,29 @@ def check_posterior(tuning: Tuning, prior_weights: Any, background: Any, coverag
                 "refit=False or lambdas=. Leave out one or the other."
             )
     return background, float(coverage)
+
+
+def check_for_classes(family: Family, tuning: Tuning, offset: Any, groups: Any) -> None:
+    """Refuse what a fit of several classes cannot do."""
+    if not isinstance(family.support, Classes):
+        return
+    if groups is not None:
+        raise PlamError(
+            f"groups= cannot go with family={family.name!r}. Fit one row for each group, or two classes at "
+            'a time with family="binomial". Adjust for a few groups as an ordinary term, C(name).'
+        )
+    if isinstance(family.support, OrderedClasses):
+        return
+    if offset is not None:
+        raise PlamError(
+            f"offset= would be added to the score of every class, and so cancels under "
+            f"family={family.name!r}. Write the column as an ordinary term."
+        )
+    if tuning.criterion == "cv":
+        raise PlamError(
+            f"criterion='cv' cannot go with family={family.name!r}. Leave it out, and for the best "
+            "prediction use predict(average=True)."
+        )
 
 
 def _pair(lambdas: Any) -> tuple[float, float]:

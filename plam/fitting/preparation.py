@@ -14,7 +14,7 @@ from plam.design import Design
 from plam.design.row_maps import GroupMeans
 from plam.families import Family
 from plam.families.catalogue import screened_parts
-from plam.inference.estimate import Estimate
+from plam.inference.estimate import Estimate, by_column
 from plam.inference.grouping import Chosen, Grouping, has_sampling_weights, on_data_rows
 from plam.inference.mixed_model import Decorrelated, decorrelate, group_codes
 from plam.inference.sandwich import with_sandwich
@@ -57,7 +57,7 @@ def select_for_rows(task: Task, findings_only: bool) -> tuple[Selected, Describe
             estimate = with_sandwich(
                 selected.problem, estimate, fixed_transform(design.fixed), design.unit_codes
             )
-        return selected, Described(estimate, posterior, held_out)
+        return selected, Described(by_column(estimate, selected.problem.shape), posterior, held_out)
 
     active = np.flatnonzero(estimate.sizes)
     terms, own = selected.survivors.terms.take(active), replace(estimate, sizes=estimate.sizes[active])
@@ -154,6 +154,4 @@ def prepared_screening(
         screenings.append(
             screen_design(prepared.design, prepared.family, method, keep, threshold, n_jobs, progress)
         )
-    if len(screenings) == 1:
-        return screenings[0]
     return in_turn(screenings, keep or default_keep(prepared.design.scanned.numeric.shape[0]), threshold)

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
+from plam.families.quadratic import ALONE
 from plam.penalised.path import Path
 from plam.regression import Fit, Problem
 from plam.runtime.linalg import inverse
-from plam.runtime.tall import cross_products, quadratic_forms
+from plam.runtime.tall import cross_products
 
 
 @dataclass(frozen=True)
@@ -90,12 +91,9 @@ def conditional_inference(
     if variances is not None:
         spread = unscaled @ (cross_products(chosen, local.information * variances) + hessian) @ unscaled
 
-    reach = quadratic_forms(chosen, unscaled)
-    leverage = np.minimum(reach * local.information, 1.0)
-    # A row that alone determines a coefficient, such as a level's only row, is predicted by the average.
-    alone = leverage > 1 - 1e-8
-    held_out = eta - local.limited(reach * local.score / np.where(alone, 1.0, 1 - leverage))
-    held_out[alone] = (problem.offset + np.mean(eta - problem.offset))[alone]
+    leverage, fall = local.left_out(chosen, unscaled)
+    # A row that alone determines a coefficient is predicted by the average.
+    held_out = np.where(leverage > ALONE, problem.offset + np.mean(eta - problem.offset), eta - fall)
     return Estimate(
         sizes=sizes,
         coef=coef,
@@ -112,6 +110,25 @@ def conditional_inference(
         overdispersed=dispersion.is_exceeded,
         path=path,
         hessian=hessian,
+    )
+
+
+def by_column(estimate: Estimate, shape: tuple[int, ...]) -> Estimate:
+    """A problem's estimate with a row for each column and each of the data's rows, where η has that `shape`.
+
+    `coef` and the η then have it for their further axes. `covariance` stays that of the flat `coef`.
+    """
+    if not shape:
+        return estimate
+    (count,), path = shape, estimate.path
+    return replace(
+        estimate,
+        sizes=estimate.sizes // count,
+        edf=estimate.edf.reshape(-1, count).sum(axis=1),
+        df=None if estimate.df is None else estimate.df.reshape(-1, count).min(axis=1),
+        leverage=estimate.leverage[::count],
+        path=None if path is None else replace(path, sizes=path.sizes // count),
+        **{name: getattr(estimate, name).reshape(-1, count) for name in ("coef", "eta", "held_out_eta")},
     )
 
 

@@ -13,7 +13,7 @@ from plam.inference.estimate import Estimate
 from plam.regression import Problem
 from plam.runtime import regimes
 from plam.runtime.linalg import inverse
-from plam.runtime.tall import LazyMatrix, Matrix, beside, quadratic_forms, summed
+from plam.runtime.tall import LazyMatrix, Matrix, beside, for_each_predictor, quadratic_forms, summed
 from plam.terms import Terms
 from plam.terms.spline import spline_basis
 
@@ -64,6 +64,8 @@ class AddedColumns:
 
     def _products(self, added: Matrix) -> list[FloatArray]:
         """Those of columns on the data's rows with themselves, the model and the residuals."""
+        if self._problem.shape:
+            added = for_each_predictor(added, self._problem.copies)
         if not (self._problem.row_map.is_identity and self._root is _unchanged):
             added = self._root(self._problem.row_map.apply(added[:]))
         if (
@@ -110,7 +112,9 @@ class AddedColumns:
     def test(self, block: Matrix, given: Matrix | None = None) -> tuple[float, float]:
         """The sum of squares that `block` takes beyond chance and the columns `given`, and its p-value."""
         products = self._products(block if given is None else beside([given, block]))
-        before, spent = (0.0, 0) if given is None else self._gain(products, given.shape[1])
+        before, spent = (
+            (0.0, 0) if given is None else self._gain(products, given.shape[1] * self._problem.copies)
+        )
         gain, df = self._gain(products, len(products[0]))
         gain, df, left = gain - before, df - spent, self._left - spent
         if not 0 < df < left / 2:
@@ -136,6 +140,6 @@ def lack_of_fit(problem: Problem, estimate: Estimate, terms: Terms) -> tuple[Flo
     added = AddedColumns(problem, estimate.sizes, estimate.eta)
     for term in curves:
         # The first coordinate is the column itself, shifted and scaled.
-        richer = spline_basis(terms.blocks[term][:, 0], 2 * problem.widths[term] + 1)[1]
+        richer = spline_basis(terms.blocks[term][:, 0], 2 * terms.members[term].basis.size + 1)[1]
         bias[term], pvalues[term] = added.test(richer)
     return bias / problem.quadratic(estimate.eta).information.sum(), pvalues

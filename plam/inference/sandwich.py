@@ -46,7 +46,9 @@ def with_sandwich(
         if local.known_scale is None:  # Pearson's estimate allows for what Huber's loss cuts off
             squares = float(np.sum(local.whitened_residual() ** 2))
             scores *= np.sqrt(estimate.pearson * (problem.n - estimate.edf.sum()) / max(squares, 1e-300))
-    if local.mixing is not None:
+    if (copies := problem.copies) > 1:  # a row's predictors are one unit
+        codes, transform = np.arange(problem.n) // copies, np.kron(transform, np.eye(copies))
+    if not len(problem.intercepts):
         chosen = chosen - np.average(chosen, axis=0, weights=local.information)
     # From here on, the coefficients are turned so that the bread is the identity.
     free = slice(int(not len(problem.intercepts)), None)

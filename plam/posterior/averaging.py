@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_left
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -60,7 +61,7 @@ class Slopes:
 @dataclass(frozen=True)
 class Average:
     """The posterior of the latent predictor. Coefficients have a column for their mean, then for each draw
-    its deviation from that.
+    its deviation from that. If η has several columns, those are the second axis of every coefficient.
 
     Attributes
     ----------
@@ -94,7 +95,7 @@ class Average:
     def moments(
         self, rows: Encoded, plain: Columns, hold: bool = False, n_jobs: int | None = 1
     ) -> tuple[FloatArray, FloatArray]:
-        """The latent predictor's mean, offset included, and its variance.
+        """The latent predictor's mean, offset included, and its variance, or its columns' covariance.
 
         A gap in `plain` counts as the column's mean. With `hold`, values beyond the range count as its end.
         """
@@ -103,7 +104,7 @@ class Average:
         def at_rows(at: slice) -> tuple[FloatArray, FloatArray]:
             inside = self._inside(values := rows.values[at])
             blocks = [rows.fixed[at], *coordinates(self.terms, inside)]
-            total = side_by_side(blocks) @ np.vstack((self.fixed, self.coef))
+            total = np.tensordot(side_by_side(blocks), np.concatenate((self.fixed, self.coef)), 1)
             if not hold and (values != inside).any():
                 total += self.beyond_range(values)
             if plain.shape[1] and n:
@@ -119,7 +120,21 @@ class Average:
     def beyond_range(self, values: FloatArray) -> FloatArray:
         """What the terms' lines add at `values` beyond their ranges, in the columns of the coefficients."""
         reach = REACH * np.diff(self._ranges).ravel()
-        return np.clip(values - self._inside(values), -reach, reach) @ self.tails
+        return np.tensordot(np.clip(values - self._inside(values), -reach, reach), self.tails, 1)
+
+    def along(self, direction: FloatArray) -> Average:
+        """The predictor of one combination of the columns of η."""
+        slopes = self.slopes
+        return replace(
+            self,
+            fixed=direction @ self.fixed,
+            coef=direction @ self.coef,
+            tails=direction @ self.tails,
+            slopes=replace(
+                slopes, mean=slopes.mean @ direction, deviations=direction.astype("f4") @ slopes.deviations
+            ),
+            unseen=self.unseen * float(direction @ direction),
+        )
 
     def _inside(self, values: FloatArray) -> FloatArray:
         return np.clip(values, *self._ranges.T)
@@ -130,7 +145,10 @@ class Average:
 
     def summarise(self, total: FloatArray, offset: FloatArray) -> tuple[FloatArray, FloatArray]:
         """`moments`, from the sum of all parts."""
-        deviations = total[:, 1:]
+        deviations = total[..., 1:]
+        if total.ndim > 2:
+            products = deviations @ deviations.transpose(0, 2, 1) / deviations.shape[2]
+            return total[..., 0], products + self.unseen * np.eye(total.shape[1])
         mean, variance = (
             total[:, 0] + offset,
             np.einsum("ij,ij->i", deviations, deviations) / deviations.shape[1] + self.unseen,
@@ -166,8 +184,11 @@ def learn_average(
     """One pass over the columns. Also returns the sum of all parts on the mapped rows, for `summarise`."""
     background, response, q = model.background, model.response, model.background.fixed_count
     plain = standardised.columns
+    # Until the end, the columns of several responses lie side by side.
+    shape = (*response.shape, len(effects.terms))
     on_terms, on_axes = (
-        np.column_stack((coef[0], (coef[1:] - coef[0]).T)) for coef in (effects.terms, effects.background)
+        np.concatenate((coef[:1], coef[1:] - coef[0])).T.reshape(-1, math.prod(shape))
+        for coef in (effects.terms, effects.background)
     )
     terms = tuple(shortlist.terms[place] for place in acting)
     owns = [on_terms[shortlist.starts[place] : shortlist.starts[place + 1]] for place in acting]
@@ -178,8 +199,9 @@ def learn_average(
     dual, spill = background.dual_of(on_axes)
     directions = response.whiten_adjoint(dual) / max(plain.shape[1], 1)
     on_axes[:q, 0] += response.centre
-    unit = float(np.linalg.norm(directions[:, 1:], axis=0).max()) or 1.0
-    directions[:, 1:] /= unit
+    directions = directions.reshape(-1, *shape)
+    unit = float(np.linalg.norm(directions[..., 1:], axis=0).max()) or 1.0
+    directions[..., 1:] /= unit
     table = plain.map(
         partial(_slopes, standardised.prepare, background.linkage, directions),
         n_jobs=n_jobs,
@@ -187,10 +209,10 @@ def learn_average(
         description="Averaging",
     )
     average = Average(
-        fixed=fixed_transform @ response.fixed_map @ (on_axes[:q] - spill),
+        fixed=(fixed_transform @ response.fixed_map @ (on_axes[:q] - spill)).reshape(-1, *shape),
         terms=terms,
-        coef=np.concatenate(coef),
-        tails=tails,
+        coef=np.concatenate(coef).reshape(-1, *shape),
+        tails=tails.reshape(-1, *shape),
         slopes=Slopes(
             table["scaling"] if standardised.scaling is None else standardised.scaling,
             table["mean"],
@@ -200,12 +222,13 @@ def learn_average(
         unseen=effects.unseen,
         noise=effects.noise * (1.0 if response.is_probit else response.unit * response.row_map.inflation**2),
     )
-    return average, (shortlist.columns.T @ on_terms + background.on_rows(on_axes)) / response.root[:, None]
+    total = (shortlist.columns.T @ on_terms + background.on_rows(on_axes)) / response.root[:, None]
+    return average, total.reshape(-1, *shape)
 
 
 def tail_slopes(terms: Sequence[Term], lines: FloatArray) -> FloatArray:
     """`Average.tails`, given a row for each term with the coefficients of its first coordinate."""
-    tails = np.zeros((len(training_ranges(terms)), lines.shape[1]))
+    tails = np.zeros((len(training_ranges(terms)), *lines.shape[1:]))
     for row, term, line in zip(places_of_values(positions_of_terms(terms)), terms, lines, strict=True):
         if isinstance(basis := term.basis, LineBasis | SplineBasis):
             tails[row] = line * basis.derivative(np.array([basis.lower]))[0, 0]
@@ -215,13 +238,15 @@ def tail_slopes(terms: Sequence[Term], lines: FloatArray) -> FloatArray:
 def _slopes(
     prepare: Prepare, linkage: Linkage | None, directions: FloatArray, block: FloatArray
 ) -> np.ndarray:
-    layout = [("scaling", SCALING), ("mean", "f8"), ("deviations", "f2", (directions.shape[1] - 1,))]
+    shape, draws = directions.shape[1:-1], directions.shape[-1] - 1
+    layout = [("scaling", SCALING), ("mean", "f8", shape), ("deviations", "f2", (*shape, draws))]
     table, done = np.empty(block.shape[1], layout), 0
     for tile in tiles(block):
         part = table[done : (done := done + len(tile))]
         part["scaling"] = prepare(tile)
-        slopes = tile @ directions * (0.0 if linkage is None else linkage.variances(tile)[:, None])
-        part["mean"], part["deviations"] = slopes[:, 0], slopes[:, 1:]
+        variances = 0.0 if linkage is None else linkage.variances(tile)
+        slopes = (np.tensordot(tile, directions, 1).T * variances).T
+        part["mean"], part["deviations"] = slopes[..., 0], slopes[..., 1:]
     return table
 
 
@@ -230,4 +255,4 @@ def _background(
 ) -> FloatArray:
     values = standardised_like(scaling, block, hold)
     values[np.isnan(values)] = 0.0
-    return values @ np.column_stack((mean, unit * deviations.astype(float)))
+    return np.tensordot(values, np.concatenate((mean[..., None], unit * deviations.astype(float)), -1), 1)

@@ -55,7 +55,7 @@ class Effects:
     ----------
     terms, background
         On the shortlist's coordinates and as `Background.width` has them, in rows: the mean, and then some
-        draws.
+        draws. Several responses have an axis before the last.
     unseen, noise
         The means of the background's variance outside the span of the training rows, and of σ².
     """
@@ -181,17 +181,17 @@ class _Tally:
     def __init__(self, sampler: Sampler, count: int) -> None:
         self._model, self._count, self._width = sampler.model, count, len(sampler.shortlist.columns)
         self._sweeps, self._stride, self._variances = 0, 1, np.zeros(2)
-        self._total = np.zeros(self._width + sampler.model.background.width)
+        self._total = np.zeros((*sampler.model.response.shape, self._width + sampler.model.background.width))
         self._kept: list[FloatArray] = []
 
     def add(self, out: Sweeps) -> None:
         background = self._model.background
         unseen = out.variances * background.variance_ratios[out.ratio_indices] * background.unspanned
-        coef, squares = np.concatenate((out.terms, out.background), axis=2), np.ones(len(unseen))
+        coef, squares = np.concatenate((out.terms, out.background), axis=-1), np.ones(len(unseen))
         if self._model.response.is_probit:
             # Its scale drifts from draw to draw, and only its ratio to the noise means anything.
             squares = out.variances / (out.variances + unseen)
-            coef *= np.sqrt(squares)[:, None, None]
+            coef = (coef.T * np.sqrt(squares)).T
         self._total += coef[:, 0].sum(axis=0)
         self._variances += [squares @ unseen, squares @ out.variances]
         self._kept += list(coef[-self._sweeps % self._stride :: self._stride, 1].copy())
@@ -200,9 +200,9 @@ class _Tally:
             self._kept, self._stride = self._kept[::2], 2 * self._stride
 
     def effects(self) -> Effects:
-        coef = np.vstack((self._total / self._sweeps, *spaced(self._kept, self._count)))
+        coef = np.array([self._total / self._sweeps, *spaced(self._kept, self._count)])
         unseen, noise = (self._variances / self._sweeps).tolist()
-        return Effects(coef[:, : self._width], coef[:, self._width :], unseen, noise)
+        return Effects(coef[..., : self._width], coef[..., self._width :], unseen, noise)
 
 
 def spaced(items: Sequence[Item], count: int) -> list[Item]:

@@ -1,7 +1,8 @@
 """The distribution of one term over all candidates, given the others, with every coefficient integrated out.
 
 That is the single-effect regression of Wang, Sarkar, Carbonetto and Stephens (2020). A structure has a
-*place* for each of its terms, and a vacant one.
+*place* for each of its terms, and a vacant one. Several responses, as for several classes, share one
+structure and one prior, so that their Bayes factors multiply (Brown, Vannucci and Fearn 1998).
 """
 
 from __future__ import annotations
@@ -29,8 +30,8 @@ class Offer(NamedTuple):
         The last slot counts the rows.
     band, band_starts, gradient
         `band[lag, c]` is the product of c with c − lag, within a term. The terms are in order of width, so
-        each lag is needed only from its entry in `band_starts` on. `gradient` has the products with the
-        response.
+        each lag is needed only from its entry in `band_starts` on. `gradient` has a row of products for
+        each response.
     precisions, log_shares
         A coefficient's prior precision at each sd, and that sd's log probability.
     """
@@ -62,7 +63,7 @@ class Given(NamedTuple):
     holders, firsts, free
         The term in each place; where its coordinates start among those `used`; how many are not forced.
     root, explained
-        R, and R times the cross-products, the response's last. With v for that last column, the coefficients
+        R, and R times the cross-products, the responses' last. With v for such a column, its coefficients
         are normal with mean Rᵀv and variance σ²RᵀR. R has a row for each coordinate that has ever joined.
     band, gradient
         What the structure leaves of the offer's.
@@ -85,7 +86,7 @@ def condition_on(offer: Offer, sizes: IntArray, sd_indices: IntArray) -> Given:
     for j in range(len(sizes)):
         if sizes[j]:
             terms[count], count = j, count + 1
-    root, explained = np.empty((0, 0)), np.empty((0, len(offer.gradient) + 1))
+    root, explained = np.empty((0, 0)), np.empty((0, len(offer.columns) + len(offer.gradient)))
     empty = Given(
         none, np.zeros(1, np.intp), int(np.intp(0)), none, root, explained, offer.band, offer.gradient
     )
@@ -195,7 +196,7 @@ def _integrate_out(
     offer: Offer, given: Given, new: IntArray, prior_precisions: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """`Given.root` and `.explained` with a row for each `new` coordinate, as Cholesky's method adds one."""
-    (rows, old), count, width = given.root.shape, len(new), len(offer.gradient)
+    (rows, old), count, width = given.root.shape, len(new), len(offer.columns)
     shared = np.empty((count, rows))
     for a in range(count):
         for m in range(rows):
@@ -206,7 +207,8 @@ def _integrate_out(
         row = offer.products[offer.slots[new[a]]]
         for c in range(width):
             left[a, c] += row[c]
-        left[a, width] += offer.gradient[new[a]]
+        for r in range(len(offer.gradient)):
+            left[a, width + r] += offer.gradient[r, new[a]]
         for b in range(a + 1):
             system[a, b] = left[a, new[b]]
         system[a, a] = max(system[a, a], 0.0) + 1e-13 * row[new[a]] + prior_precisions[a]
@@ -216,14 +218,14 @@ def _integrate_out(
         for b in range(count):
             lower[a, b] = system[count + b, a]
     left, through = np.dot(lower, left), np.dot(lower, through)
-    root, explained = np.zeros((rows + count, old + count)), np.empty((rows + count, width + 1))
+    root, explained = np.zeros((rows + count, old + count)), np.empty((rows + count, left.shape[1]))
     for m in range(rows + count):
         on_old, own = (given.root[m], given.explained[m]) if m < rows else (through[m - rows], left[m - rows])
         for b in range(old):
             root[m, b] = on_old[b]
         for b in range(m - rows + 1):
             root[m, old + b] = lower[m - rows, b]
-        for c in range(width + 1):
+        for c in range(len(own)):
             explained[m, c] = own[c]
     return root, explained
 
@@ -251,7 +253,7 @@ def _updated(
     offer: Offer, band: FloatArray, gradient: FloatArray, part: FloatArray, sign: float
 ) -> tuple[FloatArray, FloatArray]:
     """`band` and `gradient` with `sign` times the cross-products of `part` added."""
-    old, band, gradient, width = band, np.empty(band.shape), gradient.copy(), len(gradient)
+    old, band, gradient, width = band, np.empty(band.shape), gradient.copy(), len(offer.columns)
     for lag in range(len(band)):
         start = offer.band_starts[lag]
         own, before = band[lag, start:], old[lag, start:]
@@ -262,9 +264,10 @@ def _updated(
             for c in range(len(own)):
                 own[c] += sign * later[c] * earlier[c]
     for m in range(len(part)):
-        response = sign * part[m, width]
-        for c in range(width):
-            gradient[c] += response * part[m, c]
+        for r in range(len(gradient)):
+            response = sign * part[m, width + r]
+            for c in range(width):
+                gradient[r, c] += response * part[m, c]
     return band, gradient
 
 
@@ -281,26 +284,28 @@ def _log_factors(
 ) -> None:
     """Fill `scores` with each term's log Bayes factor and prior weight: straight, then whole."""
     lower, scaled = np.empty((len(band), len(band))), np.empty((len(band), len(band)))
-    reciprocals, solved = np.empty(len(band)), np.empty(len(band))
+    reciprocals, solved = np.empty(len(band)), np.empty((len(gradient), len(band)))
     for j in range(len(starts) - 1):
         start, width = starts[j], starts[j + 1] - starts[j]
         explained, log_volume, volume = 0.0, 0.0, 1.0
         scores[2 * j] = scores[2 * j + 1] = -np.inf
         for a in range(width):  # LDLᵀ, a row at a time
-            pivot, value = band[0, start + a], gradient[start + a]
+            pivot, squares = band[0, start + a], 0.0
             for b in range(a):
                 entry = band[a - b, start + a]
                 for m in range(b):
                     entry -= scaled[a, m] * lower[b, m]
                 scaled[a, b], lower[a, b] = entry, entry * reciprocals[b]
-                pivot, value = pivot - entry * lower[a, b], value - lower[a, b] * solved[b]
-            reciprocals[a], solved[a] = 1.0 / (max(pivot, 0.0) + precision), value
-            explained, volume = (
-                explained + value * value * reciprocals[a],
-                volume * precision * reciprocals[a],
-            )
+                pivot -= entry * lower[a, b]
+            for r in range(len(gradient)):
+                value = gradient[r, start + a]
+                for b in range(a):
+                    value -= lower[a, b] * solved[r, b]
+                solved[r, a], squares = value, squares + value * value
+            reciprocals[a] = 1.0 / (max(pivot, 0.0) + precision)
+            explained, volume = explained + squares * reciprocals[a], volume * precision * reciprocals[a]
             if a == straight[j] - 1 or a == width - 1 or volume < 1e-100:
-                log_volume, volume = log_volume + math.log(volume), 1.0
+                log_volume, volume = log_volume + len(gradient) * math.log(volume), 1.0
                 scores[2 * j + 1] = (explained / variance + log_volume) / 2 + log_weights[j, 1]
                 if a == straight[j] - 1:
                     scores[2 * j] = (explained / variance + log_volume) / 2 + log_weights[j, 0]

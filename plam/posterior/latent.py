@@ -1,4 +1,4 @@
-"""The latent normal response: what the family says of it, and how it is drawn."""
+"""The latent normal response: what the family says of it, on whitened rows."""
 
 from __future__ import annotations
 
@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import FloatArray
 from plam.design.row_maps import RowMap
 from plam.families import robust_scale
+from plam.families.class_scores import LOGISTIC_SD, class_scores, from_class_scores, log_shares
 from plam.families.latent_response import LatentNormal
 from plam.families.robust import median
 from plam.regression import Problem, fit_irls
-from plam.runtime.jit import kernel, subkernel
 
 # The sd of a gross error, as a share of the response's: any of these, or else the largest value's size.
 _OUTLIER_SIZES = 0.25 * 4.0 ** np.arange(6)
@@ -41,7 +41,7 @@ class Response:
     centre
         What has been taken from the response in their directions, so that a large mean costs no digits.
     fitted
-        The first fit.
+        The first fit. Like `start`, it has a row for each column of η, if that has several.
     start, variance
         A value of the response, and of σ², from which to sample.
     spread
@@ -71,6 +71,7 @@ class Response:
     is_probit: bool
     row_map: RowMap
     n: int
+    margins: FloatArray | None = None
 
     @classmethod
     def of(cls, problem: Problem, eta: FloatArray, is_narrow: bool = False) -> Response:
@@ -80,21 +81,27 @@ class Response:
             latent = problem.family.latent_normal(problem.response, eta, null, problem.weights)
         unit = float(latent.precision.mean())
         root = np.sqrt(latent.precision / unit)
+        step, by_response = problem.copies, eta.reshape(-1, *problem.shape).T
         lower, upper, fitted = (
-            (values - problem.offset) * root for values in (latent.lower, latent.upper, eta)
+            (values - problem.offset[::step]) * root for values in (latent.lower, latent.upper, by_response)
         )
-        fixed, triangle = np.linalg.qr(problem.matrix[:, : problem.fixed_count] * root[:, None])
+        fixed, triangle = np.linalg.qr(problem.matrix[::step, : problem.fixed_count : step] * root[:, None])
+        margins, n = None if latent.margins is None else latent.margins * root[:, None], len(root)
         least, greatest = (bound / unit for bound in latent.variance_range)
-        centre = fixed.T @ fitted * (not latent.is_probit)
+        centre = np.zeros(len(triangle)) if latent.is_probit else fixed.T @ fitted
         lower, upper, fitted = (values - fixed @ centre for values in (lower, upper, fitted))
         start, is_observed = np.clip(fitted, lower, upper), np.isinf(greatest)
+        if margins is not None:
+            scores, is_own = class_scores(start.T), np.isinf(margins)
+            scores[is_own] = np.maximum(scores[is_own], (scores + margins).max(axis=1))
+            start = from_class_scores(scores).T
         if is_observed:
             spread = _winsorised_sd(start, root)
         else:
             # A probit's fit says nothing of its scale, which is infinite where the classes can be separated.
             spread = math.sqrt(greatest + (0.0 if latent.is_probit else _winsorised_sd(fitted, root) ** 2))
         spread *= problem.row_map.inflation
-        floor = 1e-12 * spread**2 + 1e-28 * float(centre @ centre) / problem.n
+        floor = 1e-12 * spread**2 + 1e-28 * float(centre @ centre) / n
         variance = robust_scale(np.abs(start - fitted)) ** 2 + floor if is_observed else greatest
         if latent.outlier_rate:
             limit = _SPREAD_CLIP * math.sqrt(variance)
@@ -110,7 +117,7 @@ class Response:
             root=root,
             fixed=fixed,
             fixed_map=np.linalg.inv(triangle),
-            fixed_weight=1 / (1 + problem.n * _PROBIT_FIXED_SD**2) if latent.is_probit else 0.0,
+            fixed_weight=1 / (1 + n * _PROBIT_FIXED_SD**2) if latent.is_probit else 0.0,
             centre=centre,
             fitted=fitted,
             start=start,
@@ -123,8 +130,31 @@ class Response:
             upward_share=latent.upward_share,
             is_probit=latent.is_probit,
             row_map=problem.row_map,
-            n=problem.n,
+            n=n,
+            margins=margins,
         )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the response at one row."""
+        return self.start.shape[:-1]
+
+    @property
+    def count(self) -> int:
+        """The number of responses."""
+        return math.prod(self.shape)
+
+    def one_at_a_time(self) -> list[Response]:
+        """The response itself, or else each class against the rest, at about its first fit."""
+        if self.margins is None:
+            return [self]
+        scale, parts = math.sqrt(self.variance) / LOGISTIC_SD, []
+        logs = log_shares(self.fitted.T / scale).clip(max=-1e-9)
+        for is_own, logit in zip(np.isinf(self.margins.T), (logs - np.log(-np.expm1(logs))).T, strict=True):
+            lower, upper = np.where(is_own, 0.0, -np.inf), np.where(is_own, np.inf, 0.0)
+            fitted = scale * logit
+            parts.append(replace(self, lower=lower, upper=upper, fitted=fitted, start=fitted, margins=None))
+        return parts
 
     def whiten(self, columns: FloatArray) -> FloatArray:
         """Columns on the data's rows, as columns on the whitened ones."""
@@ -142,6 +172,8 @@ class Response:
     @property
     def is_scale_free(self) -> bool:
         """Whether the bounds hold of every positive multiple of a response that they hold of."""
+        if self.margins is not None:
+            return not self.margins[np.isfinite(self.margins)].any()
         return self.is_probit and not np.minimum(np.abs(self.lower), np.abs(self.upper)).any()
 
     @property
@@ -170,112 +202,3 @@ def _working_response(problem: Problem, eta: FloatArray) -> LatentNormal | None:
 def _winsorised_sd(values: FloatArray, root: FloatArray) -> float:
     deviations = np.abs(values - median(values / root) * root)
     return math.sqrt(np.mean(np.minimum(deviations, _SPREAD_CLIP * robust_scale(deviations)) ** 2)) or 1.0
-
-
-@subkernel
-def redraw_response(
-    z: FloatArray,
-    residual: FloatArray,
-    rotated: FloatArray,
-    axes: FloatArray,
-    weights: FloatArray,
-    smooth: FloatArray,
-    smoother: FloatArray,
-    lower: FloatArray,
-    upper: FloatArray,
-    variance: float,
-    rate: float,
-    upward_share: float,
-    outliers: FloatArray,
-    generator: np.random.Generator,
-) -> tuple[IntArray, FloatArray]:
-    """Draw each row of `z` in turn, given the others and the terms, with the background integrated out.
-
-    `residual` is `z` less the terms. `rotated` is that on the `axes`, where the precision times σ² has the
-    `weights`, and `smooth` is that times the background's `smoother`, if it has one. Both are kept up to
-    date. Returns the rows that changed, and by how much.
-    """
-    odds, rows, changes, count = np.empty(len(outliers)), np.empty(len(z), np.intp), np.empty(len(z)), 0
-    # Gross errors are proposed as if both signs were as likely as the likelier one, and then thinned.
-    likelier = max(upward_share, 1 - upward_share)
-    rate = 2 * likelier * rate / (2 * likelier * rate + 1 - rate)
-    for i in range(len(z)):
-        if rate == 0 and lower[i] == upper[i]:
-            continue
-        pull, precision = residual[i], 1.0
-        if len(smooth):
-            pull, precision = pull - smooth[i], precision - smoother[i, i]
-        for k in range(len(rotated)):
-            absorbed = axes[i, k] * (1 - weights[k])
-            pull, precision = pull - absorbed * rotated[k], precision - absorbed * axes[i, k]
-        if precision < 1e-9:  # the row has a coefficient to itself
-            continue
-        mean, spread = z[i] - pull / precision, variance / precision
-        if lower[i] < upper[i]:
-            sd = math.sqrt(spread)
-            value = mean + sd * _truncated_normal((lower[i] - mean) / sd, (upper[i] - mean) / sd, generator)
-        else:
-            error = lower[i] - mean
-            while True:
-                clean = _clean_part(error, spread, rate, outliers, odds, generator)
-                share = upward_share if clean < error else 1 - upward_share
-                if clean == error or generator.random() * likelier < share:
-                    break
-            value = lower[i] if clean == error else mean + clean
-        change = value - z[i]
-        if change != 0:
-            z[i], rows[count], changes[count], count = value, i, change, count + 1
-            for k in range(len(rotated)):
-                rotated[k] += change * axes[i, k]
-            for k in range(len(smooth)):
-                smooth[k] += change * smoother[i, k]
-    return rows[:count], changes[:count]
-
-
-@subkernel
-def _clean_part(
-    error: float,
-    spread: float,
-    rate: float,
-    outliers: FloatArray,
-    odds: FloatArray,
-    generator: np.random.Generator,
-) -> float:
-    """A draw of what is left of an `error` without any gross one. That has the variance `spread`."""
-    half_square, chance = error * error / (2 * spread), generator.random()
-    # An outlier's odds are at most the prior odds times e to the half square, which spares most rows the sum.
-    if rate == 0 or (half_square < 30 and chance * (1 - rate) > rate * math.exp(half_square)):
-        return error
-    total = 0.0
-    for m in range(len(outliers)):
-        kept = spread / (spread + outliers[m])
-        total += rate / len(outliers) * math.sqrt(kept) * math.exp(-half_square * kept)
-        odds[m] = total
-    threshold = chance * (total + (1 - rate) * math.exp(-half_square))
-    for m in range(len(outliers)):
-        if threshold < odds[m] or (m == len(outliers) - 1 and half_square > 30):
-            kept = spread / (spread + outliers[m])
-            return kept * error + math.sqrt(kept * outliers[m]) * generator.standard_normal()
-    return error
-
-
-@kernel
-def _truncated_normal(lower: float, upper: float, generator: np.random.Generator) -> float:
-    """A standard normal draw between two bounds, by the rejection samplers of Robert (1995)."""
-    sign = 1.0
-    if lower + upper < 0:
-        sign, lower, upper = -1.0, -upper, -lower
-    nearest = max(lower, 0.0)
-    rate = (nearest + math.sqrt(nearest * nearest + 4)) / 2
-    for _ in range(1000):
-        if (upper - lower) * rate < 1.5:
-            value = lower + (upper - lower) * generator.random()
-            log_chance = (nearest - value) * (nearest + value) / 2
-        elif lower < 0.3:
-            value, log_chance = generator.standard_normal(), 0.0
-        else:
-            value = lower - math.log(1 - generator.random()) / rate
-            log_chance = -((value - rate) ** 2) / 2
-        if lower <= value <= upper and (log_chance == 0 or generator.random() < math.exp(log_chance)):
-            return sign * value
-    return sign * nearest

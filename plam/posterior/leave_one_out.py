@@ -11,9 +11,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, softmax
+from scipy.special import log_ndtr, log_softmax, softmax
 
 from plam._typing import FloatArray
+from plam.families.class_scores import LOGISTIC_SD, class_scores
 from plam.posterior.latent import Response
 from plam.posterior.priors import TermPriors
 from plam.posterior.sampler import Draw, LatentModel
@@ -26,6 +27,8 @@ _MOST_DRAWS, _FEWEST_DRAWS = 32, 4
 
 class LeaveOneOut(NamedTuple):
     """The latent response of each mapped row, less its offset, as the other rows predict it.
+
+    Several responses come row after row, as a `Problem` has them.
 
     Attributes
     ----------
@@ -48,19 +51,26 @@ def draws_needed(n: int) -> int:
 def held_out(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) -> LeaveOneOut:
     """From draws on the data's own rows, which are not compressed."""
     response, background = model.response, model.background
-    means, variances = np.transpose([_given_the_others(model, shortlist, draw) for draw in draws], (1, 0, 2))
-    weights = softmax(-_log_likelihoods(response, means, variances), axis=0)
+    means, variances = np.transpose(
+        [_given_the_others(model, shortlist, draw) for draw in draws], (1, 0, 2, 3)
+    )
+    if response.margins is None:
+        likelihoods = _log_likelihoods(response, means[:, 0], variances[:, 0])
+    else:
+        likelihoods = _class_log_likelihoods(response.margins, means, variances)
+    weights = softmax(-likelihoods, axis=0)[:, None]
     if response.is_probit:  # on the scale on which the chain tallies its coefficients
         squares = 1 / (
             1 + background.variance_ratios[[draw.ratio_index for draw in draws]] * background.unspanned
         )
-        means, variances = means * np.sqrt(squares)[:, None], variances * squares[:, None]
+        means, variances = means * np.sqrt(squares)[:, None, None], variances * squares[:, None, None]
     mean = np.sum(weights * means, axis=0)
-    return LeaveOneOut(
+    parts = (
         (mean + response.fixed @ response.centre) / response.root,
         np.sum(weights * (variances + (means - mean) ** 2), axis=0) / response.root**2,
         (mean - means.mean(axis=0)) / response.root,
     )
+    return LeaveOneOut._make(each.T.ravel() for each in parts)
 
 
 def held_out_by_leverage(
@@ -77,17 +87,25 @@ def held_out_by_leverage(
 
 
 def _given_the_others(model: LatentModel, shortlist: TermPriors, draw: Draw) -> tuple[FloatArray, FloatArray]:
-    """Each whitened row's mean and variance under one draw."""
+    """Each whitened row's mean and variance under one draw, both of shape (responses, rows)."""
     background, columns = model.background, shortlist.columns[shortlist.coordinates(draw.sizes)].T
-    weighted = background.apply_precision(draw.ratio_index, np.column_stack((columns, draw.z)))
-    on_terms, pull = weighted[:, :-1], weighted[:, -1]
+    weighted = background.apply_precision(draw.ratio_index, np.column_stack((columns, draw.z.T)))
+    on_terms, pull = np.hsplit(weighted, [columns.shape[1]])
     diagonal = background.precision_diagonal(draw.ratio_index)
     if draw.terms:
         system = columns.T @ on_terms + np.diag(model.precisions(draw.variance)[draw.sd_indices])
         solved = on_terms @ inverse(system)
-        pull, diagonal = pull - solved @ (pull @ columns), diagonal - np.sum(solved * on_terms, axis=1)
+        pull, diagonal = pull - solved @ (columns.T @ pull), diagonal - np.sum(solved * on_terms, axis=1)
     diagonal, is_alone = left_out_precisions(diagonal)
-    return np.where(is_alone, 0.0, draw.z - pull / diagonal), draw.variance / diagonal
+    means = np.where(is_alone, 0.0, draw.z - pull.T / diagonal)
+    return means, np.broadcast_to(draw.variance / diagonal, means.shape)
+
+
+def _class_log_likelihoods(margins: FloatArray, means: FloatArray, variances: FloatArray) -> FloatArray:
+    """That of each row's class, shape (draws, rows). The probit has no closed form, and the logit is near."""
+    is_own, scales = np.isinf(margins), LOGISTIC_SD / np.sqrt(variances[:, 0, :, None])
+    scores = class_scores(means.transpose(0, 2, 1)) + np.where(is_own, 0.0, margins)
+    return log_softmax(scales * scores, axis=2)[:, is_own]
 
 
 def _log_likelihoods(response: Response, means: FloatArray, variances: FloatArray) -> FloatArray:

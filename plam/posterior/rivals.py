@@ -40,12 +40,12 @@ class _Places:
     shares
         The rows' weights, which sum to 1.
     directions
-        A standardised column's products with these are all that its line needs: each place's residual, each
+        A standardised column's products with these are all that its line needs: each place's residuals, each
         place's holder, the background's unusual axes, and the structures' own directions.
     explained
         Sums the squared products with the last of those into what each place's other terms explain.
     residuals
-        Shape (places, rows): the response less all other terms, times the precision, not whitened.
+        Shape (places, responses, rows): the response less all other terms, times the precision, not whitened.
     typical, shortfalls
         The median precision, and how far below it each of the unusual axes is.
     bars
@@ -65,48 +65,48 @@ class _Places:
     bars: FloatArray
 
     def lines(self, block: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Each column's log Bayes factor, product with the residual and correlation with the holder."""
-        n, count = len(self.shares), len(self.bars)
+        """Each column's log Bayes factor, squared products and correlation with the holder."""
+        count, responses, n = self.residuals.shape
         products = line_products(block, self.shares, self.directions)
-        gradient, correlation, rest = np.split(products, [count, 2 * count], axis=1)
+        gradient, correlation, rest = np.split(products, np.cumsum([count * responses, count]), axis=1)
+        squares = np.sum(gradient.reshape(-1, count, responses) ** 2, axis=2)
         on_axes, on_terms = np.split(rest**2, [len(self.shortfalls)], axis=1)
         left = (n * self.typical - on_axes @ self.shortfalls)[:, None] - on_terms @ self.explained
         left = np.maximum(left, 0.0) + self.precision
         return (
-            (gradient**2 / (left * self.variance) - np.log(left / self.precision)) / 2,
-            gradient,
+            (squares / (left * self.variance) - responses * np.log(left / self.precision)) / 2,
+            squares,
             correlation,
         )
 
     def group(self, squares: FloatArray, df: IntArray | int) -> FloatArray:
-        """The log Bayes factor of `df` coordinates that take `squares` from the residual's sum of squares."""
+        """The log Bayes factor of `df` coordinates that take `squares` from the residuals' sum of squares."""
         signal = len(self.shares) * self.mean_precision / (df * self.precision)
         statistic = squares / (self.mean_precision * self.variance)
-        return (statistic * signal / (1 + signal) - df * np.log1p(signal)) / 2
+        return (statistic * signal / (1 + signal) - self.residuals.shape[1] * df * np.log1p(signal)) / 2
 
     def numeric(self, block: FloatArray, k: int) -> FloatArray:
         """Shape (columns, places). Only a term's correlates are tried as a curve in its place."""
-        factors, gradient, correlation = self.lines(block)
+        factors, squares, correlation = self.lines(block)
         n = len(self.shares)
-        for place, residual in enumerate(self.residuals if k > 2 else ()):
+        for place, residuals in enumerate(self.residuals if k > 2 else ()):
             tried = np.flatnonzero(
                 self.is_vacant[place] | (np.abs(correlation[:, place]) >= LEAST_CORRELATION)
             )
             if len(tried):
                 part = block if len(tried) == len(factors) else block[:, tried]
-                bends = (
-                    n * marginal_products(part, k, self.shares, residual, residual)
-                    - gradient[tried, place] ** 2 / n
-                )
+                curves = sum(marginal_products(part, k, self.shares, each, each) for each in residuals)
+                bends = n * curves - squares[tried, place] / n
                 factors[tried, place] += np.maximum(self.group(bends, k - 2) + np.log(CURVE_SHARE), 0.0)
         return factors
 
     def factors(self, scanner: Scanner) -> FloatArray:
         """Shape (factors, places)."""
         columns = []
-        for residual in self.residuals:
-            fits, df = scanner.level_means(residual, self.shares)
-            columns.append(self.group(len(fits) * self.shares @ fits**2, np.maximum(df, 1)))
+        for residuals in self.residuals:
+            fits, df = zip(*(scanner.level_means(each, self.shares) for each in residuals), strict=True)
+            squares = len(self.shares) * self.shares @ np.sum(np.square(fits), axis=0)
+            columns.append(self.group(squares, np.maximum(df[0], 1)))
         return np.column_stack(columns)
 
     def best_odds(self, log_factors: FloatArray) -> FloatArray:
@@ -152,15 +152,17 @@ def _places(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) ->
     for draw in draws:
         owners = np.array([position for position, (size, _) in draw.terms.items() for _ in range(size)], int)
         used = shortlist.coordinates(draw.sizes)
-        columns = shortlist.columns[used].T
-        weighted = background.apply_precision(middle.ratio_index, np.column_stack((columns, draw.z)))
-        system = columns.T @ weighted[:, :-1] + np.diag(precisions[draw.sd_indices])
+        columns, z = shortlist.columns[used].T, np.atleast_2d(draw.z).T
+        weighted, pull = np.hsplit(
+            background.apply_precision(middle.ratio_index, np.hstack((columns, z))), [len(used)]
+        )
+        system = columns.T @ weighted + np.diag(precisions[draw.sd_indices])
         covariance = inverse(system) if used else system
         # Each term's directions are those that integrating it out, given the others, takes from a column.
-        parts = [_unit_directions(weighted[:, :-1], system, np.ones(len(used), bool))]
+        parts = [_unit_directions(weighted, system, np.ones(len(used), bool))]
         for position in draw.terms:
-            parts.append(_unit_directions(weighted[:, :-1] @ covariance, covariance, owners == position))
-        left = weighted[:, -1] - parts[0] @ (parts[0].T @ draw.z)
+            parts.append(_unit_directions(weighted @ covariance, covariance, owners == position))
+        left = pull - parts[0] @ (parts[0].T @ z)
         signs = np.zeros((2 * len(used), len(parts)))
         signs[: len(used)] = 1.0
         for place, (position, part) in enumerate(zip((-1, *draw.terms), parts, strict=True)):
@@ -170,7 +172,7 @@ def _places(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) ->
                 else shortlist.columns[shortlist.starts[shortlist.places[position]]]
             )
             holders.append(position)
-            residuals.append(left if position < 0 else left + part @ (part.T @ draw.z))
+            residuals.append(left if position < 0 else left + part @ (part.T @ z))
             lines.append(line / n)
             others = len(draw.terms) - (position >= 0) + (draw.ratio_index > 0)
             odds = np.exp(model.log_odds[min(others, len(model.log_odds) - 1)])
@@ -189,7 +191,7 @@ def _places(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) ->
         typical=typical,
         mean_precision=1 - float(np.sum(1 - weights) + background.smoother.trace(dtype=float)) / n,
         explained=block_diag(*explained),
-        residuals=np.array(residuals) / root,
+        residuals=np.array([each.T for each in residuals]) / root,
         is_vacant=np.array(holders) < 0,
         variance=middle.variance,
         precision=middle.variance

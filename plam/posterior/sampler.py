@@ -13,6 +13,7 @@ from plam._typing import FloatArray, IntArray
 from plam.posterior import priors
 from plam.posterior.background import Background
 from plam.posterior.latent import Response
+from plam.posterior.latent_draws import Bounds
 from plam.posterior.readings import Reading
 from plam.posterior.steps import VACANCIES
 from plam.posterior.sweep import BENDS_RATE, Arrays, Position, Sweeps, run_sweeps
@@ -37,6 +38,8 @@ class Draw(NamedTuple):
         By candidate: the number of coordinates in use, and the place of its prior sd in `EffectSizes.sds`.
     ratio_index
         The place of ρ in the background's grid.
+    z
+        The latent response, in the shape of `Response.start`.
     """
 
     terms: dict[int, tuple[int, int]]
@@ -104,12 +107,15 @@ class Sampler:
         sizes, sd_indices = np.zeros((2, len(shortlist.terms)), np.intp)
         for position, (size, sd_index) in start.among(shortlist).terms.items():
             sizes[shortlist.places[position]], sd_indices[shortlist.places[position]] = size, sd_index
-        self._at, self._rescalings = self._position(sizes, sd_indices, start.z.copy()), 0
+        self._at, self._rescalings = (
+            self._position(sizes, sd_indices, np.array(start.z, order="C", ndmin=2)),
+            0,
+        )
         self._moves = max(int(np.count_nonzero(sizes) + VACANCIES) + 1, _FEWEST_MOVES)
 
     def _position(self, sizes: IntArray, sd_indices: IntArray, z: FloatArray) -> Position:
-        smoothed = self.model.background.smooth(z)
-        products = self._arrays.columns @ (z - smoothed if len(smoothed) else z)
+        smoothed = np.ascontiguousarray(self.model.background.smooth(z.T).T)
+        products = (z - smoothed if smoothed.size else z) @ self._arrays.columns.T
         return Position(sizes, sd_indices, z, z @ self._arrays.axes, smoothed, products)
 
     def started_at(self, start: Draw) -> Sampler:
@@ -120,13 +126,17 @@ class Sampler:
         return other
 
     @property
+    def _z(self) -> FloatArray:
+        return self._at.z.reshape(self.model.response.start.shape)
+
+    @property
     def draw(self) -> Draw:
         """Where the sampler is now."""
         return Draw(
             self._terms(self._at.sizes, self._at.sd_indices),
             self._ratio_index,
             self._variance,
-            self._at.z.copy(),
+            self._z.copy(),
         )
 
     def run(
@@ -143,7 +153,7 @@ class Sampler:
             arrays = arrays._replace(log_odds=log_odds, log_shares=log_shares)
         moves, widths = 0 if hold_terms else self._moves, (len(arrays.columns), self.model.background.width)
         sizes, sd_indices = np.zeros((2, count, len(self.offer_rates)), np.int16)
-        terms, background = (np.zeros((count, 2, width)) for width in widths)
+        terms, background = (np.zeros((count, 2, len(self._at.z), width)) for width in widths)
         out = Sweeps(sizes, sd_indices, np.zeros(count, np.intp), np.zeros(count), terms, background)
         rates = np.tile(self.offer_rates * (not hold_terms), (count, 1))
         if last_rates is not None:
@@ -163,7 +173,10 @@ class Sampler:
             self._rescalings += len(part.sizes) * arrays.rounds * self.model.response.is_scale_free
             if self._rescalings >= _SWEEPS_AT_A_TIME:  # each multiplies the rounding in the products
                 self._at, self._rescalings = self._position(*self._at[:3]), 0
-        return out
+        shape = (count, 2, *self.model.response.shape)
+        return out._replace(
+            terms=terms.reshape(*shape, widths[0]), background=background.reshape(*shape, widths[1])
+        )
 
     def states(self, sizes: IntArray) -> IntArray:
         """Zero, linear or nonlinear, for the terms' sizes along the last axis."""
@@ -179,7 +192,7 @@ class Sampler:
 
     def draws(self, count: int, is_tempered: bool = False) -> list[Draw]:
         """Make that many sweeps, and give the position after each, all with the last response."""
-        out, z = self.run(count, is_tempered=is_tempered), self._at.z
+        out, z = self.run(count, is_tempered=is_tempered), self._z
         return [
             Draw(self._terms(sizes, sd_indices), int(ratio_index), float(variance), z)
             for sizes, sd_indices, ratio_index, variance in zip(*out[:4], strict=True)
@@ -217,18 +230,14 @@ def _arrays(model: LatentModel, shortlist: priors.TermPriors) -> Arrays:
         log_shares=model.sizes.log_shares,
         axes=background.axes,
         weights=background.weights,
-        log_priors=background.log_prior + background.half_log_determinants,
+        log_priors=background.log_prior + response.count * background.half_log_determinants,
         n=response.n,
         fixed_count=background.fixed_count,
-        lower=response.lower,
-        upper=response.upper,
+        bounds=Bounds.of(response),
         least=float(response.variance_range[0]),
         greatest=float(response.variance_range[1]),
         floor=response.floor,
         is_scale_free=response.is_scale_free,
-        outlier_rate=response.outlier_rate,
-        upward_share=response.upward_share,
-        outliers=response.outliers,
         rounds=int(np.clip(regimes.LATENT_ROWS_A_SWEEP // response.n, 1, _MOST_ROUNDS))
         if response.is_censored
         else 1,

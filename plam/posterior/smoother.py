@@ -46,7 +46,8 @@ def smoothed_background(
     for rows in stretches:  # project the ordinary terms out of both sides
         kinship[rows] -= fixed[rows] @ half + half.T[rows] @ fixed.T
     trace = float(kinship.trace(dtype=float))
-    if not (ratio := _estimated_ratio(kinship, p, response, terms, generator)):
+    ratios = [_estimated_ratio(kinship, p, each, terms, generator) for each in response.one_at_a_time()]
+    if not (ratio := float(np.mean(ratios))):
         return Background.absent(response)
     kinship *= ratio
     kinship.flat[:: n + 1] += 1

@@ -85,7 +85,6 @@ class Posterior:
 
 def _diffuse_share(sampler: Sampler, effects: Effects) -> float:
     fixed, sparse = sampler.model.response.fixed, effects.terms[0] @ sampler.shortlist.columns
-    sparse -= fixed @ (sparse @ fixed)
-    fit = sampler.model.background.on_rows(effects.background[0])
-    diffuse = float(np.sum((fit - fixed @ (fit @ fixed)) ** 2))
-    return diffuse / max(diffuse + float(sparse @ sparse), 1e-300)
+    fits = sparse.T, sampler.model.background.on_rows(effects.background[0].T)
+    by_terms, diffuse = (float(np.sum((fit - fixed @ (fixed.T @ fit)) ** 2)) for fit in fits)
+    return diffuse / max(diffuse + by_terms, 1e-300)

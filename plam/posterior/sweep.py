@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from plam._typing import BoolArray, FloatArray, IntArray
-from plam.posterior.conditional import Offer, choose
-from plam.posterior.latent import redraw_response
+from plam.posterior.conditional import Given, Offer, choose
+from plam.posterior.latent_draws import Bounds, redraw_response
 from plam.posterior.steps import conditional_probabilities, redraw_terms
 from plam.runtime.jit import kernel, subkernel
 
@@ -29,7 +29,7 @@ class Arrays(NamedTuple):
     smoother, smoothed
         The background's `smoother`, and the coordinates times it. They are empty if it has none.
     log_priors
-        For each ρ: its log prior, plus half the log determinant of its precision.
+        For each ρ: its log prior, plus half the log determinant of its precision for each response.
     precisions, log_shares
         A coefficient's precision at each prior sd, and `EffectSizes.log_shares`.
     least, greatest, floor
@@ -57,15 +57,11 @@ class Arrays(NamedTuple):
     log_priors: FloatArray
     n: int
     fixed_count: int
-    lower: FloatArray
-    upper: FloatArray
+    bounds: Bounds
     least: float
     greatest: float
     floor: float
     is_scale_free: bool
-    outlier_rate: float
-    upward_share: float
-    outliers: FloatArray
     response_stride: int
     rounds: int
 
@@ -73,7 +69,7 @@ class Arrays(NamedTuple):
 class Position(NamedTuple):
     """Where the sampler is. `rotated` and `smoothed` are the products of `z` with the axes and the smoother.
 
-    `products` are those of the coordinates with `z` less `smoothed`.
+    `products` are those of the coordinates with `z` less `smoothed`. These four have a row for each response.
     """
 
     sizes: IntArray
@@ -85,7 +81,7 @@ class Position(NamedTuple):
 
 
 class Sweeps(NamedTuple):
-    """A row for each sweep. `terms` and `background` hold the coefficients' conditional mean and a draw."""
+    """A row for each sweep. `terms` and `background` hold each response's conditional mean and a draw."""
 
     sizes: IntArray
     sd_indices: IntArray
@@ -110,12 +106,11 @@ def run_sweeps(
 
     Returns the last place of ρ in its grid, σ², and the last structure's `conditional_probabilities`.
     """
-    residual, left, smooth = np.empty(len(at.z)), np.empty(len(at.rotated)), np.empty(len(at.smoothed))
+    residual, left, smooth = np.empty(at.z.shape), np.empty(at.rotated.shape), np.empty(at.smoothed.shape)
     probabilities, none_offered = np.zeros((2, 0, 0)), np.zeros(len(at.sizes))
     for step in range(model.rounds * len(out.ratio_indices)):
         sweep, is_last = step // model.rounds, (step + 1) % model.rounds == 0
         rates, count = (offer_rates[sweep], moves) if is_last else (none_offered, 0)
-        weights, sd = model.weights[ratio_index], math.sqrt(variance)
         log_shares = model.log_shares[_draw_typical_size(model, at, generator)]
         offer, offered = _offer(model, at, ratio_index, variance, log_shares, rates, count, generator)
         sizes, sd_indices = np.empty(len(offered), np.intp), np.empty(len(offered), np.intp)
@@ -128,25 +123,21 @@ def run_sweeps(
             probabilities = conditional_probabilities(
                 offer, given, sd_indices, offered, len(at.sizes), generator.random()
             )
-        used, root, solved = given.used, given.root, given.explained[:, -1]
+        used, weights = given.used, model.weights[ratio_index]
         for m in range(len(used)):
             used[m] = offer.coordinates[used[m]]
-        mean, draw = out.terms[sweep, 0], out.terms[sweep, 1]
-        for c in range(len(mean) if model.rounds > 1 else 0):
-            mean[c] = draw[c] = 0.0
-        for m in range(len(root)):
-            noisy = solved[m] + sd * generator.standard_normal()
-            for a in range(len(used)):
-                mean[used[a]] += solved[m] * root[m, a]
-                draw[used[a]] += noisy * root[m, a]
+        sd, draw = math.sqrt(variance), out.terms[sweep, 1]
+        _draw_coefficients(given, sd, out.terms[sweep], generator)
         for part in range(2):
             _subtract(at.rotated, out.terms[sweep, part], model.rotated, used, left)
-            for k in range(len(left)):
-                error = part * sd * math.sqrt(1 - weights[k]) * generator.standard_normal()
-                out.background[sweep, part, k] = (1 - weights[k]) * left[k] + error
             _subtract(at.z, out.terms[sweep, part], model.columns, used, residual)
-            for i in range(len(smooth)):
-                out.background[sweep, part, len(left) + i] = residual[i]
+            for r in range(len(left)):
+                own = out.background[sweep, part, r]
+                for k in range(len(weights)):
+                    error = part * sd * math.sqrt(1 - weights[k]) * generator.standard_normal()
+                    own[k] = (1 - weights[k]) * left[r, k] + error
+                for i in range(len(smooth[r])):
+                    own[len(weights) + i] = residual[r, i]
         _subtract(at.smoothed, draw, model.smoothed, used, smooth)
         size = _redraw_sds(model, at, draw, log_shares, generator)
         for j in range(len(at.sizes)):
@@ -157,42 +148,61 @@ def run_sweeps(
             model, residual, left, smooth, size, len(used), given.free, ratio_index, variance, generator
         )
         for values in (at.z, at.rotated, at.smoothed, at.products, residual, left, smooth):
-            for i in range(len(values) if factor != 1 else 0):
-                values[i] *= factor
+            if factor != 1:
+                _add(values, values, factor - 1)
         if sweep % model.response_stride:
             continue
         _add(at.rotated, left, -1.0)
         _add(at.smoothed, smooth, -1.0)
         rows, changes = redraw_response(
-            at.z, residual, left, model.axes, model.weights[ratio_index], smooth, model.smoother, model.lower,
-            model.upper, variance, model.outlier_rate, model.upward_share, model.outliers, generator,
+            at.z, residual, left, model.axes, model.weights[ratio_index], smooth, model.smoother,
+            model.bounds, variance, generator,
         )  # fmt: skip
         _add(at.rotated, left, 1.0)
         _add(at.smoothed, smooth, 1.0)
         for c in range(len(model.rest)):
-            for m in range(len(rows)):
-                at.products[c] += model.columns[c, rows[m]] * changes[m]
-            for m in range(len(rows) if len(smooth) else 0):
-                at.products[c] -= model.smoothed[c, rows[m]] * changes[m]
+            for r in range(len(changes)):
+                for m in range(len(rows)):
+                    at.products[r, c] += model.columns[c, rows[m]] * changes[r, m]
+                for m in range(len(rows) if smooth.size else 0):
+                    at.products[r, c] -= model.smoothed[c, rows[m]] * changes[r, m]
     return ratio_index, variance, probabilities
 
 
 @subkernel
-def _add(values: FloatArray, others: FloatArray, sign: float) -> None:
-    for i in range(len(values)):
-        values[i] += sign * others[i]
+def _draw_coefficients(given: Given, sd: float, out: FloatArray, generator: np.random.Generator) -> None:
+    """Fill `out` with their mean and a draw, each of shape (responses, coordinates)."""
+    used, root = given.used, given.root
+    for r in range(out.shape[1]):
+        mean, draw = out[0, r], out[1, r]
+        for c in range(len(mean)):
+            mean[c] = draw[c] = 0.0
+        for m in range(len(root)):
+            solved = given.explained[m, r - out.shape[1]]
+            noisy = solved + sd * generator.standard_normal()
+            for a in range(len(used)):
+                mean[used[a]] += solved * root[m, a]
+                draw[used[a]] += noisy * root[m, a]
+
+
+@subkernel
+def _add(values: FloatArray, others: FloatArray, multiple: float) -> None:
+    for r in range(len(values)):
+        for i in range(values.shape[1]):
+            values[r, i] += multiple * others[r, i]
 
 
 @subkernel
 def _subtract(
     values: FloatArray, coef: FloatArray, columns: FloatArray, used: IntArray, out: FloatArray
 ) -> None:
-    for i in range(len(out)):
-        out[i] = values[i]
-    for c in used:
-        slope = coef[c]
-        for i in range(len(out)):
-            out[i] -= slope * columns[c, i]
+    for r in range(len(out)):
+        for i in range(out.shape[1]):
+            out[r, i] = values[r, i]
+        for c in used:
+            slope = coef[r, c]
+            for i in range(out.shape[1]):
+                out[r, i] -= slope * columns[c, i]
 
 
 @subkernel
@@ -213,23 +223,23 @@ def _offer(
     coordinates, band_starts = np.empty(starts[count], np.intp), np.empty(widest, np.intp)
     straight, forced = np.empty(count, np.intp), np.empty(count, np.bool_)
     columns, weighted = np.empty((starts[count], len(weights))), np.empty(len(weights))
-    band, gradient = np.zeros((widest, starts[count])), np.empty(starts[count])
+    band, gradient = np.zeros((widest, starts[count])), np.empty((len(at.z), starts[count]))
     band_starts[0] = 0
     for place in range(count - 1, -1, -1):
         j = offered[place]
         straight[place], forced[place], used = model.straight[j], model.forced[j], used + at.sizes[j]
         for a in range(starts[place + 1] - starts[place]):
             c, own = starts[place] + a, model.starts[j] + a
-            band_starts[a] = c
-            on_axes = plain = 0.0
+            band_starts[a], coordinates[c] = c, own
             for k in range(len(weights)):
                 value = model.rotated[own, k]
                 columns[c, k], weighted[k] = value, value * weights[k]
-                on_axes, plain = on_axes + weighted[k] * at.rotated[k], plain + value * at.rotated[k]
-            coordinates[c], gradient[c] = (
-                own,
-                on_axes + (at.products[own] - plain if len(model.rest) else 0.0),
-            )
+            for r in range(len(gradient)):
+                on_axes = plain = 0.0
+                for k in range(len(weights)):
+                    value = at.rotated[r, k]
+                    on_axes, plain = on_axes + weighted[k] * value, plain + columns[c, k] * value
+                gradient[r, c] = on_axes + (at.products[r, own] - plain if len(model.rest) else 0.0)
             for lag in range(a + 1):
                 product = model.rest[own, own - lag] if len(model.rest) else 0.0
                 for k in range(len(weights)):
@@ -298,13 +308,14 @@ def _redraw_sds(
     scores, total = np.empty(len(model.precisions)), 0.0
     for j in range(len(at.sizes)):
         if at.sizes[j]:
-            squares = 0.0
-            for a in range(at.sizes[j]):
-                squares += coef[model.starts[j] + a] ** 2
+            squares, count = 0.0, len(coef) * at.sizes[j]
+            for r in range(len(coef)):
+                for a in range(at.sizes[j]):
+                    squares += coef[r, model.starts[j] + a] ** 2
             for sd_index in range(len(scores)):
                 precision = model.precisions[sd_index]
                 scores[sd_index] = (
-                    log_shares[sd_index] + (at.sizes[j] * math.log(precision) - squares * precision) / 2
+                    log_shares[sd_index] + (count * math.log(precision) - squares * precision) / 2
                 )
             at.sd_indices[j] = choose(scores, -np.inf, generator.random())
             total += squares * model.precisions[at.sd_indices[j]]
@@ -329,23 +340,24 @@ def _redraw_variances(
     They trade off along a ridge, so ρ is drawn with the scale integrated out. Under the probit the scale is
     the response's own: the parameter expansion of Liu and Wu (1999).
     """
-    n, outside = model.n, 0.0
-    for i in range(len(residual)):
-        outside += residual[i] * residual[i]
-    for i in range(len(smooth)):
-        outside -= residual[i] * smooth[i]
-    for k in range(len(rotated)):
-        outside -= rotated[k] * rotated[k]
-    outside = max(outside, 0.0) if n > len(rotated) else 0.0
-    df = n + used if model.is_scale_free else n - model.fixed_count
+    n, outside, on_axes = model.n, 0.0, np.zeros(rotated.shape[1])
+    for r in range(len(residual)):
+        for i in range(residual.shape[1]):
+            outside += residual[r, i] * residual[r, i]
+        for i in range(smooth.shape[1]):
+            outside -= residual[r, i] * smooth[r, i]
+        for k in range(len(on_axes)):
+            outside, on_axes[k] = outside - rotated[r, k] ** 2, on_axes[k] + rotated[r, k] ** 2
+    outside = max(outside, 0.0) if n > len(on_axes) else 0.0
+    df = len(residual) * (n + used if model.is_scale_free else n - model.fixed_count)
     count = len(model.weights)
     squares, scores, log_priors = np.empty(count), np.empty(count), np.empty(count)
     # A background is as much less likely before the first term as a term is.
     log_odds = model.log_odds[min(terms, len(model.log_odds) - 1)] - model.log_odds[-1]
     for place in range(len(squares)):
         total = outside + n * model.floor + (size * variance if model.is_scale_free else 0.0)
-        for k in range(len(rotated)):
-            total += model.weights[place, k] * rotated[k] ** 2
+        for k in range(len(on_axes)):
+            total += model.weights[place, k] * on_axes[k]
         log_priors[place] = model.log_priors[place] + (log_odds if place else 0.0)
         squares[place], scores[place] = total, log_priors[place] - df / 2 * math.log(total)
     proposed = choose(scores, -np.inf, generator.random())

@@ -27,6 +27,7 @@ class TermStates:
         term = np.repeat(np.arange(len(problem.widths)), problem.widths + 1)
         size, straight = np.arange(len(term)) - problem.first_state[term], problem.straight[term]
         allowed = np.where(size == 0, ~problem.forced[term], size >= straight)
+        allowed &= size % problem.copies == 0
         if not detect_linear:
             allowed &= (size != straight) | (size == problem.widths[term])
         return cls(problem.first_state, term, size, size > straight, allowed)

@@ -127,5 +127,5 @@ def separation_ridge(problem: Problem) -> FloatArray:
     unit = problem.family.spread(problem.response, problem.weights, problem.offset) ** 2
     ridge = precision * unit * problem.mean_squares
     ridge[: problem.fixed_count] *= _ORDINARY_SHARE
-    ridge[0] = 0
+    ridge[: problem.copies] = 0
     return ridge

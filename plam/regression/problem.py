@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -18,9 +19,9 @@ from plam.families.latent_response import has_additive_noise
 from plam.families.likelihood import Dispersion
 from plam.families.quadratic import Quadratic
 from plam.regression.gram import Gram
-from plam.runtime import regimes
+from plam.runtime import limits, regimes
 from plam.runtime.linalg import DEPENDENT
-from plam.runtime.tall import LazyMatrix, Matrix, beside, cross_products, summed
+from plam.runtime.tall import LazyMatrix, Matrix, beside, cross_products, for_each_predictor, summed
 from plam.terms import Terms
 
 
@@ -56,6 +57,9 @@ class Problem:
     A *structure* is an integer array of sizes: term j uses the first `sizes[j]` of its coordinates. That is
     none, its `straight` ones, or those and some bends: for a numeric column zero, a line or a curve.
 
+    Where η has several columns, every row and every coordinate stands once for each, side by side. So each
+    term has `copies` times its size, and is in or out for all of them. Only `response` is not repeated.
+
     Attributes
     ----------
     matrix
@@ -75,6 +79,8 @@ class Problem:
         The noise variance that rounding alone would give.
     row_map
         What made these rows from the data's.
+    shape
+        That of η at one of the data's rows.
     """
 
     family: Family
@@ -91,34 +97,49 @@ class Problem:
     n: int
     floor: float
     row_map: RowMap
+    shape: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, data: Observations, terms: Terms, family: Family) -> Problem:
         """The problem of explaining `data` by its ordinary terms and `terms`."""
         fixed = data.fixed @ fixed_transform(data.fixed)
-        starts = np.cumsum([fixed.shape[1], *(term.basis.size for term in terms.members)])
-        rows, matrix = data.row_map, beside([fixed, *terms.blocks])
+        copies = math.prod(shape := family.support.predictor_shape(data.response))
+        starts = copies * np.cumsum([fixed.shape[1], *(term.basis.size for term in terms.members)])
+        rows, blocks = data.row_map, [fixed, *terms.blocks]
+        if shape:
+            limits.check_classes(int(starts[-1]), copies + 1)
+            blocks = [for_each_predictor(block, copies) for block in blocks]
+        matrix = beside(blocks)
         if not rows.is_identity or (
             isinstance(matrix, LazyMatrix)
+            and not shape
             and family.quadratic(data.response, data.offset, data.weights).mixing
         ):
             matrix = np.asfortranarray(rows.apply(matrix[:]))
+        roughness = np.concatenate([np.zeros(fixed.shape[1]), *(t.basis.roughness for t in terms.members)])
+        weights, offset = rows.weights(data.weights), rows.apply(data.offset)
         return cls(
             family,
             rows.response(data.response),
-            rows.weights(data.weights),
-            rows.apply(data.offset),
+            weights.repeat(copies) if shape else weights,
+            offset.repeat(copies) if shape else offset,
             matrix,
             starts,
-            np.concatenate([np.zeros(starts[0]), *(term.basis.roughness for term in terms.members)]),
+            roughness.repeat(copies),
             np.array([term.kind for term in terms.members], dtype=np.int8),
-            np.array([term.straight for term in terms.members], dtype=np.intp),
+            np.array([copies * term.straight for term in terms.members], dtype=np.intp),
             np.array([term.straight > 1 and term.kind >= Kind.FACTOR for term in terms.members], dtype=bool),
             _still_forced(fixed, terms),
             len(matrix),
             1e-12 * family.spread(data.response, data.weights, data.offset) ** 2,
             rows,
+            shape,
         )
+
+    @property
+    def copies(self) -> int:
+        """The number of columns of η."""
+        return math.prod(self.shape)
 
     @property
     def fixed_count(self) -> int:
@@ -202,7 +223,7 @@ class Problem:
 
     def least_df(self, sizes: IntArray) -> int:
         """The degrees of freedom of a structure's terms at their smoothest, when its bends take one."""
-        return int(np.minimum(sizes, self.straight + 1).sum())
+        return int(np.minimum(sizes, self.straight + self.copies).sum())
 
     def nearest(self, sizes: IntArray) -> IntArray:
         """A structure from other bases of these terms, in sizes that they can take."""

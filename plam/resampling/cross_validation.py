@@ -6,19 +6,26 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from plam._typing import FloatArray, IntArray, ResponseArray
 from plam.design import Design
+from plam.design.response import ClassLabels
 from plam.design.row_maps import GroupMeans
+from plam.exceptions import DataWarning, warn
 from plam.families import Family
+from plam.families.exponential import LARGEST_LOGIT
 from plam.families.outcomes import is_time_to_event
+from plam.families.supports import Classes
+from plam.fitting.model import Model
 from plam.resampling.partitions import Split, read_folds
 from plam.resampling.runner import repeat
 from plam.resampling.training import Fitter, count_unconverged, train
+from plam.runtime.wording import count, listing
+from plam.tables.plain import label_index
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,21 +37,24 @@ class CrossValidation:
     Attributes
     ----------
     mse : float
-        The mean squared error, on the scale of the response: for two classes, the Brier score. NaN for a time
+        The mean squared error, on the scale of the response: for classes, the Brier score. NaN for a time
         to an event and for matched sets.
     relative_error : float
         `mse` ÷ the variance of the response. Predicting by the mean gives about 1.
     deviance : float
-        The mean deviance: twice the log loss for two classes, and the mean absolute error for "huber".
-    predictions : Series
+        The mean deviance: twice the log loss for classes, and the mean absolute error for "huber".
+    predictions : Series or DataFrame
         The predicted mean of each row in use, on the data's index. It is the average for a row held out
-        several times, and NaN for one never held out.
+        several times, and NaN for one never held out. Several classes have a column each.
     unconverged : tuple
         The folds whose fit did not converge: their labels or numbers, or for leave-one-out the rows' labels.
     auc, concordance : float
         The share of pairs of rows that the held-out predictions put in the right order: for two classes the
         area under the ROC curve, and for a time to an event or matched sets Harrell's C, within strata.
         Otherwise NaN.
+    log_loss, accuracy : float
+        For "multinomial" and "ordinal": the mean of −log of the probability given to a row's own class, and
+        the share of rows whose likeliest class is their own. Otherwise NaN.
 
     Examples
     --------
@@ -58,14 +68,16 @@ class CrossValidation:
     mse: float
     relative_error: float
     deviance: float
-    predictions: pd.Series
+    predictions: Any
     unconverged: tuple[Any, ...]
     auc: float = math.nan
     concordance: float = math.nan
+    log_loss: float = math.nan
+    accuracy: float = math.nan
 
     def __repr__(self) -> str:
         failed = f", {len(self.unconverged)} unconverged" if self.unconverged else ""
-        names = ("mse", "relative_error", "deviance", "auc", "concordance")
+        names = ("mse", "relative_error", "deviance", "auc", "concordance", "log_loss", "accuracy")
         figures = [f"{name}={value:.4g}" for name in names if not math.isnan(value := getattr(self, name))]
         return f"CrossValidation({', '.join(figures)}{failed})"
 
@@ -99,6 +111,61 @@ def score_held_out(
     predictions = pd.Series(np.bincount(rows, mean, n) / np.where(times, times, np.nan), index)
     ranking = ranking_scores(family, response[rows], mean, weights[rows])
     return CrossValidation(mse, mse / variance, deviance, predictions, tuple(unconverged), **ranking)
+
+
+class _ClassifiedRows(Protocol):
+    """The rows of a fit: a design, or a record."""
+
+    @property
+    def response(self) -> ResponseArray: ...
+    @property
+    def weights(self) -> FloatArray: ...
+    @property
+    def family(self) -> Family: ...
+    @property
+    def classes(self) -> ClassLabels | None: ...
+
+
+def class_log_probabilities(
+    rows: _ClassifiedRows, model: Model, eta: FloatArray, average: bool
+) -> FloatArray:
+    """Those of every label at η, by the model of these rows.
+
+    A class that they lack has the chance that Laplace's rule of succession gives to what was never seen.
+    """
+    support, classes = rows.family.support, rows.classes
+    assert isinstance(support, Classes) and classes is not None
+    unseen, absent = 1 / (len(rows.response) + len(classes.labels)), len(classes.labels) - len(classes.places)
+    logs = np.full((len(eta), len(classes.labels)), math.log(unseen))
+    own = support.log_probabilities(eta, rows.response, model.known_eta(average), rows.weights)
+    logs[:, classes.places] = np.maximum(own, -LARGEST_LOGIT) + math.log1p(-absent * unseen)
+    return logs
+
+
+def score_classes(
+    response: FloatArray,
+    weights: FloatArray,
+    index: pd.Index,
+    classes: ClassLabels,
+    logs: FloatArray,
+    rows: IntArray | None = None,
+    unconverged: Sequence[Any] = (),
+) -> CrossValidation:
+    """`score_held_out`, from the `class_log_probabilities`."""
+    n, is_own = len(response), np.eye(len(classes.labels))[classes.of_rows(response)]
+    rows, p = np.arange(n) if rows is None else rows, np.exp(logs)
+    own, is_likeliest = is_own[rows], logs == logs.max(axis=1, keepdims=True)
+    hits = is_likeliest / is_likeliest.sum(axis=1, keepdims=True)  # a tie is settled by lot
+    mse, log_loss, accuracy = (
+        float(np.average(each.sum(axis=1), weights=weights[rows]))
+        for each in ((own - p) ** 2, -own * logs, own * hits)
+    )
+    variance = 1 - float(np.sum(np.average(is_own, axis=0, weights=weights) ** 2))
+    times = np.bincount(rows, minlength=n)
+    means = np.array([np.bincount(rows, each, n) for each in p.T]) / np.where(times, times, np.nan)
+    predictions = pd.DataFrame(means.T, index, label_index(classes.labels))
+    figures = {"log_loss": log_loss, "accuracy": accuracy}
+    return CrossValidation(mse, mse / variance, 2 * log_loss, predictions, tuple(unconverged), **figures)
 
 
 def cross_validate(
@@ -152,11 +219,30 @@ def _validate(
     failed = [name for name, ok in zip(names, converged, strict=True) if not ok]
     rows = np.concatenate([split.held_out for split in splits])
     observed = design.response, design.weights, design.index
-    return [score_held_out(*observed, family, eta, rows, failed) for eta in np.hstack(etas)]
+    if design.classes is None:
+        return [score_held_out(*observed, family, eta, rows, failed) for eta in np.hstack(etas)]
+    _warn_of_absent_classes(design.classes, design.response, splits)
+    return [score_classes(*observed, design.classes, logs, rows, failed) for logs in np.hstack(etas)]
+
+
+def _warn_of_absent_classes(classes: ClassLabels, y: FloatArray, splits: list[Split]) -> None:
+    own = classes.of_rows(y)
+    parts = (np.delete(own, held_out) if training is None else own[training] for held_out, training in splits)
+    is_absent = np.array([np.bincount(part, minlength=len(classes.labels)) == 0 for part in parts])
+    if labels := [classes.labels[place] for place in np.flatnonzero(is_absent.any(axis=0))]:
+        folds = count(int(is_absent.any(axis=1).sum()), "fold")
+        warn(
+            f"Class {listing(labels)} has no training rows in {folds}, and there gets a probability of about "
+            "one in the number of rows. Merge it with another class, or choose folds that spread its rows.",
+            DataWarning,
+        )
 
 
 def _predict(fit: Fitter, average: bool, design: Design, split: Split) -> tuple[FloatArray, bool]:
-    """The held-out rows' linear predictors, a row for each predictor, and whether the fit converged."""
+    """The held-out rows' linear predictors, a row for each predictor, and whether the fit converged.
+
+    For several classes they are the `class_log_probabilities`, since each fold has its own codes.
+    """
     rows, held_out = split.training, split.held_out
     if rows is None:
         rows = np.delete(np.arange(len(design.response)), held_out)
@@ -166,6 +252,8 @@ def _predict(fit: Fitter, average: bool, design: Design, split: Split) -> tuple[
         averaged = model.posterior.average
         encoded = training.encode_rows(design, held_out, averaged.positions)
         etas.append(averaged.to_link(*averaged.moments(encoded, training.plain_rows(design, held_out))))
+    if design.classes is not None:
+        etas = [class_log_probabilities(training, model, eta, bool(place)) for place, eta in enumerate(etas)]
     if design.groups is not None and model.grouping and np.isnan(model.grouping.variance):
         # The model was fitted to the groups' means, so a group is predicted from its own.
         codes = np.unique(design.groups.codes[held_out], return_inverse=True)[1]

@@ -46,10 +46,10 @@ def split_test(
     """
     splits = whole_number("splits", splits, 1)
     generator = np.random.default_rng(whole_number("random_state", random_state, 0))
-    # Halves matched on a continuous response would share their noise. Dealing out two classes evenly is
+    # Halves matched on a continuous response would share their noise. Dealing out classes evenly is
     # case-control sampling, which moves only the intercept.
     classes = observed(design.response)
-    strata = classes if len(np.unique(classes)) == 2 else np.zeros(len(classes))
+    strata = classes if design.classes is not None or len(np.unique(classes)) == 2 else np.zeros(len(classes))
     halves = [design.folds(2, generator, strata) == 0 for _ in range(splits)]
     job = partial(_select_and_test, fit, family)
     outcomes = repeat(job, design, halves, n_jobs=n_jobs, progress=progress, description="Splitting")
@@ -89,7 +89,7 @@ def _select_and_test(
         for term in np.flatnonzero((problem.widths > 0) & ~np.isin(positions, originals)).tolist():
             straight, width = int(problem.straight[term]), int(problem.widths[term])
             pvalues[term, 0] = cautious_test(problem, adjusted, term, 0, straight if is_line[term] else width)
-            if terms.members[term].is_curve(straight):
+            if terms.members[term].is_curve(terms.members[term].straight):
                 pvalues[term, 1] = pvalues[term, 0]
             elif width > straight:
                 pvalues[term, 1] = cautious_test(problem, adjusted, term, straight, width)
@@ -116,11 +116,12 @@ def _terms_to_test(training: Design, model: Model, family: Family) -> tuple[IntA
     """
     positions, sizes = model.positions[model.active], model.estimate.sizes[model.active]
     widths = np.array([model.terms[term].basis.size for term in model.active], dtype=np.intp)
-    effects = model.matrix(training.fixed, training.candidates.take(positions)) * model.estimate.coef
-    ends = training.fixed.shape[1] + np.cumsum(sizes)
-    spread = np.array(
-        [effects[:, end - size : end].sum(axis=1).std() for end, size in zip(ends, sizes, strict=True)]
+    matrix, ends = (
+        model.matrix(training.fixed, training.candidates.take(positions)),
+        training.fixed.shape[1] + np.cumsum(sizes),
     )
+    owns = map(slice, ends - sizes, ends)
+    spread = np.array([np.var(matrix[:, own] @ model.estimate.coef[own], axis=0).sum() for own in owns])
     rows = family.support.informative_rows(training.response)
     room = (
         min(rows, training.units) if model.grouping and np.isnan(model.grouping.variance) else rows

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from plam._typing import FloatArray
 from plam.regression import Problem, fit_irls
 from plam.regression.problem import Rows
 from plam.results import levels, wald
@@ -47,6 +48,28 @@ class FitAttributes:
         return parametric_part(self._record, self._terms)
 
     @cached_property
+    def _coefficients(self) -> tuple[FloatArray, FloatArray]:
+        """What `_parametric` is made from, and its covariance."""
+        return self._record.model.estimate.coef.ravel(), self._record.model.estimate.covariance
+
+    @cached_property
+    def _tests(self) -> pd.DataFrame:
+        """A row for each parameter, with its `coef`, `se`, `t` and `pvalue`."""
+        (names, matrix, _, positions, dfs), (coef, covariance) = self._parametric, self._coefficients
+        table = pd.DataFrame(
+            {"coef": matrix @ coef, "se": wald.row_variances(matrix, covariance) ** 0.5}, names
+        )
+        table["t"] = table["coef"] / table["se"]
+        pvalues = [wald.wald_pvalue(t**2, 1, df) for t, df in zip(table["t"], dfs, strict=True)]
+        return table.assign(
+            pvalue=np.where(np.isin(positions, list(self._record.model.proxies)), np.nan, pvalues)
+        )
+
+    def _tabulated(self, values: pd.Series) -> Any:
+        """A column of `_tests`, as it is handed out."""
+        return values.rename(None).copy()
+
+    @cached_property
     def _components(self) -> Components:
         return Components(self._terms, self._record.study.labels)
 
@@ -58,7 +81,7 @@ class FitAttributes:
         slope), `edf`, `effect` (the standard deviation of its contribution), `pvalue` (which ignores the
         selection), `rank` in the screen, `forced`, the `probability` of its signal, and `proxy`. A proxy is
         there only to predict, and other columns would do as well. Where gaps are filled, `imputed` is the
-        share of such rows.
+        share of such rows. For "multinomial", `classes` says which of them a term tells apart.
         """
         return self._table.copy()
 
@@ -161,26 +184,25 @@ class FitAttributes:
     def params(self) -> pd.Series:
         """The intercept, slopes and factor levels, in the data's units.
 
-        Candidates are centred, so the intercept holds at their average and at zero for ordinary terms.
+        Candidates are centred, so the intercept holds at their average and at zero for ordinary terms. For
+        "multinomial" there is a column for each class but the first, and "ordinal" ends with its thresholds.
         """
-        names, matrix = self._parametric[:2]
-        return pd.Series(matrix @ self._record.model.estimate.coef, names)
+        return self._tabulated(self._tests["coef"])
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`, given the selected terms."""
         names, matrix = self._parametric[:2]
-        return pd.DataFrame(matrix @ self._record.model.estimate.covariance @ matrix.T, names, names)
+        return pd.DataFrame(matrix @ self._coefficients[1] @ matrix.T, names, names)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`, given the selected terms."""
-        names, matrix = self._parametric[:2]
-        return pd.Series(wald.row_variances(matrix, self._record.model.estimate.covariance) ** 0.5, names)
+        return self._tabulated(self._tests["se"])
 
     @property
     def tvalues(self) -> pd.Series:
         """`params` over `bse`."""
-        return self.params / self.bse
+        return self._tabulated(self._tests["t"])
 
     @property
     def pvalues(self) -> pd.Series:
@@ -188,17 +210,13 @@ class FitAttributes:
 
         They ignore the selection, and a proxy has none.
         """
-        is_proxy = np.isin(self._parametric.positions, list(self._record.model.proxies))
-        pvalues = [
-            wald.wald_pvalue(t**2, 1, df) for t, df in zip(self.tvalues, self._parametric.df, strict=True)
-        ]
-        return pd.Series(pvalues, self._parametric.names, float).mask(is_proxy)
+        return self._tabulated(self._tests["pvalue"])
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """1 − `alpha` intervals for `params`, in columns 0 and 1. They ignore the selection."""
         wald.critical_value(alpha, math.inf)  # checks alpha where there are no parameters too
-        half = self.bse * [wald.critical_value(alpha, df) for df in self._parametric.df]
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+        half = self._tests["se"] * [wald.critical_value(alpha, df) for df in self._parametric.df]
+        return pd.DataFrame({0: self._tests["coef"] - half, 1: self._tests["coef"] + half})
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -220,7 +238,7 @@ class FitAttributes:
     @property
     def df_model(self) -> float:
         """Effective degrees of freedom, without the intercept."""
-        return float(self._record.edf.sum()) - 1
+        return float(self._record.edf.sum()) - math.prod(self._record.shape)
 
     @property
     def df_resid(self) -> float:
@@ -297,7 +315,7 @@ class FitAttributes:
     def model(self) -> Specification:
         """The `formula`, and the names of the response (`endog_names`) and of `params` (`exog_names`)."""
         study = self._record.study
-        return Specification(study.formula, study.response_name, self._parametric.names.tolist())
+        return Specification(study.formula, study.response_name, self.params.index.tolist())
 
     def _funnel(self) -> list[str]:
         """From the candidate columns to the terms selected, in steps."""

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import difflib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,10 @@ from plam.design import Encoder
 from plam.exceptions import PlamError
 from plam.fitting.options import one_of, whole_number
 from plam.results.fitted_terms import FittedTerm
-from plam.results.record import label_index
 from plam.results.wald import critical_value, row_variances
 from plam.runtime.wording import listing, quote
 from plam.tables.containers import read_vector
+from plam.tables.plain import label_index
 from plam.tables.values import read_numbers, refuse_infinities
 from plam.terms import Basis, CyclicBasis, FactorBasis, PairBasis
 from plam.terms.term import range_of
@@ -212,6 +213,12 @@ class Components(Mapping[Any, Component]):
         pairs = [term for term in terms if term.kind == "interaction"]
         self._pairs = {term.members[::step]: term.label for term in pairs for step in (1, -1)}
         self._selected, self._candidates = [term.label for term in terms], candidates
+
+    def mapped(self, function: Callable[[Any], Any]) -> Components:
+        """The same labels, each with what `function` gives for it."""
+        other = copy.copy(self)
+        other._functions = {label: function(label) for label in self}
+        return other
 
     def __getitem__(self, label: Any) -> Component:
         if label not in self:

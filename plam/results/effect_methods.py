@@ -25,7 +25,7 @@ class EffectMethods:
         `slope` is the posterior mean change in the linear predictor for one standard deviation of the column,
         diffuse background included, and `se` its posterior standard deviation. `probability` is that the
         column acts beyond the background. A curve's slope is that of its least-squares line, so a U may have
-        none: see `effect`.
+        none: see `effect`. For "multinomial", `slope` and `se` have a column for each class's score.
 
         Examples
         --------

@@ -32,7 +32,21 @@ _MOST_COMPARED = 50_000
 
 
 def effect_table(record: Record, asked: str) -> pd.DataFrame:
-    """`slope`, `se` and `probability` of all candidates, in their order. Factors and cycles have no slope."""
+    """`slope`, `se` and `probability` of all candidates, in their order. Factors and cycles have no slope.
+
+    Where each class has a score, the first two have a column for each.
+    """
+    if record.shape and record.classes is not None:
+        tables, labels = (
+            [effect_table(record.along(each), asked) for each in record.classes.directions],
+            record.classes.labels,
+        )
+        columns = {
+            (name, label): own[name]
+            for name in ("slope", "se")
+            for label, own in zip(labels, tables, strict=True)
+        }
+        return pd.DataFrame(columns | {("probability", ""): tables[0]["probability"]})
     posterior, p = record.posterior(asked), len(record.study.labels)
     average, background = posterior.average, posterior.average.slopes
     # The root of the distance from a maximum falls as the column rises.
@@ -56,8 +70,8 @@ def effect_table(record: Record, asked: str) -> pd.DataFrame:
     found, probability, factor = posterior.inclusion, np.zeros(p), link_factor(record, posterior)
     single = found.positions < p
     probability[found.positions[single]] = np.minimum(found.linear + found.nonlinear, 1.0)[single]
-    columns = {"slope": factor * slope, "se": factor * np.sqrt(variance), "probability": probability}
-    return pd.DataFrame(columns, record.study.labels.rename("term"))
+    figures = {"slope": factor * slope, "se": factor * np.sqrt(variance), "probability": probability}
+    return pd.DataFrame(figures, record.study.labels.rename("term"))
 
 
 def numeric_count(record: Record) -> int:

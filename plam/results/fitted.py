@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from plam._typing import FloatArray
-from plam.design import Design
+from plam.design import Design, Encoded
 from plam.exceptions import PlamError
 from plam.families.risk_sets import RiskSets
 from plam.fitting.model import Model
@@ -23,6 +23,7 @@ from plam.results.screened import ScreeningResults
 from plam.results.survival_curves import read_times, survival_probabilities
 from plam.results.text import headline
 from plam.results.training_data import TrainingData
+from plam.tables.plain import label_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -112,7 +113,8 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         Returns
         -------
         Series, or DataFrame for "terms"
-            On the index of `data`, with NaN in the rows that lack a needed value.
+            On the index of `data`, with NaN in the rows that lack a needed value. For several classes the
+            mean is a DataFrame of their probabilities.
 
         Examples
         --------
@@ -129,13 +131,20 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         if which != "terms":
             index, eta = self._linear_predictor(asked, average)
             eta = levels.at_level(record, eta, level, data, groups)
-            return pd.Series(eta if which == "linear" else record.family.mean(eta), index, copy=True)
+            return self._predicted(index, eta, which, bool(average))
         if switch("average", average):
             raise PlamError(
                 "which='terms' takes the short model apart, and average=True mixes many models. Leave one of "
                 "them out."
             )
-        return prediction.contributions(self._terms, prediction.encode(record, *asked))
+        return self._contributions(prediction.encode(record, *asked))
+
+    def _predicted(self, index: pd.Index, eta: FloatArray, which: str, average: bool) -> Any:
+        return pd.Series(eta if which == "linear" else self._record.family.mean(eta), index, copy=True)
+
+    def _contributions(self, rows: Encoded) -> pd.DataFrame:
+        parts = prediction.contributions(self._record, self._terms, rows)
+        return pd.DataFrame(parts, rows.index, label_index(term.label for term in self._terms))
 
     def _linear_predictor(
         self, asked: tuple[Any, str, Any, Environment], average: bool
@@ -199,7 +208,7 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         extrapolate: str = "linear",
         offset: Any = None,
         average: bool = False,
-    ) -> prediction.Prediction:
+    ) -> Any:
         """As `predict`, with standard errors and intervals: see its ``summary_frame()``.
 
         With ``average=True`` they allow for the selection.
@@ -214,10 +223,13 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         data = with_candidates(data, candidates)
         record, asked = self._record, (data, extrapolate, offset, capture_environment(1))
         if switch("average", average):
-            moments = prediction.averaged_moments(record, *asked, self._n_jobs)
-        else:
-            moments = prediction.short_moments(record, self._terms, prediction.encode(record, *asked))
-        return prediction.Prediction(record.family, moments, record.df_test)
+            return self._with_uncertainty(prediction.averaged_moments(record, *asked, self._n_jobs), None)
+        rows = prediction.encode(record, *asked)
+        return self._with_uncertainty(prediction.short_moments(record, self._terms, rows), rows)
+
+    def _with_uncertainty(self, moments: prediction.Moments, rows: Encoded | None) -> Any:
+        """`rows` are those that the short model read, and None for the average."""
+        return prediction.Prediction(self._record.family, moments, self._record.df_test)
 
     def summary(self, alpha: float = 0.05, max_rows: int | None = 30) -> Summary:
         """The held-out error, the fit statistics and the terms, as text, HTML, LaTeX or CSV.
@@ -258,6 +270,7 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         residuals : bool
             Whether to show partial residuals. Those far off the scale appear as triangles at its edge. For
             two classes, survival times and counts with many zeros, each point is the mean of a bin of rows.
+            A "multinomial" panel has a curve for each class, and marks each class's rows in their place.
         alpha : float
             Bands have pointwise level 1 − `alpha`, and ignore the selection.
         sharey : bool
@@ -275,9 +288,12 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         >>> [ax.get_xlabel() for ax in figure.axes]
         ['X1', 'X3']
         """
+        return self._plot_components(terms, residuals, alpha, sharey, page, ax)
+
+    def _plot_components(self, terms: Any, residuals: bool, *layout: Any) -> Figure:
         from plam.results.plots.page import plot_components
 
-        return plot_components(self, terms, residuals, alpha, sharey, page, ax)
+        return plot_components(self, terms, residuals, *layout)
 
     def plot_signals(self, *, top: int = 15, ax: Axes | None = None) -> Figure:
         """Draw the `top` signals: the probability of each, as a line or a curve, and its members' shares.

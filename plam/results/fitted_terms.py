@@ -14,12 +14,15 @@ from plam._typing import BoolArray, FloatArray, IntArray
 from plam.design import Encoded
 from plam.design.numbering import is_pair, members_of, places_of_values
 from plam.formula.variables import Variable
-from plam.results.record import Record, label_index
+from plam.results.record import Record
 from plam.results.wald import term_pvalue
+from plam.tables.plain import label_index
 from plam.terms import Basis, FactorBasis, LineBasis, PairBasis, SplineBasis
 
 # Up to so many curves in one panel are easier to read than a surface.
 _FEW_VALUES = 5
+# In `Parameters.positions`, for a threshold between ordered classes.
+THRESHOLD = -2
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,9 @@ class FittedTerm:
 
     @cached_property
     def covariance(self) -> FloatArray:
-        return self.selector @ self.record.model.estimate.covariance @ self.selector.T
+        """That of the flat `coef`."""
+        selector = np.kron(self.selector, np.eye(math.prod(self.record.shape)))
+        return selector @ self.record.model.estimate.covariance @ selector.T
 
     def columns(self, rows: Encoded) -> FloatArray:
         """What `coef` multiplies: centred for a candidate, and as patsy codes it for an ordinary term."""
@@ -112,7 +117,7 @@ class FittedTerm:
 
     @cached_property
     def effect(self) -> float:
-        return float(np.std(self.columns(self.record.rows) @ self.coef))
+        return math.sqrt(np.var(self.columns(self.record.rows) @ self.coef, axis=0).mean())
 
     @property
     def unit_slope(self) -> float:
@@ -130,16 +135,18 @@ class FittedTerm:
 
     @property
     def slope(self) -> float:
-        return float(self.coef[0] * self.unit_slope)
+        return math.nan if self.record.shape else float(self.coef[0] * self.unit_slope)
 
     @cached_property
     def pvalue(self) -> float:
         """NaN for a proxy, which was chosen for fitting these rows and claims no effect."""
         if self.is_proxy:
             return math.nan
-        rank = max(math.ceil(self.edf - 0.05), 1) if self.has_bends else len(self.coef)
+        rank = max(math.ceil(self.edf - 0.05), 1) if self.has_bends else self.coef.size
         columns = self.columns(self.record.rows)
-        return term_pvalue(columns, self.coef, self.covariance, rank, self.df)
+        if self.record.shape:
+            columns = np.kron(columns - columns.mean(axis=0), np.eye(self.record.shape[0], dtype=float))
+        return term_pvalue(columns, self.coef.ravel(), self.covariance, rank, self.df)
 
 
 def selected_terms(record: Record) -> tuple[FittedTerm, ...]:
@@ -266,7 +273,7 @@ class Parameters(NamedTuple):
     names: pd.Index
     matrix: FloatArray
     is_level: BoolArray
-    positions: IntArray  # the candidate of each, or −1
+    positions: IntArray  # the candidate of each, or −1, or THRESHOLD
     df: FloatArray
 
 

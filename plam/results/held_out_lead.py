@@ -51,13 +51,15 @@ def _figures(results: ResamplingMethods, error: CrossValidation) -> dict[str, st
     if record.survival is not None:
         return {"Concordance": f"{error.concordance:.3f}"}
     explained = results._explained(error.deviance * float(record.weights.sum()))
-    figures = {
+    if record.classes is not None:
+        figures = {"log loss": error.log_loss, "explained": explained, "accuracy": error.accuracy}
+        return {name: f"{round(value, 3) + 0:.3f}" for name, value in figures.items()}
+    return {
         words.loss: number(error.deviance),
         "explained"
         if words.explained.endswith("explained")
         else words.explained: f"{round(explained, 3) + 0:.3f}",
-    }
-    return figures if math.isnan(error.auc) else figures | {"AUC": f"{error.auc:.3f}"}
+    } | ({} if math.isnan(error.auc) else {"AUC": f"{error.auc:.3f}"})
 
 
 def _advice(results: ResamplingMethods, errors: Sequence[CrossValidation]) -> str:

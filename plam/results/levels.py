@@ -12,8 +12,9 @@ from plam.design.side_columns import read_side
 from plam.exceptions import DataWarning, PlamError, warn
 from plam.fitting.options import one_of
 from plam.inference.grouping import Intercepts
-from plam.results.record import Record, label_index
+from plam.results.record import Record
 from plam.runtime.wording import listing
+from plam.tables.plain import label_index
 from plam.tables.values import read_labels
 
 LEVELS = ("typical", "population", "group")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 
 from plam.fitting.options import whole_number
+from plam.results.class_results import results_type
 from plam.results.fitted import PLAMResults
 
 
@@ -38,7 +39,8 @@ def load(path: str | os.PathLike[str], *, max_bytes: int | None = None) -> PLAMR
     """
     from plam.results.storage import read_model
 
-    results = PLAMResults.__new__(PLAMResults)
     limit = None if max_bytes is None else whole_number("max_bytes", max_bytes, 1)
-    results._record, results._loocv = read_model(path, limit)
+    record, loocv = read_model(path, limit)
+    results = object.__new__(results_type(record.family))
+    results._record, results._loocv = record, loocv
     return results

@@ -82,6 +82,7 @@ def without_absent_variants(record: Record, table: Table) -> tuple[Table, Averag
     absent, table_of_effects = encoder.labels[is_absent], effect_table(record, "average=True")
     # The posterior mean of a squared slope adds up over columns that can stand in for one another.
     squares = np.nan_to_num((table_of_effects["slope"] ** 2 + table_of_effects["se"] ** 2).to_numpy())
+    squares = squares.reshape(len(squares), -1).sum(axis=1)
     lost = squares[: len(is_absent)][is_absent]
     share = lost.sum() / (squares.sum() or 1.0)
     fact = (
@@ -110,9 +111,9 @@ def _silenced(average: Average, is_absent: BoolArray) -> Average:
     sizes = np.array([term.basis.size for term in average.terms], np.intp)
     return replace(
         average,
-        coef=average.coef * np.repeat(stays, sizes)[:, None],
-        tails=average.tails * np.repeat(stays, 1 + is_pair(average.positions))[:, None],
+        coef=(average.coef.T * np.repeat(stays, sizes)).T,
+        tails=(average.tails.T * np.repeat(stays, 1 + is_pair(average.positions))).T,
         slopes=replace(
-            slopes, mean=slopes.mean * ~is_absent, deviations=slopes.deviations * ~is_absent[:, None]
+            slopes, mean=(slopes.mean.T * ~is_absent).T, deviations=(slopes.deviations.T * ~is_absent).T
         ),
     )

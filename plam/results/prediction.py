@@ -20,7 +20,7 @@ from plam.formula.environment import Environment
 from plam.results.components import EXTRAPOLATIONS, within_range
 from plam.results.fitted_terms import FittedTerm
 from plam.results.new_data import table_for, without_absent_variants
-from plam.results.record import Record, label_index
+from plam.results.record import Record
 from plam.results.wald import critical_value, row_variances
 from plam.runtime.threads import blas_limit
 from plam.runtime.wording import count, listing
@@ -79,7 +79,7 @@ def _is_training(data: Any, offset: Any) -> bool:
 
 
 class Moments(NamedTuple):
-    """A predictor's mean and variance in each row, NaN where a value is lacking.
+    """A predictor's mean and variance in each row, NaN where a value is lacking. Several have a covariance.
 
     Attributes
     ----------
@@ -103,8 +103,15 @@ class Moments(NamedTuple):
 def short_moments(record: Record, terms: Sequence[FittedTerm], rows: Encoded) -> Moments:
     """Of the short model, given its terms. The variance allows for what the curves' bases cannot show."""
     model = record.model
-    variance = row_variances(model.matrix(rows.fixed, rows.values), model.estimate.covariance)
-    variance += sum(t.unresolved_variance(rows.values[:, t.place]) for t in terms if t.position is not None)
+    matrix, covariance = model.matrix(rows.fixed, rows.values), model.estimate.covariance
+    unresolved = sum(t.unresolved_variance(rows.values[:, t.place]) for t in terms if t.position is not None)
+    if record.shape:
+        halfway = np.tensordot(matrix, covariance.reshape(2 * model.estimate.coef.shape), 1)
+        variance = np.einsum("irbs,ib->irs", halfway, matrix) + np.multiply.outer(
+            unresolved, np.eye(record.shape[0])
+        )
+    else:
+        variance = row_variances(matrix, covariance) + unresolved
     variance[~rows.complete] = np.nan
     noise = model.estimate.scale / (record.weights if rows is record.rows else 1.0)
     if model.grouping is not None:  # a new row comes from a new group
@@ -137,7 +144,7 @@ def averaged_moments(
         _refuse_beyond(record, rows, plain.restrict(rows=np.flatnonzero(rows.complete)))
     with blas_limit(1):
         moments = average.moments(rows, plain, extrapolate == "constant", n_jobs)
-    mean, variance = (table.on_given_rows(np.where(rows.complete, each, np.nan), np.nan) for each in moments)
+    mean, variance = (table.on_given_rows(_where_complete(rows, each), np.nan) for each in moments)
     return Moments(rows.on_given_rows(table).index, mean, variance, average.noise, average.to_link)
 
 
@@ -171,17 +178,21 @@ def _ends(block: FloatArray) -> FloatArray:
 
 def linear_predictor(record: Record, rows: Encoded) -> FloatArray:
     """η, and NaN in the rows that lack a value."""
-    return np.where(rows.complete, record.model.linear_predictor(rows), np.nan)
+    return _where_complete(rows, record.model.linear_predictor(rows))
 
 
-def contributions(terms: tuple[FittedTerm, ...], rows: Encoded) -> pd.DataFrame:
-    """Each term's part of the linear predictor."""
-    parts = np.empty((len(rows.index), len(terms)))
+def _where_complete(rows: Encoded, values: FloatArray) -> FloatArray:
+    return np.where(rows.complete, values.T, np.nan).T
+
+
+def contributions(record: Record, terms: tuple[FittedTerm, ...], rows: Encoded) -> FloatArray:
+    """Each term's part of the linear predictor, along the second axis."""
+    parts = np.empty((len(rows.index), len(terms), *record.shape))
     for place, term in enumerate(terms):
-        parts[:, place] = np.where(rows.complete, term.columns(rows) @ term.coef, np.nan)
-        if not term.record.has_intercept:  # which would make up for an ordinary term's mean
-            parts[:, place] -= np.mean(term.columns(term.record.rows) @ term.coef)
-    return pd.DataFrame(parts, index=rows.index, columns=label_index(term.label for term in terms))
+        parts[:, place] = _where_complete(rows, term.columns(rows) @ term.coef)
+        if record.survival is not None:  # no intercept or threshold makes up for an ordinary term's mean
+            parts[:, place] -= np.mean(term.columns(record.rows) @ term.coef)
+    return parts
 
 
 class Prediction:

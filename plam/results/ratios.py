@@ -9,6 +9,7 @@ import numpy as np
 
 from plam._typing import FloatArray
 from plam.results.attributes import FitAttributes
+from plam.results.fitted_terms import THRESHOLD
 from plam.results.text import number
 
 # One unit is the step for a column whose standard deviation lies between these. Above, as for age in years,
@@ -26,7 +27,7 @@ def ratio_rows(results: FitAttributes, alpha: float) -> list[list[Any]]:
     ends, rows = np.column_stack((results.params, results.conf_int(alpha))), []
     has_intercept = int(record.has_intercept)
     for place, position in list(enumerate(parametric.positions.tolist()))[has_intercept:]:
-        if position in record.model.proxies:
+        if position in record.model.proxies or position == THRESHOLD:
             continue
         if parametric.is_level[place]:
             step = 1.0

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ import pandas as pd
 from plam._typing import BoolArray, FloatArray, IntArray, ResponseArray
 from plam.design import Design, Encoded, Encoder
 from plam.design.numbering import is_pair, term_labels, variables_of
+from plam.design.response import ClassLabels
 from plam.design.survival import Survival
 from plam.design.wide_encoder import WideEncoder
 from plam.exceptions import PlamError
@@ -122,6 +123,7 @@ class Record:
     survival: Survival | None = None
     spreads: FloatArray | None = None
     groups: GroupLabels | None = None
+    classes: ClassLabels | None = None
 
     @classmethod
     def of(cls, design: Design, model: Model, findings: tuple[str, ...]) -> Record:
@@ -148,7 +150,28 @@ class Record:
             design.survival,
             None if model.posterior is None else _spreads(design, model.posterior.average),
             GroupLabels.of(design, model),
+            design.classes,
         )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one row's η."""
+        return self.model.estimate.coef.shape[1:]
+
+    def along(self, direction: FloatArray) -> Record:
+        """The terms and the average for one combination of the columns of η, such as a class's score."""
+        model, estimate, square = self.model, self.model.estimate, float(direction @ direction)
+        turn, posterior = np.kron(np.eye(len(estimate.coef)), direction), model.posterior
+        estimate = replace(
+            estimate,
+            coef=estimate.coef @ direction,
+            covariance=turn @ estimate.covariance @ turn.T,
+            eta=estimate.eta @ direction,
+        )
+        if posterior is not None:
+            posterior = replace(posterior, average=posterior.average.along(direction))
+        model = replace(model, bias=square * model.bias, gap_variances=square * model.gap_variances)
+        return replace(self, model=replace(model, estimate=estimate, posterior=posterior))
 
     @property
     def family(self) -> Family:
@@ -176,13 +199,14 @@ class Record:
     @cached_property
     def edf(self) -> FloatArray:
         """Each coefficient's degrees of freedom, rounded so that an unpenalised one counts exactly 1."""
-        edf = self.model.estimate.edf
-        return np.where(np.abs(edf - 1) < 1e-8, 1.0, edf)
+        edf, whole = self.model.estimate.edf, math.prod(self.shape)
+        return np.where(np.abs(edf - whole) < 1e-8, whole, edf)
 
     @property
     def df_fit(self) -> float:
-        """The effective number of coefficients, with the intercept if the family has one."""
-        return float(self.edf.sum()) - (not self.has_intercept)
+        """The effective number of coefficients, with the intercepts or thresholds that the family has."""
+        intercepts = self.has_intercept if self.classes is None else len(self.classes.labels) - 1
+        return float(self.edf.sum()) - math.prod(self.shape) + intercepts
 
     @property
     def df_resid(self) -> float:
@@ -209,10 +233,3 @@ def _spreads(design: Design, average: Average) -> FloatArray:
     vectors = design.candidates.vectors(variables_of(average.positions))
     ranges = training_ranges(average.terms)
     return np.array([np.clip(x, *ends).std(dtype=float) for x, ends in zip(vectors, ranges, strict=True)])
-
-
-def label_index(labels: Iterable[Any], name: Any = None) -> pd.Index:
-    """An index in which tuples stay tuples, and 1 does not become 1.0 beside 2.5."""
-    labels = list(labels)
-    alike = len(set(map(type, labels))) == 1
-    return pd.Index(labels, dtype=None if alike else object, name=name, tupleize_cols=False)

@@ -56,7 +56,8 @@ class ResamplingMethods(FitAttributes):
         Returns
         -------
         CrossValidation
-            With `mse`, `relative_error`, `deviance`, `predictions` and `unconverged`.
+            With `mse`, `relative_error`, `deviance`, `predictions` and `unconverged`; and for several classes
+            `log_loss` and `accuracy`.
 
         Examples
         --------
@@ -79,7 +80,7 @@ class ResamplingMethods(FitAttributes):
                 if approximate
                 else record.model.for_population(record.model.estimate.held_out_eta)
             )
-            return score_held_out(record.response, record.weights, record.rows.index, record.family, eta)
+            return self._scored(eta, bool(average))
         if not self._loocv:
             running["average"] = record.model.posterior is not None
             self._loocv = resampling.leave_one_out(*self._refitting("loocv()"), record.family, **running)
@@ -164,6 +165,10 @@ class ResamplingMethods(FitAttributes):
         running = self._running(n_jobs, progress) | self._seed(random_state)
         design, fit = self._refitting("split_test()", findings_only=True)
         return resampling.split_test(design, fit, self._record.family, self._listed, splits=splits, **running)
+
+    def _scored(self, eta: FloatArray, average: bool) -> CrossValidation:
+        record = self._record
+        return score_held_out(record.response, record.weights, record.rows.index, record.family, eta)
 
     def _approximate(self, reselect: bool) -> FloatArray:
         """`Model.held_out`, or the reason why there is none."""

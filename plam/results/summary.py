@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import zip_longest
+from itertools import compress, zip_longest
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from plam.design.numbering import is_pair
 from plam.fitting.options import whole_number
 from plam.posterior.signals import LIKELY
 from plam.results.attributes import FitAttributes
-from plam.results.fitted_terms import FittedTerm
+from plam.results.class_summary import class_notes, class_tables, parameter_names, proxy_class
+from plam.results.fitted_terms import THRESHOLD, FittedTerm
 from plam.results.held_out_lead import held_out_lead
 from plam.results.ratios import ratio_rows
 from plam.results.record import Study
@@ -55,12 +56,16 @@ class _Listing:
             self.tables.append(ReportTable(rows[: self._most], headers, remarks))
         self._note_cut(headers[0], len(rows), source)
 
+    def add_text(self, title: str, sentence: str, lines: Sequence[str]) -> None:
+        self.tables += [ReportText(title, sentence, lines[: self._most])] if lines else []
+        self._note_cut(title, len(lines), "terms")
+
     def add_proxies(self, proxies: Sequence[FittedTerm]) -> None:
         """By the way in which each acts, largest first. Figures would invite interpretation."""
         groups: dict[str, list[str]] = {}
         for term in proxies[: self._most]:
             form = "falling" if term.slope < 0 and term.kind == "linear" else term.kind
-            groups.setdefault(_FORMS[form], []).append(shorten(term.label, 40))
+            groups.setdefault(proxy_class(term) or _FORMS[form], []).append(shorten(term.label, 40))
         lines = [f"{form}: {', '.join(labels)}" for form, labels in groups.items()]
         self.tables += [ReportText("Proxies, not findings", _PROXIES, lines)] if proxies else []
         self._note_cut("Proxies", len(proxies), "terms")
@@ -79,6 +84,11 @@ def fit_summary(results: ResamplingMethods, alpha: float, max_rows: int | None) 
         _add_tested_terms(listing, results, alpha)
     else:
         _add_weighed_terms(listing, results, alpha)
+    for title, sentence, lines in class_tables(results):
+        listing.add_text(title, sentence, lines)
+    rows = compress(_parameter_rows(results, alpha), results._parametric.positions == THRESHOLD)
+    headers = _coefficient_headers(results, alpha)
+    listing.add(["Thresholds", *headers[:2], *headers[4:]], [[*row[:3], *row[5:]] for row in rows], "params")
     if ratio := record.family.labels.ratio:
         headers = [f"{ratio}s", "ratio", *_coefficient_headers(results, alpha)[4:]]
         listing.add(headers, ratio_rows(results, alpha), "params")
@@ -98,7 +108,8 @@ def _add_tested_terms(listing: _Listing, results: FitAttributes, alpha: float) -
     """The terms with their p-values."""
     headers = _coefficient_headers(results, alpha)
     rows, is_level = _parameter_rows(results, alpha), results._parametric.is_level
-    listing.add(["Linear terms", *headers], [rows[j] for j in np.flatnonzero(~is_level)], "params")
+    lines = compress(rows, ~is_level & (results._parametric.positions != THRESHOLD))
+    listing.add(["Linear terms", *headers], list(lines), "params")
     for kind, title in _TABLES.items():
         listing.add([title, "edf", "effect (sd)", "rank", "p-value"], _term_rows(results, kind), "terms")
     listing.add(["Factor levels", *headers], [rows[j] for j in np.flatnonzero(is_level)], "params")
@@ -119,26 +130,31 @@ def _add_weighed_terms(listing: _Listing, results: FitAttributes, alpha: float) 
         return [probability(signal.probability), probability(signal.nonlinear), some_of(others, WIDTH - 15)]
 
     headers, rows = _coefficient_headers(results, alpha), _parameter_rows(results, alpha)
-    ordinary = [row for row, position in zip(rows, parametric.positions, strict=True) if position < 0]
+    ordinary = [row for row, position in zip(rows, parametric.positions, strict=True) if position == -1]
     lines = [
         [*row[:3], *row[5:], *evidence(position)]
         for row, position, is_level in zip(
             rows, parametric.positions.tolist(), parametric.is_level, strict=True
         )
-        if position in chosen and not is_level and not is_pair(position)
+        if position in chosen and not is_level and not is_pair(position) and not record.shape
     ]
-    is_bare = record.has_intercept and len(ordinary) == 1 and bool(lines or record.model.proxies)
+    is_bare = record.has_intercept and len(record.model.fixed_transform) == 1
+    is_bare &= bool(lines or record.model.proxies or (chosen and record.shape))
     if is_bare and lines:
         lines.insert(0, [*ordinary[0][:3], *ordinary[0][5:], "", "", ""])
     listing.add(["Ordinary terms", *headers], [] if is_bare else ordinary, "params")
     factors = [
         [term.label, f"{term.edf:.2f}", number(term.effect), pvalue(term.pvalue)]
         for term in results._terms
-        if term.position is None and term.kind == "factor" and len(term.coef) > 1
+        if term.position is None and (term.kind == "factor" or record.shape) and term.coef.size > 1
     ]
-    listing.add(["Ordinary factors", "edf", "effect (sd)", "p-value"], factors, "terms")
+    listing.add(
+        ["Ordinary terms, jointly" if record.shape else "Ordinary factors", "edf", "effect (sd)", "p-value"],
+        factors,
+        "terms",
+    )
     listing.add(["Linear terms", *headers[:2], *headers[4:], *_EVIDENCE], lines, "params")
-    for kind, title in _TABLES.items():
+    for kind, title in (({"linear": "Linear terms"} if record.shape else {}) | _TABLES).items():
         sizes = [
             [_described(term), f"{term.edf:.2f}", number(term.effect), *evidence(position)]
             for position, term in chosen.items()
@@ -274,7 +290,9 @@ def _statistics(results: FitAttributes) -> list[tuple[str, str]]:
     if record.survival is None:
         figures = [
             (f"{record.family.labels.explained}, in sample:", f"{round(results.rsquared, 3) + 0:.3f}"),
-            ("Scale:", number(results.scale)),
+            ("Scale:", number(results.scale))
+            if record.classes is None
+            else ("No. Classes:", str(len(record.classes.labels))),
         ]
     else:
         concordance = record.family.concordance(record.response, record.model.estimate.eta, record.weights)
@@ -294,16 +312,10 @@ def _statistics(results: FitAttributes) -> list[tuple[str, str]]:
 
 
 def _parameter_rows(results: FitAttributes, alpha: float) -> list[list[Any]]:
-    columns = (
-        results.params,
-        results.bse,
-        results.tvalues,
-        results.pvalues,
-        *results.conf_int(alpha).T.values,
-    )
+    columns = *results._tests.to_numpy().T, *results.conf_int(alpha).to_numpy().T
     return [
         [name, number(coef), number(se, 3), number(t, 3), pvalue(p), number(lower), number(upper)]
-        for name, coef, se, t, p, lower, upper in zip(results._parametric.names, *columns, strict=True)
+        for name, coef, se, t, p, lower, upper in zip(parameter_names(results), *columns, strict=True)
     ]
 
 
@@ -327,6 +339,7 @@ def _notes(results: ResamplingMethods) -> Iterator[str]:
         yield f"The model gives the relative odds that {record.study.response_name} is {quote(record.event)}."
     elif record.event is not None:
         yield f"The model gives the probability that {record.study.response_name} is {quote(record.event)}."
+    yield from class_notes(record)
     if record.model.proxies and len(record.model.proxies) == len(record.model.active):
         yield f"No column, nor any set of stand-ins, is needed with probability {LIKELY}. See plot_effects()."
     elif len(record.model.active) and record.model.posterior is not None:
@@ -339,7 +352,7 @@ def _notes(results: ResamplingMethods) -> Iterator[str]:
         yield "P-values and bands ignore the selection; split_test() allows for it."
     elif len(record.study.labels):
         yield "No candidate was selected."
-    if any(
+    if not record.shape and any(
         term.kind == "linear" and term.position is not None and not term.is_proxy for term in results._terms
     ):
         yield "Selected columns are centred: a slope multiplies x less its mean."

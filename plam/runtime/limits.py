@@ -28,6 +28,15 @@ def check_entries(rows: int, columns: int, subject: str, advice: str) -> None:
         )
 
 
+def check_classes(coefficients: int, classes: int) -> None:
+    """Refuse a model that is too large once each of its columns has a coefficient for all classes but one."""
+    if coefficients > MAX_COORDINATES:
+        raise PlamError(
+            f"For {classes} classes the model would hold {coefficients:,} coefficients, and the limit is "
+            f"{MAX_COORDINATES:,}. Merge classes, screen with a smaller keep=, or use fewer ordinary terms."
+        )
+
+
 @contextmanager
 def within_memory() -> Iterator[None]:
     """Say what to do when a machine has less memory than these limits allow."""

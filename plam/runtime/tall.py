@@ -114,6 +114,19 @@ def beside(blocks: Sequence[Matrix]) -> Matrix:
     return LazyMatrix(parts)
 
 
+def for_each_predictor(block: Matrix, count: int) -> Matrix:
+    """The Kronecker product with an identity of that size: every row and column once for each predictor."""
+    evaluate = functools.partial(_interleaved, block, count)
+    rows: Any = np.arange(len(block) * count)
+    return on_rows(evaluate, rows, block.shape[1] * count)
+
+
+def _interleaved(block: Matrix, count: int, rows: Any, width: int) -> FloatArray:
+    values = np.zeros((len(rows), block.shape[1], count))
+    values[np.arange(len(rows)), :, rows % count] = block[rows // count]
+    return values.reshape(len(rows), block.shape[1] * count)
+
+
 def side_by_side(blocks: Sequence[Matrix]) -> FloatArray:
     """Join blocks of columns in Fortran order, where picking columns is cheap."""
     joined = np.empty((len(blocks[0]), sum(block.shape[1] for block in blocks)), order="F")
@@ -161,7 +174,7 @@ def times(matrix: Matrix, coef: FloatArray, columns: Any = slice(None)) -> Float
     """Those columns of the matrix times `coef`. A lazy one's that have no coefficient are not evaluated."""
     if not isinstance(matrix, LazyMatrix):
         return matrix[:, columns] @ coef
-    used = np.flatnonzero(coef)
+    used = np.unique(np.nonzero(coef)[0])
     chosen = np.arange(matrix.shape[1])[columns][used]
     return stacked(lambda rows: matrix[rows, chosen] @ coef[used], len(matrix))
 

@@ -116,11 +116,23 @@ def screen_design(
 
 
 def in_turn(screenings: Sequence[Screening], keep: int, threshold: float | None) -> Screening:
-    """One ranking in which several take turns, so that no easy class takes every place (Forman 2004)."""
-    queues = [each.order[:keep].tolist() for each in screenings]
-    utility, leaders = _interleaved([], queues, np.max([each.utility for each in screenings], axis=0), keep)
+    """One ranking in which several take turns, so that no easy class takes every place (Forman 2004).
+
+    What the iterative screen found for any of them comes first.
+    """
+    if len(screenings) == 1:
+        return screenings[0]
+    screenings = sorted(screenings, key=lambda each: -each.utility.max(initial=0.0))
+    finds = [zip(each.leaders.tolist(), each.found_sizes.tolist(), strict=False) for each in screenings]
+    found: dict[int, int] = {}
+    for position, size in filter(None, chain.from_iterable(zip_longest(*finds))):
+        found[position] = max(size, found.get(position, 0))
+    depth, best = max(keep, 2 * len(found)), np.max([each.utility for each in screenings], axis=0)
+    queues = [each.keeping(depth).kept[:depth].tolist() for each in screenings]
+    utility, leaders = _interleaved(list(found), queues, best, depth)
     count = keep if threshold is None else int(np.count_nonzero(utility >= threshold))
-    return Screening(screenings[0].method, utility, leaders, 0, screenings[0].forced).keeping(count)
+    sizes = np.array(list(found.values()), np.intp)
+    return Screening(screenings[0].method, utility, leaders, 0, screenings[0].forced, sizes).keeping(count)
 
 
 def _merge(result: IterationResult, depth: int) -> tuple[FloatArray, IntArray]:
@@ -140,5 +152,5 @@ def _interleaved(
     utility = np.maximum(log_evidence, 0.0)
     own = utility[leaders]
     utility[leaders] = 0.0
-    utility[leaders] = np.maximum(np.maximum.accumulate(own[::-1])[::-1], utility.max())
+    utility[leaders] = np.maximum(np.maximum.accumulate(own[::-1])[::-1], utility.max(initial=0.0))
     return utility, leaders

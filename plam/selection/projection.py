@@ -130,7 +130,7 @@ class Projector:
             coef[columns], df = unscaled @ pull, float(np.sum(unscaled * products))
             distance = float(problem.weights @ (target - chosen @ coef[columns]) ** 2)
             if step < _UPDATES:
-                variances = problem.per_term(problem.mean_squares * coef**2)
+                variances = problem.per_term(problem.mean_squares * coef**2) / problem.copies
                 variances[is_proxy] = variances[is_proxy].sum() / max(is_proxy.sum(), 1)
                 noise = distance / max(problem.n - df, 1.0)
                 ridge = self._precisions * problem.per_column(

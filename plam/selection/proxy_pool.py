@@ -20,7 +20,8 @@ from plam.terms.spline import root_basis
 from plam.terms.term import coordinates, training_ranges
 
 # The largest effects in the average that are offered, or twice the panel that was asked for. Offering all
-# columns predicts no better on real sets. Where all must be curves, fewer have about as many coordinates.
+# columns predicts no better on real sets. Where all must be curves, fewer have about as many coordinates,
+# and so it is for several classes.
 _MOST_OFFERED, _MOST_OFFERED_CURVES = 300, 60
 # A proxy may bend only if the data have not argued against a curve, and give one this probability. Other
 # bends follow noise.
@@ -65,14 +66,15 @@ def proxy_pool(posterior: Posterior, signals: Selected, is_wanted: bool) -> Pool
     is_cut = size is not None and size < np.count_nonzero(sizes)
     if is_wanted and not (task.options.is_confined or is_cut):
         most = _MOST_OFFERED if task.tuning.detect_linear else _MOST_OFFERED_CURVES
-        offered = best_of(single * ~is_ruled_out, max(most, 2 * (size or 0)))
+        most = max(most // signals.problem.copies, _MOST_OFFERED_CURVES, 2 * (size or 0))
+        offered = best_of(single * ~is_ruled_out, most)
         terms = _with_others(signals, np.setdiff1d(offered, terms.positions), curves)
     effects = np.array(
         [pairs.get(j, 0.0) if is_pair(j) else single[j] for j in terms.positions.tolist()], float
     )
-    sizes = np.pad(sizes, (0, len(terms.members) - len(sizes)))
+    added = 0, len(terms.members) - len(sizes)
+    sizes, is_curve = np.pad(sizes, added), np.pad(signals.problem.is_curve(sizes), added)
     terms, is_rooted = _with_roots(terms, sizes == 0, posterior.average, signals)
-    is_curve = np.array([size > term.straight for term, size in zip(terms.members, sizes, strict=True)], bool)
     may_bend = np.where(
         sizes > 0, is_curve, is_rooted | np.isin(terms.positions, curves) | (not task.tuning.detect_linear)
     )
@@ -124,13 +126,15 @@ def _effect_sizes(
     step = -(-candidates.numeric.shape[0] // regimes.PROXY_SIZE_ROWS)
     values = candidates.take(average.positions)[::step].clip(*training_ranges(average.terms).T)
     blocks, sizes, pairs = coordinates(average.terms, values), np.zeros(len(candidates)), dict[int, float]()
-    sizes[: len(average.slopes.mean)] = np.abs(average.slopes.mean)
-    coefs = np.split(average.coef[:, 0], np.cumsum([block.shape[1] for block in blocks], dtype=np.intp))
+    slopes = average.slopes.mean
+    sizes[: len(slopes)] = np.sqrt(np.sum(slopes**2, axis=tuple(range(1, slopes.ndim))))
+    coefs = np.split(average.coef[..., 0], np.cumsum([block.shape[1] for block in blocks], dtype=np.intp))
     for term, block, coef in zip(average.terms, blocks, coefs, strict=False):
         if term.position in stand_ins:
             continue
+        spread = float(np.sqrt(np.var(block @ coef, axis=0).sum()))
         if is_pair(term.position):
-            pairs[term.position] = pairs.get(term.position, 0.0) + float(np.std(block @ coef))
+            pairs[term.position] = pairs.get(term.position, 0.0) + spread
         else:
-            sizes[term.position] += np.std(block @ coef)
+            sizes[term.position] += spread
     return sizes, pairs

@@ -57,7 +57,7 @@ def sample(stage: Stage, found: Found) -> Sampled:
     """The posterior over structures, from a start at the one that was `found`."""
     task, design, start = stage.task, stage.task.design, found.estimate
     generator, problem = np.random.default_rng(task.options.random_state), stage.problem
-    is_narrow = problem.n >= regimes.NARROW_ROWS_A_CANDIDATE * len(design.candidates)
+    is_narrow = problem.n // problem.copies >= regimes.NARROW_ROWS_A_CANDIDATE * len(design.candidates)
     response = Response.of(problem.reweighted(found.variances), start.eta, is_narrow)
     expander = stage.survivors.expander.winsorised()
     everything, plain, sampled = _as_sampled(stage, expander, response, start)
@@ -71,7 +71,7 @@ def sample(stage: Stage, found: Found) -> Sampled:
     sampler, unlisted = (
         warm_up.on_shortlist(first) if everything is None else (warm_up.among(everything, first), 0.0)
     )
-    count = draw_count(max(len(design.candidates), problem.n // regimes.NARROW_ROWS_A_CANDIDATE))
+    count = draw_count(max(len(design.candidates), response.n // regimes.NARROW_ROWS_A_CANDIDATE))
     chain = run_chains(dispersed(sampler), count, task.progress, task.options.coverage, task.n_jobs)
     posterior = Posterior.of(design, plain, sampler, chain, *running)
     posterior = replace(posterior, unlisted_share=unlisted, is_sketched=background.is_sketched)
@@ -116,12 +116,10 @@ def _all_positions(candidates: Candidates) -> IntArray:
 def _first_draw(stage: Stage, start: Estimate, response: Response) -> Draw:
     problem, coef = stage.problem, np.zeros(stage.problem.matrix.shape[1])
     coef[problem.columns(start.sizes)] = start.coef
-    effects = np.sqrt(problem.effect_variances(coef)) / response.spread
+    effects = np.sqrt(problem.effect_variances(coef) / problem.copies) / response.spread
     sd_indices = np.searchsorted(priors.effect_sizes(response.n).sds[:-1], effects)
-    positions = stage.survivors.terms.positions
-    terms = {
-        int(positions[j]): (int(start.sizes[j]), int(sd_indices[j])) for j in np.flatnonzero(start.sizes)
-    }
+    positions, sizes = stage.survivors.terms.positions, start.sizes // problem.copies
+    terms = {int(positions[j]): (int(sizes[j]), int(sd_indices[j])) for j in np.flatnonzero(sizes)}
     return Draw(terms, 0, response.variance, response.start)
 
 

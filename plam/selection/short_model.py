@@ -69,7 +69,7 @@ def _selected(
         errors = problem.weights * (problem.response - held_out) ** 2 / (1 + estimate.leverage)
         factor = max(float(errors.mean()) / (estimate.scale + problem.floor), 1.0)
         estimate = replace(estimate, scale=estimate.scale * factor, covariance=estimate.covariance * factor)
-    both = np.array([held_out, stack.held_out])
+    both = np.reshape([held_out, stack.held_out], (2, -1, *stack.null.shape))
     return replace(signals, estimate=estimate, posterior=stack.posterior, proxies=proxies, held_out=both)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from plam._typing import FloatArray
+from plam.families.outcomes import sort_key
 from plam.posterior.averaging import Average
 from plam.posterior.priors import prior_of_no_more
 from plam.posterior.summaries import Posterior
@@ -73,18 +74,19 @@ class Stack:
 
 def stack(sampled: Sampled, signals: Selected) -> Stack:
     """`signals` is the refit of one term for each likely signal."""
-    design, precision = signals.task.design, sampled.response.unit * sampled.response.root**2
-    score = within_reach(
-        sampled.held_out.mean, design.row_map.apply(sampled.posterior.fitted - design.offset)
-    )
+    response, design = sampled.response, signals.task.design
+    precision = np.repeat(response.unit * response.root**2, response.count)
+    score = within_reach(sampled.held_out.mean, design.row_map.apply(_less_offset(sampled, signals)))
     sampled = replace(sampled, held_out=sampled.held_out._replace(mean=score))
     null = _null_problem(sampled, signals)
     average, first, variance, selection = _posterior_member(sampled, signals, null)
     refit = _refit_member(signals, selection)
     has_more = _shows_more(sampled, signals)
     # A refit that passes through a gross error would carry it to the rows nearby.
-    is_cut = (null.response != signals.problem.response) & bool(sampled.response.outlier_rate)
-    is_carried = (signals.estimate.leverage[is_cut] > _RULING_LEVERAGE).any()
+    is_carried = (
+        response.outlier_rate
+        and (signals.estimate.leverage[null.response != signals.problem.response] > _RULING_LEVERAGE).any()
+    )
     members = [first, refit] if refit.terms and not is_carried else [first]
     if has_more or _unexplained(null, first.held_out) > _LITTLE_LEFT:
         odds = _POSITIVE_EVIDENCE if has_more else 1 / _POSITIVE_EVIDENCE
@@ -95,7 +97,12 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
     average = mixed(average, members[1:], weights)
     average = replace(average, noise=_noise(average, sampled, signals, held_out))
     return Stack(
-        replace(sampled.posterior, average=average, fitted=fitted, fitted_variance=variance),
+        replace(
+            sampled.posterior,
+            average=average,
+            fitted=fitted.reshape(-1, *null.shape),
+            fitted_variance=variance,
+        ),
         held_out,
         (null.row_map.apply(fitted) + held_out) / 2,
         precision,
@@ -103,6 +110,18 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
         null,
         has_more or _is_clearly_better(null, held_out, first.held_out),
     )
+
+
+def _less_offset(sampled: Sampled, signals: Selected) -> FloatArray:
+    """The posterior mean at the data's rows, flat."""
+    return (sampled.posterior.fitted.T - signals.task.design.offset).T.ravel()
+
+
+def _ordinary_part(signals: Selected, coef: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Coefficients of the problem's fixed columns as `Member.fixed`, and their flat η with the offset."""
+    design = signals.task.design
+    fixed = fixed_transform(design.fixed) @ coef.reshape(-1, *signals.problem.shape)
+    return fixed, ((design.fixed @ fixed).T + design.offset).T.ravel()
 
 
 def _shows_more(sampled: Sampled, signals: Selected) -> bool:
@@ -148,7 +167,7 @@ def _posterior_member(
     sampled: Sampled, signals: Selected, null: Problem
 ) -> tuple[Average, Member, FloatArray, FloatArray]:
     """The posterior mean, the variance of its fit and `LeaveOneOut.selection`, all on the family's scale."""
-    design, posterior, score = signals.task.design, sampled.posterior, sampled.held_out.mean
+    posterior, score = sampled.posterior, sampled.held_out.mean
     if sampled.response.is_probit:
         coef, factor, held_out = calibrate(null, score)
         spread = float(np.sqrt(1 / (sampled.response.unit * sampled.held_out.variance.mean())))
@@ -156,8 +175,8 @@ def _posterior_member(
         coef, factor, spread = np.zeros(null.fixed_count), 1.0, 1.0
         coef[0] = _intercept_shift(null, null.offset + score)
         held_out = null.offset + score + null.matrix @ coef
-    fixed = fixed_transform(design.fixed) @ coef
-    fitted = design.offset + design.fixed @ fixed + factor * (posterior.fitted - design.offset)
+    fixed, fitted = _ordinary_part(signals, coef)
+    fitted += factor * _less_offset(sampled, signals)
     return (
         rescaled(posterior.average, fixed, factor, spread),
         Member(fitted, held_out, fixed),
@@ -177,15 +196,14 @@ def _intercept_shift(null: Problem, eta: FloatArray) -> float:
 
 def _refit_member(signals: Selected, selection: FloatArray) -> Member:
     """It has the family's own likelihood, and curves that follow every row."""
-    design, estimate, terms = signals.task.design, signals.estimate, signals.survivors.terms
+    estimate, terms, shape = signals.estimate, signals.survivors.terms, signals.problem.shape
     active, q = np.flatnonzero(estimate.sizes), signals.problem.fixed_count
-    fixed, coef, lines = fixed_transform(design.fixed) @ estimate.coef[:q], [], []
-    fitted = design.offset + design.fixed @ fixed
+    (fixed, fitted), coef, lines = _ordinary_part(signals, estimate.coef[:q]), [], []
     for j, own in zip(active, np.split(estimate.coef[q:], np.cumsum(estimate.sizes[active])), strict=False):
-        coef.append(np.pad(own, (0, terms.members[j].basis.size - len(own))))
+        coef.append(np.pad(own, (0, signals.problem.widths[j] - len(own))).reshape(-1, *shape))
         part, line = times(terms.blocks[j], coef[-1]), terms.blocks[j][:, 0]
-        fitted += part
-        lines.append(float(part @ line / (line @ line)))
+        fitted += part.ravel()
+        lines.append(line @ part / (line @ line))
     members = tuple(terms.members[j] for j in active)
     held_out = within_reach(estimate.held_out_eta + selection, estimate.eta)
     return Member(fitted, held_out, fixed, members, tuple(coef), tuple(lines), _REFIT_ODDS)
@@ -201,10 +219,14 @@ def _ridge_members(sampled: Sampled, signals: Selected, null: Problem) -> list[M
         task.options.random_state,
         [],
     )
-    for score in ridge_scores(scanner, null, sampled.response, sampled.background, sampled.ratio_index, seed):
+    strata, weighed = (
+        sort_key(signals.problem.response if null.shape else null.response),
+        (sampled.response, sampled.background, sampled.ratio_index),
+    )
+    for score in ridge_scores(scanner, null, strata, *weighed, seed):
         coef, factor, held_out = calibrate(null, score.held_out, null.is_least_squares)
-        fixed = fixed_transform(design.fixed) @ (coef + factor * score.fixed)
-        fitted = design.offset + design.fixed @ fixed + factor * score.fitted
+        fixed, fitted = _ordinary_part(signals, coef + factor * score.fixed)
+        fitted += factor * score.fitted
         members.append(Member(fitted, held_out, fixed, places=score.places, slopes=factor * score.slopes))
     return members
 

@@ -40,10 +40,30 @@ class Found:
 
 def quick_search(stage: Stage) -> Found:
     """The eBIC's local optimum that is reached from the screen's model, or from no terms."""
+    if stage.problem.shape:
+        return Found(_from_each_class(stage), None)
     searched, hint = stage.for_searching(), stage.survivors.hint
     start = searched.problem.smallest if hint is None else hint
     sizes, variances = _best_structure(stage, searched, _search(searched, "ebic"), [start])
     return Found(stage.refitted(sizes, variances=variances), variances)
+
+
+def _from_each_class(stage: Stage) -> Estimate:
+    """The refit of what each class's own search found. A joint search would cost the cube of their number.
+
+    A line in one class's score bends the odds of another against the rest, and the sampler is slow to
+    straighten a strong term. So bends stay only if their Wald statistic in the joint fit clears the BIC.
+    """
+    problem, hint = stage.problem, stage.survivors.hint
+    sizes = problem.smallest if hint is None else problem.nearest(hint)
+    joint = stage.refitted(problem.nearest(sizes * (2 * np.cumsum(sizes) <= problem.n - problem.fixed_count)))
+    sizes, ends = joint.sizes.copy(), problem.fixed_count + np.cumsum(joint.sizes)
+    for term in np.flatnonzero(problem.is_curve(sizes) & stage.task.tuning.detect_linear):
+        bends = slice(ends[term] - sizes[term] + problem.straight[term], ends[term])
+        statistic = joint.coef[bends] @ inverse(joint.covariance[bends, bends]) @ joint.coef[bends]
+        if statistic < np.log(problem.n) * max(joint.edf[bends].sum(), 1.0):
+            sizes[term] = problem.straight[term]
+    return joint if np.array_equal(sizes, joint.sizes) else stage.refitted(sizes)
 
 
 def _estimate(stage: Stage) -> Estimate:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from plam._typing import IntArray
 from plam.design import Design, Kind
 from plam.design.numbering import variables_of
+from plam.families.catalogue import screened_parts
 from plam.runtime import regimes
 from plam.screening import Screening, default_keep, screen_design
 from plam.screening.iteration import LEAST_LOG_EVIDENCE
+from plam.screening.ranking import in_turn
 from plam.selection.adaptation import adapt
 from plam.selection.settings import Task
 from plam.terms import Terms
@@ -42,8 +45,13 @@ def first_stage(task: Task, plain: bool = False) -> tuple[Task, Survivors]:
     """Screen, adapt the candidates to the data, and expand the survivors."""
     screening = run_screen(task)
     expander = Expander(task.design.candidates, plain, task.options.prior_weights)
-    task, hint = adapt(task, expander, screening)
-    curves = None
+    hint: dict[int, int] = {}
+    for part in _parts(task):
+        part = replace(part, design=replace(part.design, candidates=task.design.candidates))
+        part, found = adapt(part, expander, screening)
+        task = replace(task, design=replace(task.design, candidates=part.design.candidates))
+        hint |= {position: max(size, hint.get(position, 0)) for position, size in found.items()}
+    curves, copies = None, _copies(task.design)
     if (
         screening is not None
         and len(task.design.response) >= regimes.SPARING_ROWS
@@ -51,13 +59,28 @@ def first_stage(task: Task, plain: bool = False) -> tuple[Task, Survivors]:
         and task.tuning.detect_linear
     ):
         curves = int(np.count_nonzero(screening.utility[screening.kept] >= LEAST_LOG_EVIDENCE))
-    return task, expand_survivors(expander.using(task.design.candidates), screening, hint, curves)
+    if copies > 1 and task.tuning.criterion == "posterior" and task.tuning.detect_linear:
+        curves = 0  # nothing searches among these terms, and the sampler makes its own
+    survivors = expand_survivors(expander.using(task.design.candidates), screening, hint, curves)
+    return task, survivors if survivors.hint is None else replace(survivors, hint=copies * survivors.hint)
+
+
+def _parts(task: Task) -> list[Task]:
+    """The task as the passes over all columns take it: for several classes, each against the rest."""
+    return [
+        replace(task, family=family, design=replace(task.design, response=response))
+        for family, response in screened_parts(task.family, task.design.response)
+    ]
+
+
+def _copies(design: Design) -> int:
+    return math.prod(design.family.support.predictor_shape(design.given_response))
 
 
 def most_splines(design: Design) -> int:
     """How many terms fit the second stage's default width, each with its whole basis."""
     k = design.candidates.k[: design.candidates.numeric.shape[1]]
-    return regimes.SECOND_STAGE_COORDINATES // max(int(k.max(initial=0)) - 1, 5)
+    return regimes.SECOND_STAGE_COORDINATES // (max(int(k.max(initial=0)) - 1, 5) * _copies(design))
 
 
 def run_screen(task: Task, usual_keep: int | None = None, marginal_fill: bool = False) -> Screening | None:
@@ -67,16 +90,9 @@ def run_screen(task: Task, usual_keep: int | None = None, marginal_fill: bool = 
         return task.screening
     usual_keep = usual_keep or min(default_keep(design.scanned.numeric.shape[0]), most_splines(design))
     keep = options.keep if options.has_own_cut else usual_keep
-    screening = screen_design(
-        design,
-        task.family,
-        options.screen,
-        keep,
-        options.threshold,
-        task.n_jobs,
-        task.progress,
-        marginal_fill,
-    )
+    settings = options.screen, keep, options.threshold, task.n_jobs, task.progress, marginal_fill
+    screenings = [screen_design(part.design, part.family, *settings) for part in _parts(task)]
+    screening = in_turn(screenings, keep or usual_keep, options.threshold)
     # Each column that the iteration found leaves a place for a rival.
     return (
         screening
@@ -90,7 +106,8 @@ def expand_survivors(
 ) -> Survivors:
     """The survivors in their bases, then the `hint`'s other terms, the pairs' members and the pairs.
 
-    After the first `curves` survivors, only those that are written, forced or grown may curve.
+    After the first `curves` survivors, only those that are written, forced, grown or curves in the `hint` may
+    curve.
     """
     candidates = expander.candidates
     kept = np.arange(len(candidates)) if screening is None else screening.kept
@@ -100,9 +117,8 @@ def expand_survivors(
     straight = np.zeros(len(positions), bool)
     if curves is not None:
         rest = kept[curves:]
-        straight[curves : len(kept)] = ~(candidates.written | candidates.forced)[rest] & ~np.isin(
-            rest, list(candidates.grown)
-        )
+        bent = [*candidates.grown, *(position for position, size in hint.items() if size > 1)]
+        straight[curves : len(kept)] = ~(candidates.written | candidates.forced)[rest] & ~np.isin(rest, bent)
     terms = expander.terms(positions, straight)
     sizes = np.array([min(hint.get(term.position, 0), term.basis.size) for term in terms.members], np.intp)
     return Survivors(screening, expander, terms, sizes if hint else None)

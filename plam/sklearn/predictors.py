@@ -27,7 +27,7 @@ from plam.exceptions import DataWarning, PlamError, warn
 from plam.families import FAMILIES
 from plam.families.outcomes import outcomes
 from plam.families.risk_sets import harrell_concordance
-from plam.families.supports import EventTimes
+from plam.families.supports import Classes, EventTimes
 from plam.fitting.options import family_name, switch
 from plam.results.record import Record
 from plam.results.survival_curves import SurvivalFunction
@@ -98,8 +98,8 @@ class _Model(Estimator):
     def _predict(self, X: Any, which: str) -> FloatArray:
         X = self._read_new(X)
         predicted = self._by_either(X, partial(self.results_.predict, which=which))
-        if (is_gap := np.isnan(predicted)).any():
-            row = getattr(X, "index", range(len(is_gap)))[int(is_gap.argmax())]
+        if len(gaps := np.argwhere(np.isnan(predicted))):
+            row = getattr(X, "index", range(len(predicted)))[int(gaps[0, 0])]
             raise PlamError(
                 f"X has NaN in a {'candidate' if self.average else 'selected'} column, first in row "
                 f'{quote(row)}. Fill the gaps, or fit with missing="impute".'
@@ -225,6 +225,8 @@ class PLAMRegressor(RegressorMixin, _Model):
         """Screen and fit. `weights` are inverse variances, not the repeat counts of `sample_weight`."""
         if is_survival(y) or isinstance(FAMILIES[family_name(self.family)].support, EventTimes):
             raise PlamError("PLAMRegressor predicts a mean. For a time to an event, use PLAMSurvival.")
+        if isinstance(FAMILIES[family_name(self.family)].support, Classes):
+            raise PlamError("PLAMRegressor predicts a mean. For classes, use PLAMClassifier or plam.fit.")
         X, y, weights, groups = self._read_training(X, y, weights, groups)
         self._fit(X, y, weights, groups, family_for(self.family, y))
         return self
@@ -235,14 +237,14 @@ class PLAMRegressor(RegressorMixin, _Model):
 
 
 class PLAMClassifier(ClassifierMixin, _Model):
-    """A logistic partially linear additive model for two classes.
+    """A logistic partially linear additive model, which is multinomial for more than two classes.
 
     Its input and parameters are those of `PLAMRegressor`, without `family`.
 
     Attributes
     ----------
     results_ : PLAMResults
-        The model for the probability of ``classes_[1]``.
+        For two classes, the model for the probability of ``classes_[1]``.
     classes_, n_features_in_, feature_names_in_
         As in scikit-learn.
 
@@ -255,45 +257,31 @@ class PLAMClassifier(ClassifierMixin, _Model):
     ([3], (200, 2))
     """
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
-
     def fit(self, X: Any, y: Any, weights: Any = None, groups: Any = None) -> PLAMClassifier:
         """Screen and fit. `weights` are numbers of trials, as in `plam.fit`."""
         X, y, weights, groups = self._read_training(X, y, weights, groups)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
-        if len(classes) != 2:
-            found = "one class" if len(classes) == 1 else f"{len(classes)} classes"
-            raise PlamError(
-                f"Only binary classification is supported, and y has {found}. "
-                "For more than two, wrap the classifier in OneVsRestClassifier."
-            )
-        self._fit(
-            X,
-            pd.Categorical.from_codes(codes, [str(label) for label in classes]),
-            weights,
-            groups,
-            "binomial",
-        )
+        if len(classes) == 1:
+            raise PlamError("y has one class, so there is nothing to tell apart. Give rows of two or more.")
+        y = pd.Categorical.from_codes(codes, [str(label) for label in classes])
+        self._fit(X, y, weights, groups, "binomial" if len(classes) == 2 else "multinomial")
         self.classes_ = classes
         return self
 
     def decision_function(self, X: Any) -> FloatArray:
-        """The log odds of ``classes_[1]``."""
+        """The log odds of ``classes_[1]``; for more than two classes, the score of each."""
         return self._predict(X, "linear")
 
     def predict_proba(self, X: Any) -> FloatArray:
-        """The probability of each of `classes_`, shape (rows, 2)."""
+        """The probability of each of `classes_`, shape (rows, classes)."""
         probability = self._predict(X, "mean")
-        return np.column_stack((1 - probability, probability))
+        return probability if probability.ndim == 2 else np.column_stack((1 - probability, probability))
 
     def predict(self, X: Any) -> np.ndarray:
-        """The more probable class of each row."""
-        is_second = self.decision_function(X) > 0
-        return self.classes_[is_second.astype(np.intp)]
+        """The most probable class of each row."""
+        scores = self.decision_function(X)
+        return self.classes_[scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0).astype(np.intp)]
 
 
 class PLAMSurvival(_Model):

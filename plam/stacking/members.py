@@ -9,9 +9,9 @@ import numpy as np
 from plam._typing import FloatArray, IntArray
 from plam.inference.estimate import conditional_inference
 from plam.posterior.averaging import REACH
-from plam.regression import Problem, fit_irls, fixed_transform
-from plam.regression.problem import Rows
-from plam.terms import Term, Terms
+from plam.regression import Problem, fit_irls
+from plam.runtime.tall import side_by_side
+from plam.terms import Term
 
 # A score whose spread about the ordinary terms is under this share of its size is theirs, but for rounding.
 _LEAST_SPREAD = 1e-7
@@ -24,7 +24,8 @@ class Member:
     Attributes
     ----------
     fitted, held_out
-        Its η for each of the data's rows; and for each mapped row, as the other rows predict it.
+        Its η for each of the data's rows; and for each mapped row, as the other rows predict it. Both are
+        flat, as in a `Problem`. In the coefficients, several columns of η are a second axis.
     fixed
         Multiplies the intercept and the ordinary terms, as the design holds them.
     terms, coef, lines
@@ -41,7 +42,7 @@ class Member:
     fixed: FloatArray
     terms: tuple[Term, ...] = ()
     coef: tuple[FloatArray, ...] = ()
-    lines: tuple[float, ...] = ()
+    lines: tuple[FloatArray, ...] = ()
     prior_odds: float = 1.0
     places: IntArray = field(default_factory=lambda: np.empty(0, np.intp))
     slopes: FloatArray = field(default_factory=lambda: np.empty(0))
@@ -65,21 +66,23 @@ def calibrate(
     that points the wrong way gets none. One that `is_scaled` already keeps a coefficient of 1, which predicts
     better than an estimated one.
     """
-    fixed = null.matrix[:, : null.fixed_count]
     if is_scaled:
-        coef, held_out = _regress(replace(null, offset=null.offset + score), fixed)
+        coef, held_out = _regress(replace(null, offset=null.offset + score))
         return coef, 1.0, held_out
-    rest = score - fixed @ np.linalg.lstsq(fixed, score, rcond=None)[0]
-    is_usable = np.linalg.norm(rest) > _LEAST_SPREAD * np.linalg.norm(score) and null.n > null.fixed_count + 2
-    if is_usable and (fit := _regress(null, np.column_stack((fixed, score))))[0][-1] > 0:
-        return fit[0][:-1], float(fit[0][-1]), fit[1]
-    coef, held_out = _regress(null, fixed)
+    fixed = null.matrix[:]
+    rest = score - fixed @ (shared := np.linalg.lstsq(fixed, score, rcond=None)[0])
+    if np.linalg.norm(rest) > _LEAST_SPREAD * np.linalg.norm(score) and null.n > null.fixed_count + 2:
+        spread, roughness = float(np.sqrt(np.mean(rest**2))), np.zeros(null.fixed_count + 1)
+        matrix = side_by_side([fixed, rest[:, None] / spread])
+        coef, held_out = _regress(replace(null, matrix=matrix, starts=null.starts + 1, roughness=roughness))
+        if (factor := float(coef[-1]) / spread) > 0:
+            return coef[:-1] - factor * shared, factor, held_out
+    coef, held_out = _regress(null)
     return coef, 0.0, held_out
 
 
-def _regress(null: Problem, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The coefficients of these columns, and the held-out η."""
-    problem = Problem.of(Rows(null.response, null.weights, null.offset, columns), Terms((), ()), null.family)
-    fit, hessian = fit_irls(problem, problem.smallest), np.zeros((columns.shape[1],) * 2)
+def _regress(problem: Problem) -> tuple[FloatArray, FloatArray]:
+    """The coefficients of the fixed columns, and the held-out η."""
+    fit, hessian = fit_irls(problem, problem.smallest), np.zeros((problem.fixed_count,) * 2)
     estimate = conditional_inference(problem, problem.smallest, fit, hessian, (0.0, 0.0), None)
-    return fixed_transform(columns) @ fit.coef, estimate.held_out_eta
+    return fit.coef, estimate.held_out_eta

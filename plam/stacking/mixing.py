@@ -45,17 +45,17 @@ def _simplex(count: int) -> FloatArray:
 
 def mixed(first: Average, others: Sequence[Member], weights: FloatArray) -> Average:
     """The posterior's predictor and the other members, weighted. The draws stay the posterior's."""
-    width = first.fixed.shape[1]
+    width = first.fixed.shape[-1]
 
     def as_mean(values: FloatArray) -> FloatArray:
-        return np.pad(values[:, None], ((0, 0), (0, width - 1)))
+        return values.reshape(-1, *first.fixed.shape[1:-1], 1) * (np.arange(width) == 0)
 
     kept = np.append(weights[0], np.ones(width - 1))
     fixed, slopes = first.fixed * kept, first.slopes.mean * weights[0]
     terms, coef, tails = list(first.terms), [first.coef * kept], [first.tails * kept]
     for member, weight in zip(others, weights[1:], strict=True):
-        fixed[:, 0] += weight * member.fixed
-        slopes[member.places] += weight * member.slopes
+        fixed[..., 0] += weight * member.fixed
+        slopes[member.places] += weight * member.slopes.reshape(-1, *slopes.shape[1:])
         terms += member.terms
         coef += [as_mean(weight * own) for own in member.coef]
         tails.append(tail_slopes(member.terms, as_mean(weight * np.array(member.lines))))
@@ -71,9 +71,9 @@ def mixed(first: Average, others: Sequence[Member], weights: FloatArray) -> Aver
 
 def rescaled(average: Average, fixed: FloatArray, factor: float, spread: float) -> Average:
     """`fixed` on the ordinary terms plus `factor` times the predictor, with draws `spread` times as far."""
-    scales = np.append(factor, np.full(average.fixed.shape[1] - 1, spread))
+    scales = np.append(factor, np.full(average.fixed.shape[-1] - 1, spread))
     moved, slopes = average.fixed * scales, average.slopes
-    moved[:, 0] += fixed
+    moved[..., 0] += fixed
     return replace(
         average,
         fixed=moved,

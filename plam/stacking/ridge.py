@@ -2,7 +2,7 @@
 
 Each column's prior sd follows a first estimate of its slope, its *pilot*. One pilot is the marginal slope,
 which favours groups of columns that move together with the response. The other is the background's slope,
-which favours what a column says beyond the rest.
+which favours what a column says beyond the rest. Several responses share each column's prior.
 """
 
 from __future__ import annotations
@@ -14,7 +14,6 @@ import numpy as np
 from scipy.special import softmax
 
 from plam._typing import BoolArray, FloatArray, IntArray
-from plam.families.outcomes import sort_key
 from plam.posterior.background import Background
 from plam.posterior.latent import Response
 from plam.posterior.scaling import standardise
@@ -46,6 +45,8 @@ class RidgeScore:
         The score is `fitted`, on the data's rows, plus the problem's fixed columns times `fixed`.
     held_out
         The score of each mapped row, from the other folds.
+
+    `slopes` has a column for each response. The others are flat, as in a `Problem`.
     """
 
     places: IntArray
@@ -56,38 +57,53 @@ class RidgeScore:
 
 
 def ridge_scores(
-    scanner: Scanner, null: Problem, response: Response, background: Background, ratio_index: int, seed: int
+    scanner: Scanner,
+    null: Problem,
+    strata: FloatArray,
+    response: Response,
+    background: Background,
+    ratio_index: int,
+    seed: int,
 ) -> list[RidgeScore]:
     """The regression of the `null` model's residuals under each pilot. It takes one pass over the columns.
 
-    The pilots are on the rows as the posterior weighs them. The regression has the user's weights.
+    The pilots are on the rows as the posterior weighs them. The regression has the user's weights, and folds
+    that are alike in `strata`.
     """
     plain, eta = scanner.candidates.plain, fit_irls(null, null.smallest).eta
     weights, working = null.family.pseudo_residuals(null.response, eta, null.weights)
     working = working * weights / null.weights * (null.weights.sum() / weights.sum())
-    labels = stratified_folds(sort_key(null.response), min(_FOLDS, null.n), np.random.default_rng(seed))
+    n, step = len(strata), null.copies
+    labels, working = (
+        stratified_folds(strata, min(_FOLDS, n), np.random.default_rng(seed)),
+        working.reshape(n, -1),
+    )
     folds = labels[:, None] == np.unique(labels)
     pulls = [
-        response.whiten_adjoint(_pulls(background, each, working * response.root, folds))
+        np.array(
+            [response.whiten_adjoint(_pulls(background, each, z * response.root, folds)) for z in working.T]
+        )
         for each in sorted({0, ratio_index})
     ]
     kernel = partial(_largest_pilots, np.array(pulls))
     largest = plain.map(
         kernel, n_jobs=scanner.n_jobs, progress=scanner.progress, description="Stacking", keep_best=True
     )
-    count = int(np.clip(regimes.RIDGE_VALUES // null.n, 1, regimes.RIDGE_COLUMNS))
-    root, scores = np.sqrt(null.weights), []
+    count = int(np.clip(regimes.RIDGE_VALUES // n, 1, regimes.RIDGE_COLUMNS))
+    root, scores = np.sqrt(null.weights[::step, None]), []
     for own, pull in zip(largest.T, pulls, strict=True):
         best = best_of(own, _POOLED * count + 1, above=0.0)
         if not len(places := np.sort(best[: _POOLED * count])):
             continue
         standardise(columns := np.array(plain.take(places).T, order="C"))
-        sds = _prior_sds(np.abs(columns @ pull).T, count, float(own[best[_POOLED * count :]].sum()))
-        fixed, mapped = (each * root[:, None] for each in (null.matrix[:], null.row_map.apply(columns.T)))
+        sds = _prior_sds(
+            np.linalg.norm(columns @ pull, axis=0).T, count, float(own[best[_POOLED * count :]].sum())
+        )
+        fixed, mapped = (each * root for each in (null.matrix[::step, ::step], null.row_map.apply(columns.T)))
         slopes, on_fixed, held_out = _cross_validated(mapped, fixed, working * root, sds, folds)
-        used = slopes != 0
-        held_out = within_reach(held_out / root, working)
-        scores.append(RidgeScore(places[used], slopes[used], slopes @ columns, on_fixed, held_out))
+        used, fitted = slopes.any(axis=1), (columns.T @ slopes).ravel()
+        held_out = within_reach(held_out / root, working).ravel()
+        scores.append(RidgeScore(places[used], slopes[used], fitted, on_fixed.ravel(), held_out))
     return scores
 
 
@@ -112,7 +128,7 @@ def _largest_pilots(pulls: FloatArray, block: FloatArray) -> FloatArray:
     parts = []
     for tile in tiles(block):
         standardise(tile)
-        parts.append(np.abs(tile @ pulls).max(axis=2).T)
+        parts.append(np.linalg.norm(tile @ pulls, axis=1).max(axis=2).T)
     return np.concatenate(parts)
 
 
@@ -126,30 +142,32 @@ def _cross_validated(
     columns: FloatArray, fixed: FloatArray, z: FloatArray, sds: FloatArray, folds: BoolArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The slopes, the coefficients that take the `fixed` columns out of their fit, and the held-out score."""
-    held_out = np.zeros((len(z), len(_PENALTIES)))
+    held_out = np.zeros((len(z), z.shape[1] * len(_PENALTIES)))
     for is_held, own in zip(folds.T, sds[1:], strict=True):
         slopes, on_fixed = _ridge_path(columns[~is_held], fixed[~is_held], z[~is_held], own)
         held_out[is_held] = columns[is_held] @ slopes + fixed[is_held] @ on_fixed
     # The mean step, each weighted by its held-out likelihood, is steadier than the best one.
-    errors = np.sum((z[:, None] - held_out) ** 2, axis=0)
-    step = round(float(softmax(-len(z) / 2 * np.log(errors + 1e-300)) @ np.arange(len(_PENALTIES))))
+    errors = np.sum((z[:, :, None] - held_out.reshape(*z.shape, -1)) ** 2, axis=(0, 1))
+    step = round(float(softmax(-z.size / 2 * np.log(errors + 1e-300)) @ np.arange(len(_PENALTIES))))
     slopes, on_fixed = _ridge_path(columns, fixed, z, sds[0])
-    return slopes[:, step], on_fixed[:, step], held_out[:, step]
+    chosen = slice(step, None, len(_PENALTIES))
+    return slopes[:, chosen], on_fixed[:, chosen], held_out[:, chosen]
 
 
 def _ridge_path(
     columns: FloatArray, fixed: FloatArray, z: FloatArray, sds: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """The slopes and the coefficients of the `fixed` columns, a column for each penalty."""
-    slopes, used = np.zeros((len(sds), len(_PENALTIES))), np.flatnonzero(sds)
+    """The slopes and the coefficients of the `fixed` columns, a column for each response and penalty."""
+    slopes, used = np.zeros((len(sds), z.shape[1] * len(_PENALTIES))), np.flatnonzero(sds)
     scaled = columns[:, used] * (sds := sds[used] / (sds.max() or 1.0))
     size, spill = float(np.sum(scaled**2)), np.linalg.pinv(fixed, 1e-9) @ scaled
     scaled -= fixed @ spill
     is_wide = len(used) >= len(z)
     values, vectors = np.linalg.eigh(scaled @ scaled.T if is_wide else scaled.T @ scaled)
     values, vectors = values[kept := values > 1e-13 * size], vectors[:, kept]
-    rotated = (z if is_wide else z @ scaled) @ vectors
-    solved = vectors @ (rotated[:, None] / (values[:, None] + _PENALTIES * values.sum() / len(z)))
+    rotated = vectors.T @ (z if is_wide else scaled.T @ z)
+    shrunk = rotated[:, :, None] / (values[:, None, None] + _PENALTIES * values.sum() / len(z))
+    solved = vectors @ shrunk.reshape(len(values), slopes.shape[1])
     solved = scaled.T @ solved if is_wide else solved
     slopes[used] = solved * sds[:, None]
     return slopes, -spill @ solved

@@ -168,3 +168,10 @@ def same_labels(first: pd.Index, second: pd.Index) -> bool:
         and first.dtype != second.dtype
         and first.astype(object).equals(second.astype(object))
     )
+
+
+def label_index(labels: Iterable[Any], name: Any = None) -> pd.Index:
+    """An index in which tuples stay tuples, and 1 does not become 1.0 beside 2.5."""
+    labels = list(labels)
+    alike = len(set(map(type, labels))) == 1
+    return pd.Index(labels, dtype=None if alike else object, name=name, tupleize_cols=False)

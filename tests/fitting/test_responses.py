@@ -99,9 +99,9 @@ def test_several_classes_are_screened_for_any_difference(data, method):
     assert by_number.selected == screened.selected
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binomial", "multinomial"])
-def test_fit_shows_the_way_round_several_classes(data, family):
-    with pytest.raises(plam.PlamError, match=r"against the rest.*I\(y == 'a'\)"):
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_another_family_names_the_two_for_several_labels(data, family):
+    with pytest.raises(plam.PlamError, match=r'family="multinomial", or family="ordinal"'):
         plam.fit("y ~ s(.)", data.assign(y=list("abc") * 100), family=family)
 
 

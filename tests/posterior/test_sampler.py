@@ -16,7 +16,8 @@ from plam.posterior import priors
 from plam.posterior.background import Background
 from plam.posterior.chain import SETTLED_ERROR, run_chains
 from plam.posterior.kinship import learn_background
-from plam.posterior.latent import Response, _truncated_normal
+from plam.posterior.latent import Response
+from plam.posterior.latent_draws import _truncated_normal
 from plam.posterior.readings import Readings
 from plam.posterior.sampler import Draw, LatentModel, Sampler
 from plam.posterior.scaling import CLIP, Standardised
@@ -41,6 +42,41 @@ def sampler_for(y, X, terms, family="gaussian", weights=None, **changes):
     shortlist = priors.TermPriors.of(expanded, response, np.empty(0, int), True)
     start = np.clip(response.start, response.lower, response.upper)
     return Sampler(model, shortlist, Draw({}, 0, response.variance, start), rng)
+
+
+def test_three_classes_give_a_column_the_probability_that_integration_does(monkeypatch):
+    counts, x = np.array([[10, 6, 4], [4, 7, 9]]), np.repeat([-1.0, 1.0], 20)
+    y = np.concatenate([np.repeat([0, 1, 2], each) for each in counts])
+    design = build_design(
+        y,
+        x[:, None],
+        k=5,
+        family=FAMILIES["multinomial"],
+        weights=None,
+        offset=None,
+        missing="raise",
+        environment={},
+    )
+    terms = expand_terms(design.candidates, np.arange(1))
+    response = Response.of(Problem.of(design, terms, design.family), np.zeros(80))
+    use_sizes(monkeypatch, [0.5])
+    model = LatentModel(response, Background.absent(response), np.log([0.5]))
+    shortlist = priors.TermPriors.of(terms, response, np.empty(0, int), True)
+    sampler = Sampler(
+        model, shortlist, Draw({}, 0, response.variance, response.start), np.random.default_rng(0)
+    )
+
+    # In units of the noise, each class has a standard normal utility, whose means lie in a plane.
+    grid = np.array(list(itertools.product(np.linspace(-2, 2, 31), repeat=2)))
+    means = grid @ np.array([[1, -1, 0] / np.sqrt(2), [1, 1, -2] / np.sqrt(6)])
+    nodes, masses = np.polynomial.hermite_e.hermegauss(30)
+    beats = stats.norm.cdf(means[:, :, None, None] - means[:, None, :, None] + nodes)
+    chances = beats.prod(axis=2) / stats.norm.cdf(nodes) @ masses / masses.sum()
+    left, right = np.exp(counts @ np.log(chances).T)
+    prior = stats.norm.pdf(grid[:, None] - grid, scale=2 * 0.5).prod(axis=2) * (4 / 30) ** 2
+    odds = 0.5 * (left @ prior @ right) / (left @ right)
+    assert 0.3 < odds / (1 + odds) < 0.7
+    assert np.mean(sampler.run(4000).sizes > 0) == pytest.approx(odds / (1 + odds), abs=0.03)
 
 
 def use_sizes(monkeypatch, sds):

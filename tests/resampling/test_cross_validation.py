@@ -179,13 +179,13 @@ def test_a_training_part_with_one_class_is_refused(frame):
 
 
 def test_folds_that_fail_to_converge_are_named_with_one_warning(frame, monkeypatch):
-    results, select_model = plam.fit("y ~ s(a)", frame), plam.fitting.model.select_model
+    results, select_model = plam.fit("y ~ s(a)", frame), plam.fitting.preparation.select_model
 
     def fail_on_few_rows(*args):
         found = select_model(*args)
         return replace(found, estimate=replace(found.estimate, converged=found.problem.n > 30))
 
-    monkeypatch.setattr(plam.fitting.model, "select_model", fail_on_few_rows)
+    monkeypatch.setattr(plam.fitting.preparation, "select_model", fail_on_few_rows)
     with pytest.warns(plam.PlamWarning, match="2 of 3 folds") as caught:
         validation = results.cross_validate(["big"] * 18 + ["small"] * 4 + ["large"] * 18, n_jobs=1)
     assert len(caught) == 1 and validation.unconverged == ("big", "large")

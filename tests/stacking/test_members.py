@@ -42,7 +42,7 @@ def test_a_draws_held_out_moments_are_those_of_its_normal_model_given_the_other_
     covariance = (
         np.linalg.inv(precision) + columns.T / model.precisions(draw.variance)[draw.sd_indices] @ columns
     )
-    means, variances = leave_one_out._given_the_others(model, shortlist, draw)
+    (means,), (variances,) = leave_one_out._given_the_others(model, shortlist, draw)
     for i in range(40):
         rest = np.arange(40) != i
         slopes = np.linalg.solve(covariance[np.ix_(rest, rest)], covariance[rest, i])
@@ -57,7 +57,7 @@ def test_the_ridge_path_solves_its_normal_equations(p):
     rng, n = np.random.default_rng(1), 100
     X, y, fixed, sds = rng.normal(size=(n, p)), rng.normal(size=n), rng.normal(size=(n, 2)), rng.random(p)
     rest = X - fixed @ np.linalg.lstsq(fixed, X, rcond=None)[0]
-    slopes, on_fixed = ridge._ridge_path(X, fixed, y, sds)
+    slopes, on_fixed = ridge._ridge_path(X, fixed, y[:, None], sds)
     for step in (5, 20):
         penalty = ridge._PENALTIES[step] * np.sum((rest * sds) ** 2) / n
         assert_allclose(

@@ -13,6 +13,7 @@ from matplotlib.axis import Axis, XAxis
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from plam.exceptions import PlamError
@@ -23,6 +24,8 @@ from plam.runtime import regimes
 # From Okabe and Ito's palette, which stays distinct under every common colour blindness.
 COLOURS = {"linear": "#0072B2", "nonlinear": "#D55E00", "factor": "#009E73", "interaction": "#CC79A7"}
 LEVEL_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
+# Beyond that palette, some of Paul Tol's.
+_CLASS_COLOURS = (*LEVEL_COLOURS, "#882255", "#999933", "#332288", "#777777")
 SKY_BLUE = "#56B4E9"
 # For what is no finding. It shows on a light ground and on a dark one.
 MUTED = "0.55"
@@ -76,6 +79,30 @@ def ink() -> Any:
 def colour(kind: str) -> str:
     """The colour of a kind of term. The palette's blue is too dim on a dark ground."""
     return SKY_BLUE if kind == "linear" and sum(to_rgb(ink())) > 1.5 else COLOURS[kind]
+
+
+def class_colours(record: Record) -> list[Any]:
+    """Distinct ones for classes without an order, and a gradient for those with one or for very many."""
+    assert record.classes is not None
+    count = len(record.classes.labels)
+    if record.shape and count <= len(_CLASS_COLOURS):
+        return list(_CLASS_COLOURS[:count])
+    return list(plt.get_cmap("turbo" if record.shape else "viridis")(np.linspace(0.05, 0.9, count)))
+
+
+def class_legend(owner: Figure | Axes, record: Record, place: Any) -> None:
+    """The classes' colours and names, in as many columns as fit."""
+    assert record.classes is not None
+    names = [shorten(label, 18) for label in record.classes.labels]
+    inches = owner.bbox.width / owner.figure.dpi * 10 / font_points("medium")
+    columns = int(np.clip(inches / (0.6 + 0.07 * max(map(len, names))), 1, len(names)))
+    handles = [Line2D([], [], color=colour, linewidth=2) for colour in class_colours(record)]
+    # The names are set afterwards, since matplotlib leaves out any that starts with an underscore.
+    legend = owner.legend(
+        handles, ["-"] * len(names), loc=place, ncols=columns, frameon=False, fontsize="small"
+    )
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, **LITERAL)
 
 
 def effect_name(record: Record) -> str:

@@ -57,7 +57,10 @@ def plot_effects(record: Record, along: Any) -> Figure:
     members = np.array([j for j in itertools.chain(*likely) if j < len(table)], np.intp)
     _draw_points(top, layout, table["probability"].to_numpy(), members, len(table) <= _CELLS[0])
     _draw_sets(top, layout.x, signals)
-    _draw_slopes(bottom, layout, table, members)
+    if record.shape:
+        _draw_class_slopes(bottom, layout, table, record)
+    else:
+        _draw_slopes(bottom, layout, table, members)
     top.axhline(LIKELY, color=canvas.ink(), linestyle="--", linewidth=0.7, alpha=0.5)
     top.set(ylim=(-0.03, 1.14), yticks=np.linspace(0, 1, 6), ylabel="Probability of an effect")
     bottom.set_ylabel(f"{canvas.effect_name(record)}\nfor one sd", **canvas.LITERAL)
@@ -123,6 +126,15 @@ def _draw_slopes(ax: Axes, layout: _Layout, table: pd.DataFrame, members: IntArr
     barred = np.flatnonzero(is_few | (table["probability"] >= LIKELY))
     colours = np.where(np.isin(barred, members), _SIGNAL, canvas.COLOURS["linear"]).tolist()
     ax.vlines(layout.x[barred], (slope - half)[barred], (slope + half)[barred], colours, linewidth=0.9)
+
+
+def _draw_class_slopes(ax: Axes, layout: _Layout, table: pd.DataFrame, record: Record) -> None:
+    ax.axhline(0, color=canvas.ink(), linewidth=0.5, alpha=0.5, zorder=1)
+    size, is_many = 4.0 if len(table) <= _MOST_NAMED else 3.0, table["slope"].size > regimes.VECTOR_POINTS
+    for slope, colour in zip(table["slope"].to_numpy().T, canvas.class_colours(record), strict=True):
+        shown = _visible(layout.x, slope)
+        ax.plot(layout.x[shown], slope[shown], "o", color=colour, ms=size, mew=0, rasterized=is_many)
+    canvas.class_legend(ax.figure.canvas.figure, record, "outside lower center")
 
 
 def _draw_sets(ax: Axes, x: FloatArray, signals: list[Signal]) -> None:

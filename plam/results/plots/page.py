@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,48 +38,66 @@ _PROXY_NOTE = "They are here only to predict. Other columns would do as well, so
 def plot_components(
     results: FitAttributes, terms: Any, residuals: bool, alpha: float, sharey: bool, page: int, ax: Any
 ) -> Figure:
-    record, chosen, is_free = results._record, _choose(results, terms), terms is None and ax is None
+    record, chosen, is_free = results._record, choose(results, terms), terms is None and ax is None
     in_forest = [f for f in chosen if is_free and not f._term.is_proxy and forest.is_discrete(f)]
     in_forest = in_forest if len(in_forest) >= _FEWEST_IN_FOREST else []
-    apart = [f for f in chosen if is_free and f._term.is_proxy]
-    chosen.sort(key=lambda f: (f in apart, f in in_forest))
+    in_bars = [f for f in chosen if is_free and f._term.is_proxy and forest.is_straight(f)]
+    working = Residuals.of(record) if residuals and chosen else None
+    panels = [Panel.of(f, results.components, alpha, working) for f in chosen if f not in in_forest + in_bars]
+    intervals, scale = [(f, forest.interval(f, alpha)) for f in in_forest], partial(Scale.of, sharey=sharey)
+    return draw_page(
+        results, panels, intervals, in_bars, scale, canvas.effect_name(record), is_free, page, ax
+    )
+
+
+def draw_page(
+    results: FitAttributes,
+    panels: list[Panel],
+    intervals: list[tuple[Component, forest.Interval]],
+    bars: list[Component],
+    scale: Callable[[list[Panel]], Scale],
+    name: str,
+    is_free: bool,
+    page: int,
+    ax: Any,
+) -> Figure:
+    """One page of these. If the layout `is_free`, the proxies stand apart."""
+    by_term = {panel.component: panel for panel in panels}
+    apart = [f for f in (*by_term, *bars) if is_free and f._term.is_proxy]
+    apart.sort(key=lambda f: (*_place(f), results.selected.index(f.label)))
+    chosen = [*(f for f in by_term if f not in apart), *(f for f, _ in intervals), *apart]
     shown, pages = _page([0.5 if f in apart else 1.0 for f in chosen], page)
     if not chosen:
         blank = canvas.new_figure(4, 1.5).subplots() if ax is None else canvas.given_axes(ax, 1)[0]
         return canvas.say(blank, "No term was selected." if not results.selected else "No term to draw.")
-    working = Residuals.of(record) if residuals else None
-    in_bars = [f for f in apart if forest.is_straight(f)]
-    panels = {
-        f: Panel.of(f, results.components, alpha, working) for f in chosen if f not in in_forest + in_bars
-    }
-    name, here = canvas.effect_name(record), chosen[shown]
     # The proxies have a scale of their own, so that they cannot flatten a finding.
-    groups = [{f: panel for f, panel in panels.items() if (f in apart) == side} for side in (False, True)]
+    groups = [{f: panel for f, panel in by_term.items() if (f in apart) == side} for side in (False, True)]
+    here, scales = chosen[shown], [scale(list(group.values())) for group in groups]
     full, small = ([group[f] for f in here if f in group] for group in groups)
-    scales = [Scale.of(list(group.values()), sharey) for group in groups]
     if ax is not None:
         axes = canvas.given_axes(ax, len(full))
         _draw(axes, full, scales[0])
         if not full[0].is_surface:
             axes[0].set_ylabel(name, **canvas.LITERAL)
         return canvas.finished(axes[0])
-    rows, bars = ([f for f in here if f in among] for among in (in_forest, in_bars))
-    intervals = [forest.interval(f, alpha) for f in rows]
-    figure = _compose(full, intervals, bars, small, scales, name)
+    rows = [interval for f, interval in intervals if f in here]
+    figure = _compose(full, rows, [f for f in here if f in bars], small, scales, name)
     if pages > 1:
         title = f"Terms {shown.start + 1} to {shown.stop} of {len(chosen)} (page={page} of {pages})"
         figure.suptitle(title, fontsize="medium")
     return canvas.finished(figure.axes[0])
 
 
-def _choose(results: FitAttributes, terms: Any) -> list[Component]:
-    components = results.components
+def _place(f: Component) -> tuple[bool, ...]:
+    """Factors go after the curves, since the rows that hold their level names are taller."""
+    return f._term.is_proxy, f.kind == "factor", f.kind == "interaction"
+
+
+def choose(results: FitAttributes, terms: Any) -> list[Component]:
+    """The components that `terms` names, or all."""
+    components = results._components
     if terms is None:
-        # Factors go after the curves, since the rows that hold their level names are taller.
-        return sorted(
-            components.values(),
-            key=lambda f: (f._term.is_proxy, f.kind == "factor", f.kind == "interaction"),
-        )
+        return sorted(components.values(), key=_place)
     single = not pd.api.types.is_list_like(terms) or (isinstance(terms, tuple) and terms in components)
     try:
         return [components[label] for label in ([terms] if single else terms)]
@@ -132,7 +151,7 @@ def _compose(
         if bars:
             forest.draw_bars(upper, bars, name, width)
         if small:
-            lesser.draw(lower, scales[1], "Effect")
+            lesser.draw(lower, scales[1], name.split()[0])
     return figure
 
 

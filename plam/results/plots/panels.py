@@ -22,6 +22,8 @@ from plam.terms import CyclicBasis
 
 _STEPS = 200
 _RUG_MARKS = 500
+# The share of a panel's height that the classes' rugs take together.
+_RUG_HEIGHT = 0.09
 _LEVEL_LETTERS = 18
 # The scale has room for this share of a factor's rows, so that one extreme level cannot flatten the rest.
 _LEVELS_SHOWN = 0.99
@@ -32,12 +34,25 @@ _TAIL = 0.02
 
 @dataclass(frozen=True)
 class Panel:
-    """`frame` has the effect and its band: on a grid, or for a pair at its rows."""
+    """`frame` has the effect and its band: on a grid, or for a pair at its rows.
+
+    Attributes
+    ----------
+    curves
+        The number of classes, if the frame has each one's curve below the last.
+    has_marks
+        Whether each class's rows are marked under those curves.
+    remark
+        Goes before the note above the panel.
+    """
 
     component: Component
     frame: pd.DataFrame
     partial: Partial | None = None
     joint: JointEffect | None = None
+    curves: int = 0
+    has_marks: bool = True
+    remark: str = ""
 
     @classmethod
     def of(
@@ -50,7 +65,7 @@ class Panel:
             effect, half = joint.at(f._x[:: len(f._x) // 2000 + 1])
             frame = pd.DataFrame({"effect": effect, "lower": effect - half, "upper": effect + half})
         else:
-            frame = pd.DataFrame({"grid": (grid := _grid(f)), **f._band(grid, alpha)})
+            frame = pd.DataFrame({"grid": (grid := grid_along(f)), **f._band(grid, alpha)})
         if f._term.is_proxy:
             return cls(f, frame.assign(lower=frame["effect"], upper=frame["effect"]), None, joint)
         return cls(f, frame, None if joint or residuals is None else residuals.around(f, grid), joint)
@@ -80,7 +95,7 @@ class Panel:
     def effects(self) -> FloatArray:
         """Those that the scale must hold."""
         effects = self.frame["effect"].to_numpy()
-        if self.component.kind != "factor":
+        if self.component.kind != "factor" or self.curves:
             return effects
         tail = (1 - _LEVELS_SHOWN) / 2
         return np.quantile(effects[self.component._x.astype(np.intp)], [tail, 1 - tail], method="nearest")
@@ -95,7 +110,7 @@ class Panel:
         return len(names) * (max(map(len, names), default=0) + 1) > 12 * inches
 
 
-def _grid(f: Component) -> FloatArray:
+def grid_along(f: Component) -> FloatArray:
     """Without a long, thin tail, which would squeeze all other rows into a corner and set the scale."""
     grid = grid_of(f._basis, _STEPS)
     if f._term.levels is not None or isinstance(f._basis, CyclicBasis):
@@ -119,6 +134,8 @@ def draw_panel(ax: Axes, panel: Panel, limits: tuple[float, float], remark: str 
     if panel.joint is not None:
         (draw_surface if panel.is_surface else draw_levels)(ax, panel.joint)
         note = panel.joint.title
+    elif panel.curves:
+        note = _draw_classes(ax, panel)
     else:
         note = (_draw_curve if panel.levels is None else _draw_factor)(ax, panel, limits)
     if not panel.is_surface:
@@ -136,7 +153,10 @@ def draw_panel(ax: Axes, panel: Panel, limits: tuple[float, float], remark: str 
     letters = int(_width_in_points(ax) / (0.55 * canvas.font_points("medium"))) - 2 * len(power)
     ax.set_xlabel(shorten(_axis_label(panel), max(letters, 10)), **canvas.LITERAL)
     note = "only a proxy" if panel.is_proxy else note
-    ax.set_title(remark + note, loc="right", fontsize="small", color=panel.colour, pad=3)
+    colour = canvas.ink() if panel.curves and not panel.is_proxy else panel.colour
+    ax.set_title(
+        panel.remark + remark + note, loc="right", fontsize="small", color=colour, pad=3, **canvas.LITERAL
+    )
 
 
 def _axis_label(panel: Panel) -> Any:
@@ -184,14 +204,43 @@ def _draw_curve(ax: Axes, panel: Panel, limits: tuple[float, float]) -> str:
     return f"{'cyclic' if isinstance(term.basis, CyclicBasis) else 'nonlinear'}, edf {term.edf:.1f}"
 
 
-def _note_tails(ax: Axes, below: FloatArray, above: FloatArray) -> None:
+def _draw_classes(ax: Axes, panel: Panel) -> str:
+    """A curve for each class, over a rug for each; or at each of a factor's levels a point for each."""
+    record, x = panel.component._term.record, panel.component._x
+    assert record.classes is not None
+    table, own = (
+        panel.frame[["grid", "effect", "lower", "upper"]].to_numpy(),
+        record.classes.of_rows(record.response),
+    )
+    step = _RUG_HEIGHT / panel.curves
+    for k, (part, colour) in enumerate(
+        zip(np.split(table, panel.curves), canvas.class_colours(record), strict=True)
+    ):
+        grid, effect, lower, upper = part.T
+        if panel.levels is not None:
+            grid = grid + 0.6 * ((k + 0.5) / panel.curves - 0.5)
+            ax.vlines(grid, lower, upper, color=colour, linewidth=1)
+            ax.plot(grid, effect, "o", color=colour, markersize=3.5)
+            continue
+        ax.fill_between(grid, lower, upper, color=colour, alpha=0.15, linewidth=0, zorder=3)
+        ax.plot(grid, effect, color=colour, zorder=4)
+        if panel.has_marks:
+            marks = np.unique(np.quantile(x[own == k], np.linspace(0, 1, _RUG_MARKS), method="nearest"))
+            marks, bottom = marks[(grid[0] <= marks) & (marks <= grid[-1])], _RUG_HEIGHT - (k + 1) * step
+            ax.vlines(marks, bottom, bottom + step, colour, linewidth=0.6, transform=ax.get_xaxis_transform())
+    if panel.levels is None:
+        _note_tails(ax, x[x < table[0, 0]], x[x > table[-1, 0]], _RUG_HEIGHT)
+    return panel.component.kind
+
+
+def _note_tails(ax: Axes, below: FloatArray, above: FloatArray, height: float = 0.04) -> None:
     """Say how many rows lie beyond the axis, and how far."""
     ends = [f"{float(f'{end(each):.4g}'):.8g}" for end, each in ((min, below), (max, above)) if len(each)]
     if ends:
         note = f"{count(len(below) + len(above), 'more row')}, out to {' and '.join(ends)}"
         place, side = (0.98, "right") if len(above) else (0.02, "left")
         ax.text(
-            place, 0.04, note, ha=side, va="bottom", transform=ax.transAxes, fontsize="x-small", alpha=0.7
+            place, height, note, ha=side, va="bottom", transform=ax.transAxes, fontsize="x-small", alpha=0.7
         )
 
 

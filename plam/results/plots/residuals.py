@@ -39,9 +39,15 @@ class Residuals(NamedTuple):
         family = record.family
         if (
             record.survival is None
+            and record.classes is None
             and np.isin(record.response, list(family.support.bounds())).mean() <= _AT_BOUNDS
         ):
             return cls(record.residuals().partial)
+        if record.classes is not None:  # the observed information would weigh a row by its outcome
+            weights, values = family.pseudo_residuals(
+                record.response, record.model.estimate.eta, record.weights
+            )
+            return cls(values, weights / record.weights.mean())
         local = family.quadratic(record.response, record.model.estimate.eta, record.weights)
         return cls(local.residual, local.weights / record.weights.mean())
 

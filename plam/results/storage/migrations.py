@@ -39,6 +39,7 @@ def migrated(document: dict[str, Any]) -> dict[str, Any]:
             "posterior": {"held_out": None, "spreads": None},
         }
         document = document | {key: document[key] | new for key, new in additions.items() if document[key]}
+    document = {"classes": None} | document
     optional = {"estimate": {"df": None}, "grouping": {"intercepts": None}}
     return document | {key: absent | document[key] for key, absent in optional.items() if document.get(key)}
 

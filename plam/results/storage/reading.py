@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,12 +13,13 @@ import pandas as pd
 from plam._typing import FloatArray, IntArray, ResponseArray
 from plam.design import Encoded, Encoder
 from plam.design.numbering import is_pair
+from plam.design.response import ClassLabels
 from plam.design.serialisation import from_record
 from plam.design.survival import Survival
 from plam.design.wide_encoder import WideEncoder
 from plam.families import FAMILIES
 from plam.families.outcomes import ORIGIN, from_sort_key
-from plam.families.supports import EventTimes, MatchedClasses
+from plam.families.supports import Classes, EventTimes, MatchedClasses
 from plam.fitting.model import Model
 from plam.formula.expressions import Expression, Source
 from plam.inference.estimate import Estimate
@@ -29,7 +31,7 @@ from plam.posterior.scaling import scaling_of
 from plam.posterior.signals import Inclusion, Signal
 from plam.posterior.summaries import Posterior
 from plam.resampling import CrossValidation
-from plam.resampling.cross_validation import ranking_scores
+from plam.resampling.cross_validation import ranking_scores, score_classes
 from plam.results.record import GroupLabels, Record, Study
 from plam.results.storage.bases import read_basis
 from plam.results.storage.fields import Fields
@@ -41,13 +43,14 @@ from plam.terms import NO_BASIS, Basis, FactorBasis, Term
 
 
 class _Shape(NamedTuple):
-    """What the parts must agree on: the rows, the candidates, and the ordinary columns and variables."""
+    """What the parts must agree on: the rows, the candidates, the ordinary columns and variables, and η."""
 
     n: int
     labels: pd.Index
     q: int
     ordinary: int
     forced: IntArray
+    eta: tuple[int, ...]
 
     def terms(self, fields: Fields, key: str) -> IntArray:
         return fields.terms(key, len(self.labels), self.ordinary)
@@ -69,12 +72,16 @@ def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidatio
     n, q = len(response), 1 + sum(len(term.names) for term in encoder.ordinary.terms)
     rows.require("index", len(index) == n)
     ordinary = tuple(variable.expression.label for variable in encoder.ordinary.variables)
-    shape = _Shape(n, labels, q, len(ordinary), candidates.terms("forced", len(labels), len(ordinary)))
+    support = FAMILIES[top.part("options").choice("family", FAMILIES)].support
+    top.require("classes", top.has("classes") == isinstance(support, Classes))
+    classes = _classes(top.part("classes"), response) if top.has("classes") else None
+    forced = candidates.terms("forced", len(labels), len(ordinary))
+    shape = _Shape(n, labels, q, len(ordinary), forced, support.predictor_shape(response))
     model, wide_encoder, spreads = _model(top, shape), None, None
     top.require("posterior", top.has("posterior") == (model.options.tuning.criterion == "posterior"))
     if top.has("posterior"):
         posterior, wide_encoder = _posterior(part := top.part("posterior"), shape)
-        held_out = part.reals("held_out", 2, n, finite=False) if part.has("held_out") else None
+        held_out = part.reals("held_out", 2, n, *shape.eta, finite=False) if part.has("held_out") else None
         spreads = part.reals("spreads", len(posterior.average.tails)) if part.has("spreads") else None
         model = replace(model, posterior=posterior, held_out=held_out)
     counts = _level_counts(top, encoder, [model.terms[term] for term in model.active])
@@ -108,12 +115,21 @@ def from_document(document: dict[str, Any]) -> tuple[Record, list[CrossValidatio
         _survival(top.part("survival"), response) if top.has("survival") else None,
         spreads,
         _group_labels(top.part("grouping"), n) if top.has("grouping") else None,
+        classes,
     )
     top.require("survival", top.has("survival") == isinstance(record.family.support, EventTimes))
     is_matched = record.survival is not None and record.survival.is_matched
     top.require("survival", is_matched == isinstance(record.family.support, MatchedClasses))
     top.require("averaged_loocv", top.has("averaged_loocv") == (top.has("loocv") and top.has("posterior")))
     return record, [_loocv(top.part(key), record) for key in ("loocv", "averaged_loocv") if top.has(key)]
+
+
+def _classes(fields: Fields, response: FloatArray) -> ClassLabels:
+    labels = from_plain(fields.value("labels", dict))
+    fields.require("labels", type(labels) is tuple and 2 <= len(set(labels)) == len(labels))
+    fields.require("places", len(places := fields.positions("places", len(labels))) == len(labels))
+    fields.require("places", np.array_equal(np.unique(response), np.arange(len(labels))))
+    return ClassLabels(labels, places)
 
 
 def _levels(fields: Fields, p: int) -> tuple[tuple[Any, ...], ...]:
@@ -144,7 +160,7 @@ def _level_counts(fields: Fields, encoder: Encoder, terms: Sequence[Term]) -> li
 
 
 def _model(top: Fields, shape: _Shape) -> Model:
-    terms, estimate, (n, labels, q, _, forced) = top.part("terms"), top.part("estimate"), shape
+    terms, estimate, (_, labels, q, _, forced, _) = top.part("terms"), top.part("estimate"), shape
     positions = shape.terms(terms, "positions")
     d, p = len(positions), len(labels)
     terms.require("positions", top.has("screening") or d >= p)
@@ -164,7 +180,7 @@ def _model(top: Fields, shape: _Shape) -> Model:
             map(Term, positions.tolist(), bases, np.isin(positions, forced).tolist(), copy_of.tolist())
         ),
         fixed_transform=estimate.reals("fixed_transform", q, q),
-        estimate=_estimate(estimate, sizes, n, q, _path(top.part("path"), d) if top.has("path") else None),
+        estimate=_estimate(estimate, sizes, shape, _path(top.part("path"), d) if top.has("path") else None),
         bias=terms.reals("bias", d),
         lack_of_fit_pvalues=terms.reals("stiffness", d, finite=False),
         gap_variances=terms.reals("gap_variances", d),
@@ -249,19 +265,20 @@ def _screening(fields: Fields, p: int, forced: IntArray) -> Screening:
     )
 
 
-def _estimate(fields: Fields, sizes: IntArray, n: int, q: int, path: Path | None) -> Estimate:
-    m = q + int(sizes.sum())
+def _estimate(fields: Fields, sizes: IntArray, shape: _Shape, path: Path | None) -> Estimate:
+    n, m = shape.n, shape.q + int(sizes.sum())
+    flat = m * math.prod(shape.eta)
     return Estimate(
         sizes=sizes,
-        coef=fields.reals("coef", m),
-        covariance=fields.reals("covariance", m, m, finite=False),
+        coef=fields.reals("coef", m, *shape.eta),
+        covariance=fields.reals("covariance", flat, flat, finite=False),
         edf=fields.reals("edf", m),
         df=fields.reals("df", m) if fields.has("df") else None,
         scale=fields.real("scale"),
         pearson=fields.real("pearson"),
-        eta=fields.reals("eta", n),
+        eta=fields.reals("eta", n, *shape.eta),
         leverage=fields.reals("leverage", n),
-        held_out_eta=fields.reals("held_out_eta", n, finite=False),
+        held_out_eta=fields.reals("held_out_eta", n, *shape.eta, finite=False),
         lambdas=_lambdas(fields),
         converged=fields.value("converged", bool),
         separated=fields.value("separated", bool),
@@ -298,8 +315,8 @@ def _posterior(fields: Fields, shape: _Shape) -> tuple[Posterior, WideEncoder]:
         ),
         signals=tuple(signals),
         average=average,
-        fitted=fields.reals("fitted", n),
-        fitted_variance=fields.reals("fitted_variance", n),
+        fitted=fields.reals("fitted", n, *shape.eta),
+        fitted_variance=fields.reals("fitted_variance", n, *shape.eta, *shape.eta),
         background_probability=fields.real("background_probability"),
         diffuse_share=fields.real("diffuse_share"),
         sweeps=fields.value("sweeps", int),
@@ -310,7 +327,7 @@ def _posterior(fields: Fields, shape: _Shape) -> tuple[Posterior, WideEncoder]:
 
 def _average(fields: Fields, shape: _Shape) -> tuple[Average, WideEncoder]:
     fixed, positions, labels = (
-        fields.reals("fixed", shape.q, None),
+        fields.reals("fixed", shape.q, *shape.eta, None),
         fields.terms("positions", len(shape.labels), shape.ordinary, repeats=True),
         shape.labels,
     )
@@ -319,18 +336,18 @@ def _average(fields: Fields, shape: _Shape) -> tuple[Average, WideEncoder]:
     terms = tuple(map(Term, positions.tolist(), bases, np.isin(positions, shape.forced).tolist()))
     encoder, scaling = Encoder.from_plain(fields.value("encoder", dict)), fields.reals("columns", None, 5)
     _level_counts(fields, encoder, terms)
-    width, draws = len(scaling), fixed.shape[1] - 1
+    width, draws = len(scaling), fixed.shape[-1] - 1
     fields.require("columns", width <= len(labels))
     fields.require("places", fields.has("places") == (encoder.layout is not None))
     average = Average(
         fixed=fixed,
         terms=terms,
-        coef=fields.reals("coef", sum(basis.size for basis in bases), 1 + draws),
-        tails=fields.reals("tails", len(encoder.candidates), 1 + draws),
+        coef=fields.reals("coef", sum(basis.size for basis in bases), *shape.eta, 1 + draws),
+        tails=fields.reals("tails", len(encoder.candidates), *shape.eta, 1 + draws),
         slopes=Slopes(
             scaling_of(scaling),
-            fields.reals("slopes", width),
-            fields.halves("deviations", width, draws),
+            fields.reals("slopes", width, *shape.eta),
+            fields.halves("deviations", width, *shape.eta, draws),
             fields.real("unit"),
         ),
         unseen=fields.real("unseen"),
@@ -347,12 +364,17 @@ def _average(fields: Fields, shape: _Shape) -> tuple[Average, WideEncoder]:
 
 
 def _loocv(fields: Fields, record: Record) -> CrossValidation:
-    predictions = fields.reals("predictions", record.study.nobs, finite=False)
+    unconverged = tuple(fields.labels("unconverged", n := record.study.nobs))
+    if (classes := record.classes) is not None:
+        fields.require("predictions", ((p := fields.reals("predictions", n, len(classes.labels))) > 0).all())
+        observed = record.response, record.weights, record.rows.index
+        return score_classes(*observed, classes, np.log(p), None, unconverged)
+    predictions = fields.reals("predictions", n, finite=False)
     return CrossValidation(
         mse=fields.real("mse"),
         relative_error=fields.real("relative_error"),
         deviance=fields.real("deviance"),
         predictions=pd.Series(predictions, record.rows.index),
-        unconverged=tuple(fields.labels("unconverged", record.study.nobs)),
+        unconverged=unconverged,
         **ranking_scores(record.family, record.response, predictions, record.weights),
     )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from plam._typing import ResponseArray
+from plam.design.response import ClassLabels
 from plam.design.serialisation import to_record
 from plam.design.survival import Survival
 from plam.families.outcomes import has_starts, sort_key
@@ -35,6 +36,7 @@ def to_document(record: Record, loocv: Sequence[CrossValidation]) -> Document:
         "formula": study.formula,
         "response_name": study.response_name,
         "event": record.event,
+        "classes": None if record.classes is None else _classes(record.classes),
         "notes": list(study.notes),
         "findings": list(record.findings),
         "options": _options(model.options),
@@ -164,6 +166,10 @@ def _survival(survival: Survival, y: ResponseArray) -> Document:
         "encoder": survival.encoder.to_plain(),
         "strata": survival.strata,
     }
+
+
+def _classes(classes: ClassLabels) -> Document:
+    return {"labels": to_plain(classes.labels), "places": classes.places}
 
 
 def _grouping(grouping: Grouping, groups: GroupLabels | None) -> Document:

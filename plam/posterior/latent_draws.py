@@ -1,0 +1,184 @@
+"""Draws of the latent response: between bounds, within a class's margins, or less a gross error."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from plam._typing import FloatArray, IntArray
+from plam.families.class_scores import corners
+from plam.posterior.latent import Response
+from plam.runtime.jit import kernel, subkernel
+
+
+class Bounds(NamedTuple):
+    """What is known of the latent response, as the kernels take it. The fields are those of `Response`.
+
+    `margins` and the classes' `corners` are empty unless there are several classes.
+    """
+
+    lower: FloatArray
+    upper: FloatArray
+    margins: FloatArray
+    corners: FloatArray
+    outlier_rate: float
+    upward_share: float
+    outliers: FloatArray
+
+    @classmethod
+    def of(cls, response: Response) -> Bounds:
+        margins, none = response.margins, np.empty((0, 0))
+        margins, ends = (none, none) if margins is None else (margins, corners(margins.shape[1]))
+        errors = response.outlier_rate, response.upward_share, response.outliers
+        return cls(response.lower, response.upper, margins, ends, *errors)
+
+
+@subkernel
+def redraw_response(
+    z: FloatArray,
+    residual: FloatArray,
+    rotated: FloatArray,
+    axes: FloatArray,
+    weights: FloatArray,
+    smooth: FloatArray,
+    smoother: FloatArray,
+    bounds: Bounds,
+    variance: float,
+    generator: np.random.Generator,
+) -> tuple[IntArray, FloatArray]:
+    """Draw each row of `z` in turn, given the others and the terms, with the background integrated out.
+
+    `residual` is `z` less the terms. `rotated` is that on the `axes`, where the precision times σ² has the
+    `weights`, and `smooth` is that times the background's `smoother`, if it has one. Both are kept up to
+    date. All have a row for each response. Returns the data's rows that changed, and by how much.
+    """
+    lower, upper, upward_share, outliers = bounds.lower, bounds.upper, bounds.upward_share, bounds.outliers
+    rows, changes, count = np.empty(len(lower), np.intp), np.empty(z.shape), 0
+    odds, values, scores = np.empty(len(outliers)), np.empty(len(z)), np.empty(len(bounds.corners))
+    # Gross errors are proposed as if both signs were as likely as the likelier one, and then thinned.
+    likelier, rate = max(upward_share, 1 - upward_share), bounds.outlier_rate
+    rate = 2 * likelier * rate / (2 * likelier * rate + 1 - rate)
+    for i in range(len(lower)):
+        if rate == 0 and lower[i] == upper[i]:
+            continue
+        precision = 1.0
+        for r in range(len(z)):
+            pull, precision = residual[r, i], 1.0
+            if smooth.size:
+                pull, precision = pull - smooth[r, i], precision - smoother[i, i]
+            for k in range(len(weights)):
+                absorbed = axes[i, k] * (1 - weights[k])
+                pull, precision = pull - absorbed * rotated[r, k], precision - absorbed * axes[i, k]
+            values[r] = z[r, i] - pull / precision
+        if precision < 1e-9:  # the row has a coefficient to itself
+            continue
+        mean, spread = values[0], variance / precision
+        if len(scores):
+            _within_margins(z[:, i], values, spread, bounds.margins[i], bounds.corners, scores, generator)
+        elif lower[i] < upper[i]:
+            sd = math.sqrt(spread)
+            values[0] += sd * _truncated_normal((lower[i] - mean) / sd, (upper[i] - mean) / sd, generator)
+        else:
+            error = lower[i] - mean
+            while True:
+                clean = _clean_part(error, spread, rate, outliers, odds, generator)
+                share = upward_share if clean < error else 1 - upward_share
+                if clean == error or generator.random() * likelier < share:
+                    break
+            values[0] = lower[i] if clean == error else mean + clean
+            if values[0] == z[0, i]:
+                continue
+        for r in range(len(z)):
+            changes[r, count] = change = values[r] - z[r, i]
+            z[r, i] = values[r]
+            for k in range(len(weights)):
+                rotated[r, k] += change * axes[i, k]
+            for k in range(smooth.shape[1]):
+                smooth[r, k] += change * smoother[i, k]
+        rows[count], count = i, count + 1
+    return rows[:count], changes
+
+
+@subkernel
+def _within_margins(
+    z: FloatArray,
+    mean: FloatArray,
+    variance: float,
+    margins: FloatArray,
+    corners: FloatArray,
+    scores: FloatArray,
+    generator: np.random.Generator,
+) -> None:
+    """Overwrite `mean` with a Gibbs step from `z`, under which the row's own class stays ahead.
+
+    With one more normal variable added to them all, the classes' scores are independent. Each is then drawn
+    given the others, the row's own first (McCulloch and Rossi 1994).
+    """
+    count, sd, own = len(scores), math.sqrt(variance / 2), 0
+    common, least = sd / math.sqrt(count) * generator.standard_normal(), -np.inf
+    for k in range(count):
+        scores[k] = common
+        for r in range(len(z)):
+            scores[k] += corners[k, r] * z[r]
+        own, least = k if margins[k] == -np.inf else own, max(least, scores[k] + margins[k])
+    for step in range(count):
+        k, centre = (own + step) % count, 0.0
+        for r in range(len(z)):
+            centre += corners[k, r] * mean[r]
+        lower, upper = (-np.inf, scores[own] - margins[k]) if step else (least, np.inf)
+        scores[k] = centre + sd * _truncated_normal((lower - centre) / sd, (upper - centre) / sd, generator)
+    for r in range(len(z)):
+        mean[r] = 0.0
+        for k in range(count):
+            mean[r] += 2 * corners[k, r] * scores[k]
+
+
+@subkernel
+def _clean_part(
+    error: float,
+    spread: float,
+    rate: float,
+    outliers: FloatArray,
+    odds: FloatArray,
+    generator: np.random.Generator,
+) -> float:
+    """A draw of what is left of an `error` without any gross one. That has the variance `spread`."""
+    half_square, chance = error * error / (2 * spread), generator.random()
+    # An outlier's odds are at most the prior odds times e to the half square, which spares most rows the sum.
+    if rate == 0 or (half_square < 30 and chance * (1 - rate) > rate * math.exp(half_square)):
+        return error
+    total = 0.0
+    for m in range(len(outliers)):
+        kept = spread / (spread + outliers[m])
+        total += rate / len(outliers) * math.sqrt(kept) * math.exp(-half_square * kept)
+        odds[m] = total
+    threshold = chance * (total + (1 - rate) * math.exp(-half_square))
+    for m in range(len(outliers)):
+        if threshold < odds[m] or (m == len(outliers) - 1 and half_square > 30):
+            kept = spread / (spread + outliers[m])
+            return kept * error + math.sqrt(kept * outliers[m]) * generator.standard_normal()
+    return error
+
+
+@kernel
+def _truncated_normal(lower: float, upper: float, generator: np.random.Generator) -> float:
+    """A standard normal draw between two bounds, by the rejection samplers of Robert (1995)."""
+    sign = 1.0
+    if lower + upper < 0:
+        sign, lower, upper = -1.0, -upper, -lower
+    nearest = max(lower, 0.0)
+    rate = (nearest + math.sqrt(nearest * nearest + 4)) / 2
+    for _ in range(1000):
+        if (upper - lower) * rate < 1.5:
+            value = lower + (upper - lower) * generator.random()
+            log_chance = (nearest - value) * (nearest + value) / 2
+        elif lower < 0.3:
+            value, log_chance = generator.standard_normal(), 0.0
+        else:
+            value = lower - math.log(1 - generator.random()) / rate
+            log_chance = -((value - rate) ** 2) / 2
+        if lower <= value <= upper and (log_chance == 0 or generator.random() < math.exp(log_chance)):
+            return sign * value
+    return sign * nearest
