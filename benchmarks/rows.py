@@ -73,7 +73,7 @@ def measure(cases: list[Case], options: argparse.Namespace) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = parser_for("rows", __doc__, replications=20)
+    parser = parser_for("rows", __doc__, replications=16)
     parser.add_argument("--only", choices=REGIONS, help="one table; default: all")
     options = parser.parse_args()
     for region in [options.only] if options.only else REGIONS:

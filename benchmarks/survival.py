@@ -92,11 +92,12 @@ def several_classes() -> pd.DataFrame:
 
 def main() -> None:
     """Run the three studies and publish their tables."""
-    options = common.parser_for("survival", __doc__, replications=60).parse_args()
-    common.publish("hazards", functools.partial(common.means_of, simulated_once, options), options, ".3f")
+    options = common.parser_for("survival", __doc__, replications=30).parse_args()
+    publish = functools.partial(common.publish, options=options, float_format=".3f", page="survival.md")
+    publish("hazards", functools.partial(common.means_of, simulated_once, options))
     del options.replications
     common.publish("multinomial", several_classes, options, ".3f")
-    common.publish("concordance", functools.partial(real_table, options.n_jobs), options, ".3f")
+    publish("concordance", functools.partial(real_table, options.n_jobs))
 
 
 if __name__ == "__main__":
