@@ -47,7 +47,7 @@ def once(case: Case, seed: int) -> dict[str, float]:
     rejections = [fit("x0", case.simulate(rng, 0.0))[0].pvalues["x0"] < 0.05 for _ in range(TESTS)]
     figures = {
         "null rejected at 5%": float(np.mean(rejections)),
-        "noise: nothing selected": not empty.selected,
+        "noise: nothing selected": not any(label.startswith("x") for label in empty.selected),
         "warned of trends": has_warned,
         "effect found": "x0" in findings(planted),
         "by the oracle": fit("x0", study)[0].pvalues["x0"] < ORACLE_LEVEL,
