@@ -13,7 +13,7 @@ from plam.families.robust import normal_scores
 from plam.runtime import regimes
 from plam.runtime.wording import count, listing, quote
 from plam.tables.gap_codes import CODES, WAY_OUT, gap_codes
-from plam.terms.far_values import inner_range
+from plam.terms.far_values import without_far_values
 
 # Rows are compared in the response and in this many columns, spread over the table.
 _COMPARED = 40
@@ -73,8 +73,8 @@ def far_values(label: Any, x: FloatArray) -> tuple[str, bool] | None:
     """What to say of a column's far values, and whether they look like a code for a gap."""
     if (named := gap_codes(label, x)) is not None:
         return f"{named} {WAY_OUT}", True
-    lower, upper = inner_range(np.unique(x))
-    far = x[(x < lower) | (x > upper)]
+    inner = without_far_values(x)
+    far, lower, upper = x[x != inner], inner.min(), inner.max()
     if not len(far):
         return None
     values = np.unique(far).tolist()

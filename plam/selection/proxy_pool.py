@@ -15,8 +15,8 @@ from plam.posterior.summaries import Posterior
 from plam.runtime import regimes
 from plam.screening.iteration import best_of
 from plam.selection.stage import Selected
-from plam.terms import Terms
-from plam.terms.spline import root_basis
+from plam.terms import SplineBasis, Terms
+from plam.terms.spline_learning import root_basis
 from plam.terms.term import coordinates, training_ranges
 
 # The largest effects in the average that are offered, or twice the panel that was asked for. Offering all
@@ -106,13 +106,18 @@ def _with_roots(
 ) -> tuple[Terms, BoolArray]:
     """The average takes sparse counts by their root, and so may a proxy. Also says which terms those are."""
     sides, members, blocks = average.slopes.scaling["root_side"], list(terms.members), list(terms.blocks)
-    offer, is_rooted = signals.task.design.candidates.offer, np.zeros(len(members), bool)
-    for place, term in enumerate(members):
-        j = term.position
-        if is_free[place] and j < len(sides) and sides[j] and term.basis.size and offer(j)[0] == Kind.SPLINE:
-            x = signals.survivors.expander.vectors(np.array([j]))[0]
-            basis, blocks[place] = root_basis(x, sides[j], offer(j)[1])
-            members[place], is_rooted[place] = replace(term, basis=basis), True
+    positions, expander = terms.positions, signals.survivors.expander
+    has_basis = np.array([term.basis.size > 0 for term in members], bool)
+    is_rooted = is_free & has_basis & np.isin(positions, np.flatnonzero(sides))
+    is_rooted[is_rooted] = expander.candidates.kinds[positions[is_rooted]] == Kind.SPLINE
+    places, rooted = np.flatnonzero(is_rooted), positions[is_rooted]
+    splines = expander.terms(rooted)
+    for place, term, block, x in zip(
+        places, splines.members, splines.blocks, expander.vectors(rooted), strict=True
+    ):
+        if isinstance(term.basis, SplineBasis):
+            basis, blocks[place] = root_basis(term.basis, block, sides[term.position], x)
+            members[place] = replace(members[place], basis=basis)
     return Terms(tuple(members), tuple(blocks)), is_rooted
 
 

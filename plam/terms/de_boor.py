@@ -10,27 +10,40 @@ _ONE, _TWO, _THREE, _FOUR = map(np.uintp, range(1, 5))
 
 
 def spline_values(knots: FloatArray, coefficients: FloatArray, x: FloatArray, order: int = 0) -> FloatArray:
-    """Each column of `coefficients` as a spline at `x`, or that derivative of it, in Fortran order."""
+    """Each column of `coefficients` as a spline at `x`, or that derivative of it, in Fortran order.
+
+    The arguments may all have a further first axis, for several bases of one shape.
+    """
+    if knots.ndim == 1:
+        return spline_values(knots[None], coefficients[None], x[None], order)[0]
     for _ in range(order):
-        if not (degree := len(knots) - len(coefficients) - 1):
-            return np.zeros((len(x), coefficients.shape[1]))
-        spans = knots[degree + 1 : -1] - knots[1 : -degree - 1]
-        coefficients, knots = (coefficients[1:] - coefficients[:-1]) * (degree / spans)[:, None], knots[1:-1]
-    x = np.require(x, float, ["C", "W"])
-    return _evaluate(np.array(knots), np.array(coefficients, order="C"), x)[0].T
+        if not (degree := knots.shape[1] - coefficients.shape[1] - 1):
+            return np.zeros((*x.shape, coefficients.shape[2]))
+        spans = knots[:, degree + 1 : -1] - knots[:, 1 : -degree - 1]
+        coefficients, knots = np.diff(coefficients, axis=1) * (degree / spans)[:, :, None], knots[:, 1:-1]
+    return _evaluated(knots, coefficients, x)[0].transpose(0, 2, 1)
 
 
 def b_spline_means(knots: FloatArray, count: int, x: FloatArray) -> FloatArray:
-    """The mean over `x` of each of the `count` B-splines."""
-    return _evaluate(knots, np.empty((count, 0)), np.require(x, float, ["C", "W"]))[1] / len(x)
+    """For each row of `knots` and `x`, the mean of each of the `count` B-splines."""
+    return _evaluated(knots, np.empty((len(x), count, 0)), x)[1] / x.shape[1]
+
+
+def _evaluated(knots: FloatArray, coefficients: FloatArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+    knots, coefficients, x = (np.require(each, float, ["C", "W"]) for each in (knots, coefficients, x))
+    values, sums = np.empty((len(x), coefficients.shape[2], x.shape[1])), np.zeros(coefficients.shape[:2])
+    for own in zip(knots, coefficients, x, values, sums, strict=True):
+        _evaluate(*own)
+    return values, sums
 
 
 @kernel
-def _evaluate(knots: FloatArray, coefficients: FloatArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The splines' values, a row for each, or if there are none the sum of each B-spline."""
+def _evaluate(
+    knots: FloatArray, coefficients: FloatArray, x: FloatArray, values: FloatArray, sums: FloatArray
+) -> None:
+    """Fill `values` with a row for each spline, or if there are none add each B-spline's sum to `sums`."""
     count, width = coefficients.shape
-    degree, n = len(knots) - count - 1, len(x)
-    values, sums, pieces = np.empty((width, n)), np.zeros(count), np.zeros(n, np.intp)
+    degree, n, pieces = len(knots) - count - 1, len(x), np.zeros(len(x), np.intp)
     # Four coefficients in a row for each piece and spline, and last the piece's sums of powers.
     step = 4 * width + 4
     cubics, b = np.zeros((count - degree) * step), np.zeros((count - degree, 20))
@@ -59,7 +72,6 @@ def _evaluate(knots: FloatArray, coefficients: FloatArray, x: FloatArray) -> tup
     for piece in range(count - degree):
         for m in range(4 * degree + 4):
             sums[piece + m // 4] += b[piece, m] * cubics[piece * step + m % 4]
-    return values, sums
 
 
 @subkernel

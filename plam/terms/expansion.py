@@ -6,6 +6,7 @@ import copy
 import functools
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
@@ -22,14 +23,16 @@ from plam.runtime.tall import Matrix
 from plam.runtime.wording import count
 from plam.terms.cyclic import cyclic_basis
 from plam.terms.factor import NO_BASIS, factor_basis
-from plam.terms.far_values import inner_range, range_within_gaps
-from plam.terms.line import line_bases, line_basis
+from plam.terms.far_values import inner_ranges, ranges_within_gaps
+from plam.terms.line import line_bases
 from plam.terms.pair import MOST_PRODUCTS, pair_basis
-from plam.terms.spline import resistant_spline_basis, spline_basis
+from plam.terms.sorted_values import Sorted
+from plam.terms.spline_learning import spline_bases
 from plam.terms.term import Basis, Term, Terms
 
 # Its multiples fall evenly on the unit interval, and follow no pattern that a column would.
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_VALUES_AT_A_TIME = 2**16
 
 _Expansion: TypeAlias = tuple[Basis, Matrix]
 
@@ -46,7 +49,7 @@ class _Offer(NamedTuple):
 class Expander:
     """Expands candidates again and again, and builds no basis twice.
 
-    `plain` is as in `spline_basis`, and ignores the order of levels. Of exact copies, the one with the
+    `plain` is as in `spline_bases`, and ignores the order of levels. Of exact copies, the one with the
     largest of the `prior_weights` stands for the others.
     """
 
@@ -88,7 +91,7 @@ class Expander:
         keys = list(map(self._offers, positions.tolist(), lines.tolist(), pooled.tolist()))
         _check_size(keys, self.candidates.numeric.shape[0])
         new = list(dict.fromkeys(offer for key in keys for offer in key if (offer,) not in known))
-        known.update(zip(((offer,) for offer in new), self._expand(new), strict=True))
+        known.update(((offer,), expansion) for offer, expansion in self._expand(new))
         for key in keys:
             if key not in known:
                 known[key] = _paired(*(known[offer,] for offer in key))
@@ -131,18 +134,21 @@ class Expander:
             offers.append(_Offer(variable, kind, k, kind >= Kind.FACTOR and (pool or len(variables) > 1)))
         return tuple(offers)
 
-    def _expand(self, offers: list[_Offer]) -> Iterator[_Expansion]:
-        positions, kinds = np.array([offer[:2] for offer in offers], dtype=np.intp).reshape(-1, 2).T
-        if self.candidates.numeric.shape[0] >= regimes.LAZY_ROWS:
-            return map(self._expanded, offers, self.vectors(positions))
-        # Lines come by the thousand, and are learnt together.
-        columns = self.candidates.take(positions)
-        is_line = (kinds == Kind.LINE) & _varies(columns) & (not self._winsorise)
-        lines = iter(line_bases(columns[:, is_line]))
-        return (
-            next(lines) if is_learnt else self._expanded(offer, x)
-            for offer, x, is_learnt in zip(offers, columns.T, is_line.tolist(), strict=True)
-        )
+    def _expand(self, offers: list[_Offer]) -> Iterator[tuple[_Offer, _Expansion]]:
+        """Lines and splines come by the thousand, so those that are alike are learnt together."""
+        positions, n = np.array([each.position for each in offers], np.intp), self.candidates.numeric.shape[0]
+        is_tall, alike = n >= regimes.LAZY_ROWS, defaultdict[tuple[Kind, int], list[int]](list)
+        vectors = self.vectors(positions) if is_tall else self.candidates.take(positions).T
+        for place, (offer, x) in enumerate(zip(offers, vectors, strict=True)):
+            if offer.kind <= Kind.SPLINE:
+                alike[offer.kind, offer.k].append(place)
+            else:
+                yield offer, self._cycle_or_factor(offer, x)
+        step = 1 if is_tall else max(_VALUES_AT_A_TIME // n, 1)
+        for places in alike.values():
+            for own in (places[start : start + step] for start in range(0, len(places), step)):
+                columns = vectors[own[0]][None] if is_tall else np.asarray(vectors)[own]
+                yield from self._lines_or_splines([offers[place] for place in own], columns)
 
     def vectors(self, positions: IntArray) -> list[FloatArray]:
         """These variables' values, which all their bases share."""
@@ -150,24 +156,34 @@ class Expander:
         self._vectors.update(zip(new.tolist(), self.candidates.vectors(new), strict=True))
         return [self._vectors[position] for position in positions.tolist()]
 
-    def _expanded(self, offer: _Offer, x: FloatArray) -> _Expansion:
-        (position, kind, k, pool), is_tame = offer, True
-        if self._winsorise and kind <= Kind.SPLINE:
-            distinct = np.unique(x)
-            inner, whole = inner_range(distinct), (distinct[0], distinct[-1])
-            is_tame = inner == range_within_gaps(distinct) == whole
-            x = x if inner == whole else np.clip(x, *inner)
-        if is_tame and kind <= Kind.SPLINE and (offer,) in self._unwinsorised:
-            return self._unwinsorised[offer,]
+    def _lines_or_splines(
+        self, offers: list[_Offer], columns: FloatArray
+    ) -> Iterator[tuple[_Offer, _Expansion]]:
+        """The offers are of one kind and `k`, and `columns` has a row for each."""
+        is_wild = is_known = np.zeros(len(offers), bool)
+        if self._winsorise:
+            distinct = Sorted.of(columns).distinct()
+            inner, whole = inner_ranges(distinct), distinct.ends
+            is_wild = np.any((inner != whole) | (ranges_within_gaps(distinct) != whole), axis=1)
+            is_known = ~is_wild & [(offer,) in self._unwinsorised for offer in offers]
+            columns = columns if (inner == whole).all() else columns.clip(inner[:, :1], inner[:, 1:])
+        is_new = ~is_known & _varies(columns.T)
+        new = columns if is_new.all() else columns[is_new]
+        k = offers[0].k if offers[0].kind == Kind.SPLINE else 2
+        learnt = iter(line_bases(new) if k == 2 else spline_bases(new, k, self._plain, is_wild[is_new]))
+        for offer, known, varies in zip(offers, is_known.tolist(), is_new.tolist(), strict=True):
+            yield offer, self._unwinsorised[offer,] if known else next(learnt) if varies else _nothing(new.T)
+
+    def _cycle_or_factor(self, offer: _Offer, x: FloatArray) -> _Expansion:
         if not _varies(x):
-            return NO_BASIS, np.empty((len(x), 0))
-        if kind == Kind.LINE:
-            return line_basis(x)
-        if kind == Kind.SPLINE:
-            return spline_basis(x, k, self._plain) if is_tame else resistant_spline_basis(x, k)
-        if kind == Kind.CYCLIC:
-            return cyclic_basis(x, k, self.candidates.periods[position])
-        return factor_basis(x, kind == Kind.ORDERED and not self._plain, pool)
+            return _nothing(x)
+        if offer.kind == Kind.CYCLIC:
+            return cyclic_basis(x, offer.k, self.candidates.periods[offer.position])
+        return factor_basis(x, offer.kind == Kind.ORDERED and not self._plain, offer.pool)
+
+
+def _nothing(rows: Matrix) -> _Expansion:
+    return NO_BASIS, np.empty((len(rows), 0))
 
 
 @functools.lru_cache(maxsize=1)
@@ -186,7 +202,7 @@ def _paired(first: _Expansion, second: _Expansion) -> _Expansion:
         basis, block = pair_basis(first, second)
         if np.ptp(block[:, basis.roughness == 0], axis=0).max() > 1e-9:
             return basis, block
-    return NO_BASIS, np.empty((len(first[1]), 0))
+    return _nothing(first[1])
 
 
 def _check_size(keys: list[tuple[_Offer, ...]], n: int) -> None:

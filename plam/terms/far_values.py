@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from plam._typing import FloatArray
+from plam.terms.sorted_values import Sorted
 
 # The bulk is the middle 90% of the distinct values, and a far value lies over twice its width beyond it. That
 # is 8 sd in a normal column, and the top 0.3% of a lognormal one.
@@ -21,23 +20,35 @@ BEYOND_SPLINES = 8.0
 _FEWEST_VALUES = 8
 
 
-def inner_range(distinct: FloatArray, widths: float = _FAR_WIDTHS) -> tuple[float, float]:
-    """The least and the greatest of these sorted values that are not far."""
-    if len(distinct) >= _FEWEST_VALUES:
-        low, high = _bulk(distinct)
-        reach = widths * (high - low)
-        distinct = distinct[distinct.searchsorted(low - reach) : distinct.searchsorted(high + reach, "right")]
-    return float(distinct[0]), float(distinct[-1])
+def inner_ranges(distinct: Sorted, widths: float = _FAR_WIDTHS) -> FloatArray:
+    """Shape (columns, 2): the least and the greatest value that is not far."""
+    bulk, width = _bulk(distinct)
+    return distinct.between(bulk + widths * width * (-1, 1)).ends
+
+
+def ranges_within_gaps(distinct: Sorted) -> FloatArray:
+    """Shape (columns, 2): the least and the greatest value that no gap parts from the bulk."""
+    (bulk, width), ranges = _bulk(distinct), distinct.ends
+    columns, places = np.nonzero(np.diff(distinct.values, axis=1) > _GAP_WIDTHS * width)
+    before, after = distinct.values[columns, places], distinct.values[columns, places + 1]
+    np.maximum.at(ranges[:, 0], columns, np.where(before < bulk[columns, 0], after, -np.inf))
+    np.minimum.at(ranges[:, 1], columns, np.where(before >= bulk[columns, 1], before, np.inf))
+    return ranges
+
+
+def without_far_values(x: FloatArray) -> FloatArray:
+    """The column with its far values moved to the nearest that is not."""
+    return np.clip(x, *inner_ranges(Sorted.of(x[None]).distinct())[0])
 
 
 def unsupported_ends(x: FloatArray, effect: FloatArray) -> tuple[bool, bool]:
     """Whether a curve, given at the rows, steepens across a gap to reach its lowest and its highest ones."""
-    distinct = np.unique(x)
-    lower, upper = range_within_gaps(distinct)
+    values = Sorted.of(x[None]).distinct()
+    (lower, upper), distinct = ranges_within_gaps(values)[0], values.values[0]
     if (lower, upper) == (distinct[0], distinct[-1]):
         return False, False
     first = np.unique(x, return_index=True)[1]
-    (low, high), middle = _bulk(distinct), distinct[len(distinct) // 2]
+    (low, high), middle = _bulk(values)[0][0], distinct[len(distinct) // 2]
 
     def slope(start: float, stop: float) -> float:
         return abs(np.ptp(np.interp([start, stop], distinct, effect[first]))) / max(abs(stop - start), 1e-300)
@@ -48,21 +59,8 @@ def unsupported_ends(x: FloatArray, effect: FloatArray) -> tuple[bool, bool]:
     )
 
 
-def _bulk(distinct: FloatArray) -> tuple[float, float]:
-    skipped = math.ceil(_TAIL_SHARE * (len(distinct) - 1))
-    return float(distinct[skipped]), float(distinct[-1 - skipped])
-
-
-def without_far_values(x: FloatArray) -> FloatArray:
-    """The column with its far values moved to the nearest that is not."""
-    return np.clip(x, *inner_range(np.unique(x)))
-
-
-def range_within_gaps(distinct: FloatArray) -> tuple[float, float]:
-    """The least and the greatest of these sorted values that no gap parts from the bulk."""
-    if len(distinct) < _FEWEST_VALUES:
-        return float(distinct[0]), float(distinct[-1])
-    low, high = _bulk(distinct)
-    gaps = np.flatnonzero(np.diff(distinct) > _GAP_WIDTHS * (high - low))
-    lower = distinct[gaps[distinct[gaps] < low] + 1].max(initial=distinct[0])
-    return float(lower), float(distinct[gaps[distinct[gaps] >= high]].min(initial=distinct[-1]))
+def _bulk(distinct: Sorted) -> tuple[FloatArray, FloatArray]:
+    """Its ends, and its width as a column, which is infinite if there is no bulk."""
+    skipped = np.ceil(_TAIL_SHARE * (distinct.counts - 1)).astype(np.intp)
+    ends = distinct.at(np.column_stack((skipped, distinct.counts - 1 - skipped)))
+    return ends, np.where(distinct.counts[:, None] < _FEWEST_VALUES, np.inf, ends[:, 1:] - ends[:, :1])

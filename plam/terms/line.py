@@ -9,6 +9,7 @@ import numpy as np
 
 from plam._typing import FloatArray
 from plam.design import Kind
+from plam.runtime import regimes
 from plam.runtime.tall import Matrix, on_rows
 
 _STRAIGHT = np.zeros(1)
@@ -43,18 +44,14 @@ class LineBasis:
         return np.full((len(x), 1), self.slope)
 
 
-def line_basis(x: FloatArray) -> tuple[LineBasis, Matrix]:
-    """`line_bases` of one column."""
-    basis = line_bases(x[:, None])[0][0]
-    return basis, on_rows(basis.within, x, 1)
-
-
-def line_bases(columns: FloatArray) -> list[tuple[LineBasis, FloatArray]]:
-    """Learn and evaluate each column's line, scaled as a spline's first coordinate is."""
-    lower, upper = columns.min(axis=0), columns.max(axis=0)
+def line_bases(columns: FloatArray) -> list[tuple[LineBasis, Matrix]]:
+    """Learn and evaluate the line of each row of `columns`, scaled as a spline's first coordinate is."""
+    lower, upper = columns.min(axis=1, keepdims=True), columns.max(axis=1, keepdims=True)
     unit = (columns - lower) / (upper - lower)
-    centres = unit.mean(axis=0)
+    centres = unit.mean(axis=1, keepdims=True)
     norms = np.sqrt(1 / 12 + (0.5 - centres) ** 2)
-    fields = np.column_stack((lower, upper, -centres / norms, 1 / (norms * (upper - lower))))
-    bases = (LineBasis(*row) for row in fields.tolist())
-    return list(zip(bases, ((unit - centres) / norms).T[:, :, None], strict=True))
+    fields = np.hstack((lower, upper, -centres / norms, 1 / (norms * (upper - lower))))
+    bases = [LineBasis(*row) for row in fields.tolist()]
+    if columns.shape[1] >= regimes.LAZY_ROWS:
+        return [(basis, on_rows(basis.within, x, 1)) for basis, x in zip(bases, columns, strict=True)]
+    return list(zip(bases, ((unit - centres) / norms)[:, :, None], strict=True))

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import plam
-from plam.terms.spline import spline_basis
+from plam.terms.spline_learning import spline_basis
 
 
 def uniform(n, p, seed=0):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import simpson
 
 from plam.terms.factor import factor_basis
-from plam.terms.spline import spline_basis
+from plam.terms.spline_learning import spline_basis
 
 RNG = np.random.default_rng(0)
 PLAIN = {"uniform": RNG.uniform(3, 8, 150), "normal": RNG.normal(size=150)}
