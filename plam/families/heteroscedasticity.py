@@ -7,12 +7,10 @@ from numpy.polynomial.polynomial import polyvander
 from scipy.special import chdtrc
 
 from plam._typing import FloatArray
-from plam.families.robust import midranks, normal_scores, robust_scale
+from plam.families.robust import GROSS, midranks, normal_scores, winsorised
 
 # Equal noise is kept unless it is rejected at this level, over all the indices tried.
 _ALPHA = 0.002
-# In robust standard deviations: a larger residual is an outlier, and says little of its neighbours' noise.
-_CLIP = 6.0
 # No row's sd is taken as less than this share of the mean, which bounds the weight that an error can give.
 _LEAST_SD = 0.25
 # The noise's sd is a polynomial of this degree in an index's ranks: enough for a fan or an hourglass.
@@ -33,6 +31,6 @@ def variance_function(sizes: FloatArray, indices: FloatArray) -> FloatArray | No
             best, best_pvalue = powers, pvalue
     if best is None:
         return None
-    sizes = np.minimum(sizes, _CLIP * robust_scale(sizes))
+    sizes = winsorised(sizes, GROSS)
     variances = np.maximum(best @ np.linalg.lstsq(best, sizes, rcond=1e-8)[0], _LEAST_SD * sizes.mean()) ** 2
     return variances / variances.mean()

@@ -25,9 +25,7 @@ class LatentNormal(NamedTuple):
     variance_range
         The least and the greatest σ².
     outlier_rate
-        The prior probability that an observed value has a gross error added.
-    upward_share
-        The probability that a gross error is positive.
+        The least probability that an observed value has a gross error added. The residuals may show more.
     is_probit
         The variable decides among classes, so its mean is not quite the logit.
     margins
@@ -40,7 +38,6 @@ class LatentNormal(NamedTuple):
     precision: FloatArray
     variance_range: tuple[float, float]
     outlier_rate: float = 0.0
-    upward_share: float = 0.5
     is_probit: bool = False
     margins: FloatArray | None = None
 

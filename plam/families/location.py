@@ -11,10 +11,6 @@ from plam.families.latent_response import LatentNormal
 from plam.families.robust import is_mostly_tied, median, robust_scale
 from plam.families.supports import Reals
 
-# Residuals beyond this many robust standard deviations, less two for chance, raise the prior rate of gross
-# errors. About one gross error in three is that large.
-_OUTLYING, _UNSEEN = 3.0, 3.0
-
 
 class LocationScale(FreeScale):
     """y = η + noise, whose variance is a free scale over the row's weight."""
@@ -47,11 +43,7 @@ class LocationScale(FreeScale):
     ) -> LatentNormal:
         if is_mostly_tied(y):  # those rows would pass for noise-free, and all the others for outliers
             return LatentNormal(y, y, weights, (0.0, np.inf))
-        residual = (y - eta - median(y - eta)) * np.sqrt(weights)
-        outlying = residual[np.abs(residual) > _OUTLYING * robust_scale(np.abs(residual))]
-        rate = np.clip(_UNSEEN * (len(outlying) - 2) / len(y), self._outlier_rate, 0.5)
-        upward = (np.count_nonzero(outlying > 0) + 1) / (len(outlying) + 2)  # Laplace's rule
-        return LatentNormal(y, y, weights, (0.0, np.inf), float(rate), float(upward))
+        return LatentNormal(y, y, weights, (0.0, np.inf), self._outlier_rate)
 
     def held_out_response(
         self, y: FloatArray, weights: FloatArray, limits: tuple[FloatArray, FloatArray] | None = None

@@ -10,6 +10,13 @@ from plam._typing import FloatArray
 TINY = np.finfo(float).tiny
 # The median of |Z| for a standard normal Z.
 _NORMAL_MAD = 0.6744897501960817
+# Where residuals are cut off, in robust standard deviations.
+# For a fit or a test: normal noise is all but untouched, and no outlier can pass for an effect.
+OUTLYING = 3.0
+# For a ranking, which needs no exact scale: this costs 1% of efficiency, and tames Cauchy noise.
+OUTLYING_IN_SCREEN = 2.0
+# For a measure of size, to which a long tail belongs: normal noise gets there once in two million rows.
+GROSS = 5.0
 
 
 def median(values: FloatArray) -> float:
@@ -26,6 +33,12 @@ def robust_scale(sizes: FloatArray) -> float:
     if middle <= 1e-12 * sizes.max() and middle <= 1e-12 * np.partition(sizes, high)[high]:
         return max(float(sizes.mean()), TINY**0.25)
     return middle / _NORMAL_MAD
+
+
+def winsorised(residuals: FloatArray, limit: float = OUTLYING, root: FloatArray | float = 1.0) -> FloatArray:
+    """Cut off at `limit` robust standard deviations. `root` is that of the rows' weights."""
+    largest = limit * robust_scale(np.abs(residuals) * root) / root
+    return np.clip(residuals, -largest, largest)
 
 
 def is_mostly_tied(values: FloatArray) -> bool:

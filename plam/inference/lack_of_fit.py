@@ -8,17 +8,15 @@ from scipy.special import chdtrc
 
 from plam._typing import FloatArray, IntArray
 from plam.design import Kind
-from plam.families import robust_scale
+from plam.families.robust import winsorised
 from plam.inference.estimate import Estimate
 from plam.regression import Problem
 from plam.runtime import regimes
 from plam.runtime.linalg import inverse
 from plam.runtime.tall import LazyMatrix, Matrix, beside, for_each_predictor, quadratic_forms, summed
 from plam.terms import Terms
-from plam.terms.spline import spline_basis
+from plam.terms.spline_learning import spline_basis
 
-# In robust standard deviations: normal noise is all but untouched, and no outlier can pass for detail.
-_CLIP = 3.0
 # A row with this many times the mean leverage, and at least 0.2, can bend a curve away from all the others.
 _MOST_LEVERAGE = 20.0
 # Of a column with very many rows: 80 to each piece of the largest basis.
@@ -52,8 +50,8 @@ class AddedColumns:
                 self._projector = inverse(self._model.T @ self._model)
         residual = self._projected(residual)
         if resistant and problem.has_additive_noise:
-            limit = _CLIP * robust_scale(np.abs(residual[kept]))
-            residual = self._projected(np.clip(residual, -limit, limit))
+            residual[kept] = winsorised(residual[kept])
+            residual = self._projected(residual)
         self._residual, self._left = residual, problem.n - len(columns)
         self._bins: list[FloatArray] = []
         # Mixed rows have no number of their own, so the size of their residuals says nothing of the noise.

@@ -12,20 +12,21 @@ from plam._typing import FloatArray, IntArray
 from plam.columns import Columns
 from plam.design import Candidates
 from plam.design.row_maps import INDEPENDENT
-from plam.families import FAMILIES, robust_scale
+from plam.families import FAMILIES
+from plam.families.robust import winsorised
+from plam.posterior.gross_errors import NO_GROSS_ERRORS
 from plam.posterior.latent import Response
 from plam.posterior.scaling import SCALING, Scaling, Standardised, standardise, standardised_like
 from plam.regression import Problem, fit_irls
 from plam.regression.problem import Rows
 from plam.runtime import regimes
+from plam.runtime.linalg import compressed_rows
 from plam.runtime.tall import beside, cross_products, on_rows
 from plam.terms import Terms
 from plam.terms.pair import MOST_PRODUCTS
 from plam.terms.term import places_of_terms
 
-# In robust standard deviations: normal noise is all but untouched, and a gross error counts for little.
-_CLIP = 3.0
-# In the same unit. The robust fit only places the cuts, and need not be precise.
+# In robust standard deviations. The robust fit only places the cuts, and need not be precise.
 _TOLERANCE = 0.05
 
 
@@ -59,18 +60,17 @@ def compress(
         on_rows(partial(_standardised, np.array([own])), x, 1)
         for own, x in zip(scaling, vectors, strict=True)
     ]
-    z = _pseudo_response(response, terms, sizes) if response.outlier_rate else response.lower / root
+    z = _pseudo_response(response, terms, sizes) if response.errors.rate else response.lower / root
     blocks = [z[:, None], response.fixed / root[:, None], *terms.blocks, *plain]
-    rows = _square_root(cross_products(beside(blocks), root**2))
+    rows = compressed_rows(cross_products(beside(blocks), root**2))
     ends = np.cumsum([block.shape[1] for block in blocks[: 2 + len(terms.blocks)]])
     few, fixed, *coordinates, columns = (np.array(part) for part in np.split(rows, ends, axis=1))
     z, ones = few[:, 0], np.ones(len(rows))
+    response = replace(response, lower=z, upper=z, start=z, root=ones, fixed=fixed, row_map=INDEPENDENT)
     return (
         Terms(terms.members, tuple(coordinates)),
         Standardised(Columns.of(columns), scaling),
-        replace(
-            response, lower=z, upper=z, start=z, root=ones, fixed=fixed, outlier_rate=0.0, row_map=INDEPENDENT
-        ),
+        replace(response, errors=NO_GROSS_ERRORS),
     )
 
 
@@ -87,13 +87,4 @@ def _pseudo_response(response: Response, terms: Terms, sizes: Mapping[int, int])
     structure = np.zeros(len(terms.members), np.intp)
     structure[[places[position] for position in sizes]] = list(sizes.values())
     fitted = fit_irls(problem, problem.whole(problem.nearest(structure)), tolerance=_TOLERANCE).eta
-    limit = _CLIP * robust_scale(np.abs(z - fitted) * root) / root
-    return np.clip(z, fitted - limit, fitted + limit)
-
-
-def _square_root(products: FloatArray) -> FloatArray:
-    """A square R with these cross-products. They are singular, since a term's line is a column too."""
-    lengths = np.sqrt(products.diagonal())
-    scales = np.where(lengths > 0, lengths, 1.0)
-    values, vectors = np.linalg.eigh(products / np.outer(scales, scales))
-    return (vectors * np.sqrt(np.maximum(values, 0.0))).T * lengths
+    return fitted + winsorised(z - fitted, root=root)

@@ -12,15 +12,12 @@ from plam.design.row_maps import RowMap
 from plam.families import robust_scale
 from plam.families.class_scores import LOGISTIC_SD, class_scores, from_class_scores, log_shares
 from plam.families.latent_response import LatentNormal
-from plam.families.robust import median
+from plam.families.robust import GROSS, median, winsorised
+from plam.posterior.gross_errors import NO_GROSS_ERRORS, GrossErrors, learn_gross_errors
 from plam.regression import Problem, fit_irls
 
-# The sd of a gross error, as a share of the response's: any of these, or else the largest value's size.
-_OUTLIER_SIZES = 0.25 * 4.0 ** np.arange(6)
 # Under the probit, the prior sd of each ordinary term in noise sd. It keeps separated levels finite.
 _PROBIT_FIXED_SD = 10.0
-# The response's sd is taken with its values cut off at this many robust standard deviations.
-_SPREAD_CLIP = 5.0
 # A column whose rows carry less than this share of the usual information nearly separates the data, and a
 # quadratic would take its large effect for an uncertain one.
 _LEAST_INFORMATION = 0.05
@@ -66,8 +63,7 @@ class Response:
     floor: float
     spread: float
     unit: float
-    outlier_rate: float
-    upward_share: float
+    errors: GrossErrors
     is_probit: bool
     row_map: RowMap
     n: int
@@ -103,14 +99,11 @@ class Response:
         spread *= problem.row_map.inflation
         floor = 1e-12 * spread**2 + 1e-28 * float(centre @ centre) / n
         variance = robust_scale(np.abs(start - fitted)) ** 2 + floor if is_observed else greatest
+        errors = NO_GROSS_ERRORS
         if latent.outlier_rate:
-            limit = _SPREAD_CLIP * math.sqrt(variance)
-            typical = median(start / root) * root
-            start = typical + np.clip(
-                np.clip(start, fitted - limit, fitted + limit) - typical,
-                -2 * _SPREAD_CLIP * spread,
-                2 * _SPREAD_CLIP * spread,
-            )
+            errors = learn_gross_errors(start - fitted, spread, np.abs(start).max(), latent.outlier_rate)
+            typical, reach = median(start / root) * root, 2 * GROSS * spread
+            start = np.clip(fitted + winsorised(start - fitted, GROSS), typical - reach, typical + reach)
         return cls(
             lower=lower,
             upper=upper,
@@ -126,8 +119,7 @@ class Response:
             floor=floor,
             spread=spread,
             unit=unit,
-            outlier_rate=latent.outlier_rate,
-            upward_share=latent.upward_share,
+            errors=errors,
             is_probit=latent.is_probit,
             row_map=problem.row_map,
             n=n,
@@ -176,12 +168,6 @@ class Response:
             return not self.margins[np.isfinite(self.margins)].any()
         return self.is_probit and not np.minimum(np.abs(self.lower), np.abs(self.upper)).any()
 
-    @property
-    def outliers(self) -> FloatArray:
-        """The variances that a gross error may have."""
-        largest = np.abs(self.lower).max() if self.outlier_rate else 0.0
-        return np.append(self.spread * _OUTLIER_SIZES, max(largest, self.spread * _OUTLIER_SIZES[-1])) ** 2
-
 
 def _working_response(problem: Problem, eta: FloatArray) -> LatentNormal | None:
     """The quadratic approximation at η, where it is good. It needs no latent draws, and so is far quicker."""
@@ -200,5 +186,4 @@ def _working_response(problem: Problem, eta: FloatArray) -> LatentNormal | None:
 
 
 def _winsorised_sd(values: FloatArray, root: FloatArray) -> float:
-    deviations = np.abs(values - median(values / root) * root)
-    return math.sqrt(np.mean(np.minimum(deviations, _SPREAD_CLIP * robust_scale(deviations)) ** 2)) or 1.0
+    return math.sqrt(np.mean(winsorised(values - median(values / root) * root, GROSS) ** 2)) or 1.0

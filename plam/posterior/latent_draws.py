@@ -9,6 +9,7 @@ import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.families.class_scores import corners
+from plam.posterior.gross_errors import GrossErrors
 from plam.posterior.latent import Response
 from plam.runtime.jit import kernel, subkernel
 
@@ -23,16 +24,13 @@ class Bounds(NamedTuple):
     upper: FloatArray
     margins: FloatArray
     corners: FloatArray
-    outlier_rate: float
-    upward_share: float
-    outliers: FloatArray
+    errors: GrossErrors
 
     @classmethod
     def of(cls, response: Response) -> Bounds:
         margins, none = response.margins, np.empty((0, 0))
         margins, ends = (none, none) if margins is None else (margins, corners(margins.shape[1]))
-        errors = response.outlier_rate, response.upward_share, response.outliers
-        return cls(response.lower, response.upper, margins, ends, *errors)
+        return cls(response.lower, response.upper, margins, ends, response.errors)
 
 
 @subkernel
@@ -54,11 +52,11 @@ def redraw_response(
     `weights`, and `smooth` is that times the background's `smoother`, if it has one. Both are kept up to
     date. All have a row for each response. Returns the data's rows that changed, and by how much.
     """
-    lower, upper, upward_share, outliers = bounds.lower, bounds.upper, bounds.upward_share, bounds.outliers
+    lower, upper, (rate, upward_share, variances, shares) = bounds.lower, bounds.upper, bounds.errors
     rows, changes, count = np.empty(len(lower), np.intp), np.empty(z.shape), 0
-    odds, values, scores = np.empty(len(outliers)), np.empty(len(z)), np.empty(len(bounds.corners))
+    odds, values, scores = np.empty(len(shares)), np.empty(len(z)), np.empty(len(bounds.corners))
     # Gross errors are proposed as if both signs were as likely as the likelier one, and then thinned.
-    likelier, rate = max(upward_share, 1 - upward_share), bounds.outlier_rate
+    likelier = max(upward_share, 1 - upward_share)
     rate = 2 * likelier * rate / (2 * likelier * rate + 1 - rate)
     for i in range(len(lower)):
         if rate == 0 and lower[i] == upper[i]:
@@ -83,7 +81,7 @@ def redraw_response(
         else:
             error = lower[i] - mean
             while True:
-                clean = _clean_part(error, spread, rate, outliers, odds, generator)
+                clean = _clean_part(error, spread, rate, variances, shares, odds, generator)
                 share = upward_share if clean < error else 1 - upward_share
                 if clean == error or generator.random() * likelier < share:
                     break
@@ -140,7 +138,8 @@ def _clean_part(
     error: float,
     spread: float,
     rate: float,
-    outliers: FloatArray,
+    variances: FloatArray,
+    shares: FloatArray,
     odds: FloatArray,
     generator: np.random.Generator,
 ) -> float:
@@ -150,15 +149,15 @@ def _clean_part(
     if rate == 0 or (half_square < 30 and chance * (1 - rate) > rate * math.exp(half_square)):
         return error
     total = 0.0
-    for m in range(len(outliers)):
-        kept = spread / (spread + outliers[m])
-        total += rate / len(outliers) * math.sqrt(kept) * math.exp(-half_square * kept)
+    for m in range(len(variances)):
+        kept = spread / (spread + variances[m])
+        total += rate * shares[m] * math.sqrt(kept) * math.exp(-half_square * kept)
         odds[m] = total
     threshold = chance * (total + (1 - rate) * math.exp(-half_square))
-    for m in range(len(outliers)):
-        if threshold < odds[m] or (m == len(outliers) - 1 and half_square > 30):
-            kept = spread / (spread + outliers[m])
-            return kept * error + math.sqrt(kept * outliers[m]) * generator.standard_normal()
+    for m in range(len(variances)):
+        if threshold < odds[m] or (m == len(variances) - 1 and half_square > 30):
+            kept = spread / (spread + variances[m])
+            return kept * error + math.sqrt(kept * variances[m]) * generator.standard_normal()
     return error
 
 

@@ -112,11 +112,14 @@ def _log_likelihoods(response: Response, means: FloatArray, variances: FloatArra
     """Of what is known of each row, up to a constant, shape (draws, rows)."""
     likelihoods, is_observed = np.empty(means.shape), response.lower == response.upper
     squares, spreads = (response.lower - means)[:, is_observed] ** 2, variances[:, is_observed]
-    rate, outliers = response.outlier_rate, response.outliers
-    gross = sum(np.exp(-squares / (2 * (spreads + each))) / np.sqrt(spreads + each) for each in outliers)
+    rate, _, sizes, shares = response.errors
+    gross = sum(
+        share * np.exp(-squares / (2 * (spreads + size))) / np.sqrt(spreads + size)
+        for size, share in zip(sizes, shares, strict=True)
+    )
     likelihoods[:, is_observed] = np.logaddexp(
         np.log1p(-rate) - (squares / spreads + np.log(spreads)) / 2,
-        np.log(np.maximum(gross * rate / len(outliers), 1e-300)) if rate else -np.inf,
+        np.log(np.maximum(gross * rate, 1e-300)) if rate else -np.inf,
     )
     centres, sds = means[:, ~is_observed], np.sqrt(variances[:, ~is_observed])
     lower, upper = ((end[~is_observed] - centres) / sds for end in (response.lower, response.upper))

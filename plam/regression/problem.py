@@ -20,7 +20,7 @@ from plam.families.likelihood import Dispersion
 from plam.families.quadratic import Quadratic
 from plam.regression.gram import Gram
 from plam.runtime import limits, regimes
-from plam.runtime.linalg import DEPENDENT
+from plam.runtime.linalg import DEPENDENT, compressed_rows
 from plam.runtime.tall import LazyMatrix, Matrix, beside, cross_products, for_each_predictor, summed
 from plam.terms import Terms
 
@@ -316,8 +316,7 @@ class Problem:
         residual = self.response - self.offset - centre * self.matrix[:, 0]
         products = cross_products(beside([self.matrix, residual[:, None]]), self.weights)
         self.gram.remember(products[:-1, :-1])
-        if (root := _triangle(products)) is None:
-            return self
+        root = compressed_rows(products)
         return self._square(root, root[:, -1] + centre * root[:, 0])
 
     def approximated(self, eta: FloatArray) -> Problem:
@@ -332,11 +331,10 @@ class Problem:
         response = local.whiten((eta - self.offset)[:, None])[:, 0] + local.whitened_residual()
         if local.mixing is None:
             scales = np.sqrt(local.information)
-            root = _triangle(cross_products(beside([self.matrix, (response / scales)[:, None]]), scales**2))
+            products = cross_products(beside([self.matrix, (response / scales)[:, None]]), scales**2)
         else:
-            root = _triangle(cross_products(beside([local.whiten(self.matrix[:]), response[:, None]])))
-        if root is None:
-            return self
+            products = cross_products(beside([local.whiten(self.matrix[:]), response[:, None]]))
+        root = compressed_rows(products)
         # The residual sum of squares is set to what gives the family's own dispersion.
         df = self.n - self.matrix.shape[1]
         root[-1, -1] = np.sqrt(df * self.dispersion(root[-1, -1] ** 2 / df, self.n - df).for_smoothing)
@@ -347,13 +345,6 @@ class Problem:
         return replace(
             self, response=response, weights=np.ones(rows), offset=np.zeros(rows), matrix=root[:, :-1]
         )
-
-
-def _triangle(products: FloatArray) -> FloatArray | None:
-    """The Cholesky factor of cross-products that have the response last."""
-    products[np.diag_indices(len(products))] *= 1 + 1e-13
-    root, failed = lapack.dpotrf(products, clean=True)
-    return None if failed else root
 
 
 def _still_forced(fixed: FloatArray, terms: Terms) -> BoolArray:

@@ -24,6 +24,19 @@ def inverse(matrix: FloatArray) -> FloatArray:
     return pinvh(matrix / scale, atol=DEPENDENT, rtol=0) / scale
 
 
+def compressed_rows(products: FloatArray) -> FloatArray:
+    """An upper triangle whose columns have these cross-products, and so can stand for the rows.
+
+    Dependent columns are told apart by the least ridge that outweighs the rounding.
+    """
+    diagonal = np.maximum(products.diagonal(), 1e-100)
+    for share in np.geomspace(1e-13, 1e-7, 4):
+        root, failed = lapack.dpotrf(products + np.diag(share * diagonal), clean=True)
+        if not failed:
+            return root
+    raise np.linalg.LinAlgError("These are not the cross-products of any columns.")
+
+
 def left_out_precisions(diagonal: FloatArray) -> tuple[FloatArray, BoolArray]:
     """One less each row's leverage, safe to divide by; and the rows that have a coefficient to themselves.
 

@@ -63,8 +63,6 @@ SECOND_STAGE_COORDINATES = 5_000
 # Up to the fewest candidates, the sampler takes all. It takes no more than the most, nor than have so many
 # values, whose bases take 400 MB.
 FEWEST_SAMPLED, MOST_SAMPLED, SAMPLED_VALUES = 60, 1500, 10_000_000
-# The same for the candidates that join on a guess. Among many rows the first pass has seldom missed any.
-SPECULATIVE_VALUES = 400_000
 # A matrix of this order is decomposed in a few seconds. Beyond it, a factorisation is twenty times quicker.
 DECOMPOSED_ORDER = 2500
 # With this many rows for each column, decomposing XᵀX still costs less than factorising the kinship K.

@@ -8,11 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
-from plam.families import robust_scale
+from plam.families.robust import OUTLYING_IN_SCREEN, robust_scale, winsorised
 from plam.regression import Problem
-
-# In robust standard deviations: costs 1% of efficiency under normal noise, and tames Cauchy noise.
-_CLIP = 2.0
 
 
 @dataclass(frozen=True)
@@ -55,6 +52,4 @@ def screening_residuals(
     """The weights and residuals against which the iterative screen scores columns. Outliers are pulled in."""
     if not problem.has_additive_noise:
         return problem.family.pseudo_residuals(problem.response, eta, weights)
-    residual, root = problem.response - eta, np.sqrt(weights)
-    limit = _CLIP * robust_scale(np.abs(residual) * root) / root
-    return weights, np.clip(residual, -limit, limit)
+    return weights, winsorised(problem.response - eta, OUTLYING_IN_SCREEN, np.sqrt(weights))

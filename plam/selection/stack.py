@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from plam._typing import FloatArray
 from plam.families.outcomes import sort_key
+from plam.families.robust import GROSS
 from plam.posterior.averaging import Average
 from plam.posterior.priors import prior_of_no_more
 from plam.posterior.summaries import Posterior
@@ -23,9 +24,9 @@ from plam.stacking.mixing import held_out_loglik, mixed, rescaled, stacking_weig
 from plam.stacking.ridge import ridge_scores
 from plam.terms import Terms
 
-# In sd of the response: a larger residual is a gross error, and counts as this large. But no more than this
-# share of the rows is cut, since a longer tail is part of what is to be predicted.
-_LARGEST_RESIDUAL, _MOST_CUT = 5.0, 0.02
+# A gross error is cut off. But no more than this share of the rows is, since a longer tail is part of what is
+# to be predicted.
+_MOST_CUT = 0.02
 # With this leverage a row decides more of its own fit than all others do.
 _RULING_LEVERAGE = 0.5
 # Among few rows the refit overstates the terms that were chosen for fitting them, and its held-out error
@@ -84,7 +85,7 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
     has_more = _shows_more(sampled, signals)
     # A refit that passes through a gross error would carry it to the rows nearby.
     is_carried = (
-        response.outlier_rate
+        response.errors.rate
         and (signals.estimate.leverage[null.response != signals.problem.response] > _RULING_LEVERAGE).any()
     )
     members = [first, refit] if refit.terms and not is_carried else [first]
@@ -141,13 +142,11 @@ def _is_clearly_better(null: Problem, held_out: FloatArray, other: FloatArray) -
 def _null_problem(sampled: Sampled, signals: Selected) -> Problem:
     problem, response = signals.problem, sampled.response
     limits = None
-    if response.outlier_rate:
+    if response.errors.rate:
         sizes = np.abs(
             (response.lower + response.fixed @ response.centre) / response.root - sampled.held_out.mean
         )
-        limit = np.maximum(
-            _LARGEST_RESIDUAL * response.spread / response.root, np.quantile(sizes, 1 - _MOST_CUT)
-        )
+        limit = np.maximum(GROSS * response.spread / response.root, np.quantile(sizes, 1 - _MOST_CUT))
         eta = problem.offset + sampled.held_out.mean
         limits = eta - limit, eta + limit
     y = problem.family.held_out_response(problem.response, problem.weights, limits)

@@ -20,11 +20,8 @@ from plam.selection.stage import Stage
 from plam.terms import Terms
 from plam.terms.expansion import Expander
 
-# A candidate is plausible with odds above one in 400 for some place. The shortlist has all m of those.
+# A candidate is plausible with odds above one in 400 for some place. The shortlist has all of those.
 _LEAST_LOG_ODDS = -6.0
-# The more are plausible alone, the more there are that would be so beside one of them. So the next m² / 100
-# join, as far as `regimes.SPECULATIVE_VALUES` allows.
-_PAIR_SHARE = 0.01
 # A quarter, up to this many, are offered in every sweep, and the others in inverse proportion to their rank.
 _MOST_OFFERED = 30
 # The shortlist is renewed from this many structures of a trial run, until it holds the rivals of most.
@@ -93,9 +90,7 @@ class WarmUp:
         return np.flatnonzero(self.stage.task.design.candidates.written)[: self._room]
 
     def _shown(self, odds: FloatArray) -> IntArray:
-        plausible = int(np.count_nonzero(odds > _LEAST_LOG_ODDS))
-        budget = max(regimes.SPECULATIVE_VALUES // self.stage.problem.n, regimes.FEWEST_SAMPLED)
-        count = max(plausible, min(plausible + int(_PAIR_SHARE * plausible**2), budget))
+        count = int(np.count_nonzero(odds > _LEAST_LOG_ODDS))
         # Where most candidates would join, the others cost less than a further pass to look for them.
         return best_of(odds, min(len(odds) if 2 * count > len(odds) else count, self._room))
 

@@ -15,6 +15,7 @@ from plam.families import FAMILIES
 from plam.posterior import priors
 from plam.posterior.background import Background
 from plam.posterior.chain import SETTLED_ERROR, run_chains
+from plam.posterior.gross_errors import NO_GROSS_ERRORS, GrossErrors, learn_gross_errors
 from plam.posterior.kinship import learn_background
 from plam.posterior.latent import Response
 from plam.posterior.latent_draws import _truncated_normal
@@ -132,7 +133,7 @@ def test_probabilities_are_those_of_exact_enumeration(p, rate, monkeypatch):
     n, weights = 24, rng.uniform(0.5, 2, 24)
     X = rng.normal(size=(n, p)) + rng.normal(size=(n, 1))
     y = 0.4 * X[:, 0] + 0.4 * np.abs(X[:, 1]) + 0.8 * rng.normal(size=n) / np.sqrt(weights)
-    sampler = sampler_for(y, X, 3, weights=weights, outlier_rate=0.0)
+    sampler = sampler_for(y, X, 3, weights=weights, errors=NO_GROSS_ERRORS)
     sampler.offer_rates[:] = rate
     background, root = sampler.model.background, sampler.model.response.root
     contrasts = np.linalg.qr(root[:, None], mode="complete")[0][:, 1:]  # free of the intercept
@@ -184,7 +185,7 @@ def test_two_explanations_are_weighed_as_their_likelihoods_are(monkeypatch):
     total, first, second = rng.normal(size=(3, 150))
     X = np.column_stack((total + first, total - first, total + 1.4 * second, total - 1.4 * second))
     y = 2 * total + rng.normal(size=150)
-    sampler = sampler_for(y, X, 4, outlier_rate=0.0, variance=1.0, variance_range=(1.0, 1.0))
+    sampler = sampler_for(y, X, 4, errors=NO_GROSS_ERRORS, variance=1.0, variance_range=(1.0, 1.0))
     model = replace(
         sampler.model, background=Background.absent(sampler.model.response), log_odds=np.log([1e-6] * 4)
     )
@@ -255,19 +256,29 @@ def orthant(covariance, uniforms):
 @pytest.mark.parametrize("upward", [0.5, 0.9, 0.1])
 def test_a_row_is_an_outlier_as_often_as_the_mixture_says(upward):
     y = np.r_[3.2, np.random.default_rng(3).normal(size=399)]
-    sampler = sampler_for(
-        y, np.ones((400, 1)), 0, variance=1.0, variance_range=(1.0, 1.0), upward_share=upward
-    )
+    errors = GrossErrors(0.02, upward, np.array([0.1, 4.0, 100.0]), np.array([0.2, 0.7, 0.1]))
+    sampler = sampler_for(y, np.ones((400, 1)), 0, variance=1.0, variance_range=(1.0, 1.0), errors=errors)
     response, flagged = sampler.model.response, []
     for _ in range(4000):
         sampler.run(1)
         flagged.append(sampler.draw.z[0] != response.lower[0])
     error = y[0] - y[1:].mean()
-    is_positive = stats.norm.cdf(error * np.sqrt(response.outliers / (1 + response.outliers)))
+    is_positive = stats.norm.cdf(error * np.sqrt(errors.variances / (1 + errors.variances)))
     signs = 2 * (upward * is_positive + (1 - upward) * (1 - is_positive))
-    densities = signs * stats.norm.pdf(error, 0, np.sqrt(1 + response.outliers))
-    odds = 0.02 * densities.mean() / (0.98 * stats.norm.pdf(error))
+    densities = signs * stats.norm.pdf(error, 0, np.sqrt(1 + errors.variances))
+    odds = 0.02 * densities @ errors.shares / (0.98 * stats.norm.pdf(error))
     assert np.mean(flagged) == pytest.approx(odds / (1 + odds), abs=0.03)
+
+
+@pytest.mark.parametrize("n", [900, 20_000])
+def test_gross_errors_are_learnt_from_residuals_that_have_them(n):
+    rng = np.random.default_rng(0)
+    noise, sizes = rng.normal(size=n), rng.choice([16.0, 64.0], n, p=[0.75, 0.25])
+    gross = np.abs(rng.normal(0, sizes)) * rng.choice([0, 1, -1], n, p=[0.8, 0.16, 0.04])
+    errors = learn_gross_errors(noise + gross, 16.0, 200.0, 0.02)
+    assert (errors.rate, errors.upward_share) == pytest.approx((0.2, 0.8), abs=3 / np.sqrt(n))
+    assert errors.shares[np.isin(errors.variances, [16**2, 64**2])] == pytest.approx([0.75, 0.25], abs=0.15)
+    assert learn_gross_errors(noise, 1.0, 4.0, 0.02).rate == pytest.approx(0.02, abs=0.01)
 
 
 @pytest.mark.parametrize(

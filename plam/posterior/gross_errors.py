@@ -1,0 +1,98 @@
+"""Noise that is normal but for gross errors, and how many of those a first fit's residuals show."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from plam._typing import FloatArray
+from plam.families.robust import median, robust_scale
+
+# The sd of a gross error, as a share of the response's: any of these, or else the largest value's size.
+_SIZES = 0.25 * 4.0 ** np.arange(6)
+# With more, the normal noise would be that of a minority of the rows.
+_GREATEST_RATE = 0.5
+# The residuals are fitted through this many of their quantiles, which give the rate to a thousandth.
+_QUANTILES = 1000
+# The fit stops when no probability of a kind of error changes by this much in a step.
+_SETTLED, _MOST_STEPS = 2e-4, 100
+
+
+class GrossErrors(NamedTuple):
+    """With probability `rate`, a half-normal error adds to a row's noise.
+
+    Attributes
+    ----------
+    upward_share
+        The probability that it is positive, so that a skewed tail needs no terms to explain it.
+    variances, shares
+        The mean squares that it may have, and their probabilities.
+    """
+
+    rate: float
+    upward_share: float
+    variances: FloatArray
+    shares: FloatArray
+
+
+NO_GROSS_ERRORS = GrossErrors(0.0, 0.5, np.ones(1), np.ones(1))
+
+
+def learn_gross_errors(
+    residuals: FloatArray, spread: float, largest: float, least_rate: float
+) -> GrossErrors:
+    """Fit that mixture by the EM algorithm. The response has the sd `spread`, and reaches `largest`.
+
+    Each probability is a posterior mean. The priors count as one error of each sign and of each size, and as
+    one among as many rows as `least_rate` expects to have it.
+    """
+    n, variances = len(residuals), np.append(spread * _SIZES, max(largest, spread * _SIZES[-1])) ** 2
+    values = np.sort(residuals)[((np.arange(count := min(n, _QUANTILES)) + 0.5) * n / count).astype(np.intp)]
+    centre, floor = median(values), 1e-12 * spread**2
+    noise = robust_scale(np.abs(values - centre)) ** 2 + floor
+    errors = GrossErrors(least_rate, 0.5, variances, np.full(len(variances), 1 / len(variances)))
+    before = _prior(errors)
+    for _ in range(_MOST_STEPS):
+        kinds, clean, squares = _expected(values - centre, noise, before, variances)
+        centre, noise = centre + clean, max(squares - clean**2, floor)
+        counts = n * kinds[1:].reshape(2, -1)
+        total = float(counts.sum())
+        rate = float(np.clip((total + 1) / (n + 1 / least_rate), least_rate, _GREATEST_RATE))
+        upward, shares = (
+            (counts[0].sum() + 1) / (total + 2),
+            (counts.sum(axis=0) + 1) / (total + len(variances)),
+        )
+        errors = GrossErrors(rate, float(upward), variances, shares)
+        change, before = np.abs(_prior(errors) - before).max(), _prior(errors)
+        if change < _SETTLED:
+            break
+    return errors
+
+
+def _prior(errors: GrossErrors) -> FloatArray:
+    """The probability of each kind of error: none, each size upward, and each size downward."""
+    signs = errors.rate * np.array([errors.upward_share, 1 - errors.upward_share])
+    return np.append(1 - errors.rate, np.outer(signs, errors.shares))
+
+
+def _expected(
+    values: FloatArray, noise: float, prior: FloatArray, variances: FloatArray
+) -> tuple[FloatArray, float, float]:
+    """Given the values: the share of each kind of error, and the mean and mean square of the normal part."""
+    own, signs = (
+        np.concatenate(([0.0], variances, variances)),
+        np.repeat([1, 1, -1], [1, *[len(variances)] * 2]),
+    )
+    values, kept = values[:, None], noise / (noise + own)
+    # But for its sign, the gross error would be normal with this sd, and so many of them from zero.
+    sd, away = np.sqrt(own * kept), signs * values * np.sqrt((1 - kept) / noise)
+    log_chance = log_ndtr(away)
+    logs = np.log(prior) + log_chance + (np.log(kept) - values**2 * kept / noise) / 2
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    weights /= len(values) * weights.sum(axis=1, keepdims=True)
+    mills = np.exp(np.minimum(-(away**2) / 2 - log_chance, 50.0)) / np.sqrt(2 * np.pi)
+    clean = kept * values - signs * sd * mills
+    squares = clean**2 + sd**2 * np.clip(1 - mills * (mills + away), 0.0, 1.0)
+    return weights.sum(axis=0), float(np.sum(weights * clean)), float(np.sum(weights * squares))
