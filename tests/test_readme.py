@@ -17,12 +17,24 @@ EXAMPLES = [
 ]
 
 
+def figures(summary, label):
+    """The numbers in the first row with that label."""
+    row = re.search(rf"^{label}  +(.*)", summary, re.M)[1]
+    return [float(figure) for figure in re.findall(r"-?\d+\.\d+", row)]
+
+
 def test_the_readme_shows_the_summary_that_its_example_prints():
     shown, printed = code_blocks(README, "text")[0], run_example()
-    # With other rounding the sampler takes another path, so only the layout and the sure terms must agree.
-    for pattern in (r"^(tau) .* >0\.99 ", r"^([A-Z][\w .]+):", r"^\[[123]\] (.+)"):
+    for pattern in (r"^([A-Z][\w .]+):", r"^\[[123]\] (.+)"):
         assert re.findall(pattern, printed, re.M) == re.findall(pattern, shown, re.M) != []
     assert "stand-ins" in printed and printed.splitlines()[:3] == shown.splitlines()[:3], "run `make refresh`"
+    # With other rounding the sampler takes another path, so the figures agree as those of two seeds do.
+    for label in (r"Short model: predict\(\)", r"Average: predict\(average=True\)"):
+        assert figures(printed, label) == pytest.approx(figures(shown, label), rel=0.05), "run `make refresh`"
+    for label in ("tau", "VEGF", "Cystatin_C"):
+        (*slope, _, _, signal, curve), before = figures(printed, label), figures(shown, label)
+        assert slope == pytest.approx(before[:2], rel=0.12), "run `make refresh`"
+        assert [signal, curve] == pytest.approx(before[4:], abs=0.17), "run `make refresh`"
     assert plt.gcf().axes[0].has_data()
 
 

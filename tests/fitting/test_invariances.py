@@ -20,18 +20,17 @@ OPTIONS = [
     {"penalty": "mcp", "criterion": "bic"},
     {"family": "huber"},
 ]
-# A borderline term may fall either way in a sampled posterior, so these compare the search.
 GLMS = [{"family": family, "criterion": "ebic"} for family in ("binomial", "poisson")]
 
 
-def sample(seed, family="gaussian", **_):
+def sample(seed, family="gaussian", n=N, **_):
     rng = np.random.default_rng(seed)
-    X = pd.DataFrame(rng.normal(size=(N, P))).add_prefix("x")
-    X["x2"], X["x3"] = np.exp(X.x2), rng.binomial(2, 0.4, N)
+    X = pd.DataFrame(rng.normal(size=(n, P))).add_prefix("x")
+    X["x2"], X["x3"] = np.exp(X.x2), rng.binomial(2, 0.4, n)
     eta = X.x0 + 1.5 * np.cos(2 * X.x1) + X.x3 - 1
     if family == "binomial":
-        return X, 1.0 * (rng.logistic(size=N) < 1.5 * eta), rng
-    y = pd.Series(rng.poisson(np.exp(eta / 2))) if family == "poisson" else eta + rng.normal(0, 0.5, N)
+        return X, 1.0 * (rng.logistic(size=n) < 1.5 * eta), rng
+    y = pd.Series(rng.poisson(np.exp(eta / 2))) if family == "poisson" else eta + rng.normal(0, 0.5, n)
     return X, y, rng
 
 
@@ -55,6 +54,18 @@ def test_the_fit_ignores_the_columns_units_and_order_and_the_rows_order(options,
     rows = rng.permutation(N)
     other = plam.fit(y.iloc[rows], in_other_units(X, rng).iloc[rows], **options)
     assert_same(plam.fit(y, X, **options), other, other.fittedvalues.sort_index())
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@seeded
+@given(seeds)
+def test_the_default_fit_of_classes_and_counts_ignores_them_too(family, seed):
+    """These responses say less, so it takes more rows before no term is in doubt."""
+    X, y, rng = sample(seed, family, n=400)
+    rows = rng.permutation(len(y))
+    other = plam.fit(y.iloc[rows], in_other_units(X, rng).iloc[rows], family=family)
+    assert {"x0", "x1", "x3"} <= set(other.selected)
+    assert_same(plam.fit(y, X, family=family), other, other.fittedvalues.sort_index())
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])

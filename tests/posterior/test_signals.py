@@ -33,14 +33,18 @@ def twins():
     return data.assign(y=2 * np.sin(1.5 * data.x0) + data.x1 + 1.5 * (data.g == "b") + rng.normal(size=200))
 
 
-@pytest.fixture(scope="module")
-def dense():
+def diffuse(seed):
     """Every column has a tiny effect, through three common factors. Training rows, then fresh ones."""
-    data, rng = columns(1080, 400, 1)
+    data, rng = columns(1080, 400, seed)
     factors = rng.normal(size=(1080, 3))
     data += 0.5 * factors @ rng.normal(size=(3, 400))
     data["y"] = factors.sum(axis=1) + 0.5 * rng.normal(size=1080)
     return data[:80], data[80:]
+
+
+@pytest.fixture(scope="module")
+def dense():
+    return diffuse(1)
 
 
 def test_near_and_exact_copies_form_one_signal_each(twins):
@@ -144,13 +148,21 @@ def test_a_sparse_truth_is_not_called_diffuse(twins):
     assert "diffuse" not in str(plam.fit(ALL, twins).summary())
 
 
-def test_averaged_class_probabilities_are_calibrated(dense):
-    training, fresh = (part.assign(y=part.y > 0) for part in dense)
-    model = PLAMClassifier(average=True).fit(training.drop(columns="y"), training.y)
-    probability = model.predict_proba(fresh.drop(columns="y"))[:, 1]
-    assert_allclose(expit(model.decision_function(fresh.drop(columns="y"))), probability)
-    claimed, right = np.maximum(probability, 1 - probability).mean(), np.mean((probability > 0.5) == fresh.y)
-    assert right > 0.8 and claimed == pytest.approx(right, abs=0.06)
+def test_averaged_class_probabilities_are_calibrated():
+    """With 80 rows, one fit's excess has an sd of 0.02, so the mean of several is judged."""
+    excesses = []
+    for seed in range(1, 5):
+        training, fresh = (part.assign(y=part.y > 0) for part in diffuse(seed))
+        model, new = (
+            PLAMClassifier(average=True).fit(training.drop(columns="y"), training.y),
+            fresh.drop(columns="y"),
+        )
+        probability = model.predict_proba(new)[:, 1]
+        assert_allclose(expit(model.decision_function(new)), probability)
+        right = np.mean((probability > 0.5) == fresh.y)
+        assert right > 0.8
+        excesses.append(np.maximum(probability, 1 - probability).mean() - right)
+    assert abs(np.mean(excesses)) < 0.045
 
 
 def test_cross_validation_of_the_average_is_that_of_a_loop(dense):
