@@ -5,6 +5,9 @@ import functools
 import os
 import platform
 import re
+import shutil
+import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -13,6 +16,7 @@ from typing import Any, TypeVar
 import joblib
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 import plam
 from plam.runtime.progress import track
@@ -99,6 +103,16 @@ def read_data(name: str) -> pd.DataFrame:
     if not path.exists():
         raise SystemExit(f"{path.name} not found: set PLAM_DATA to the folder that holds it.")
     return pd.read_csv(path, keep_default_na=False, na_values=[""])
+
+
+def run_r(script: str, y: ArrayLike, X: ArrayLike, *arguments: str) -> str:
+    """What an R script of this folder prints. It gets a file of doubles, its rows, and the `arguments`."""
+    if shutil.which("Rscript") is None:
+        raise SystemExit("The peers need R. On Debian, install r-cran-glmnet, -susier, -pls and -mgcv.")
+    with tempfile.TemporaryDirectory() as folder:
+        (table := np.column_stack((y, X)).astype(float)).T.tofile(path := Path(folder, "data"))
+        command = ["Rscript", Path(__file__).with_name(script), path, str(len(table)), *arguments]
+        return subprocess.check_output(command, text=True)
 
 
 def markdown_table(frame: pd.DataFrame, float_format: str = ".2f") -> str:

@@ -2,11 +2,7 @@
 
 import argparse
 import functools
-import shutil
-import subprocess
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,6 +15,8 @@ PAGE = "fine-mapping.md"
 BLOCKS = ((200, 100, 1), (200, 300, 1), (1000, 300, 0.4), (7000, 100, 0.2), (7000, 300, 0.2))
 # The share of the variance that each of three columns explains, and that of the polygenic part.
 WEAK = ((0.02, 0.0), (0.04, 0.0), (0.04, 0.25))
+# People to fit, variants, and people to predict.
+COHORT = 10_000, 20_000, 4000
 
 Sets = tuple[list[set[int]], float]
 
@@ -31,12 +29,7 @@ def plam_sets(y: np.ndarray, X: np.ndarray, least: float) -> Sets:
 
 
 def susie_sets(y: np.ndarray, X: np.ndarray) -> Sets:
-    if shutil.which("Rscript") is None:
-        raise SystemExit("The peer needs R. On Debian, install r-cran-susier.")
-    with tempfile.TemporaryDirectory() as folder:
-        np.column_stack((y, X)).astype(float).T.tofile(path := Path(folder, "data"))
-        command = ["Rscript", Path(__file__).with_name("susie.R"), path, str(len(y))]
-        seconds, *lines = subprocess.check_output(command, text=True, stderr=subprocess.DEVNULL).splitlines()
+    seconds, *lines = common.run_r("susie.R", y, X).splitlines()
     return [set(map(int, line.split())) for line in lines], float(seconds)
 
 
@@ -90,8 +83,9 @@ def weak_once(case: tuple[int, int]) -> list[dict[str, object]]:
     return scored(y, X, set(true.tolist()), 0.9, each=f"{each:.0%}", polygenic=f"{polygenic:.0%}")
 
 
-def cohort(n: int = 10_000, p: int = 20_000, held_out: int = 4000) -> pd.DataFrame:
+def cohort() -> pd.DataFrame:
     """Ten variants explain 1% each, and all 30%. In blocks of twenty, each is its block's in 70% of rows."""
+    n, p, held_out = COHORT
     generator, rows = np.random.default_rng(22), n + held_out
     X, diffuse = np.empty((rows, p), np.int8, order="F"), np.zeros(rows)
     for start in range(0, p, 20):

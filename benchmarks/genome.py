@@ -15,6 +15,7 @@ import plam
 from benchmarks import common
 
 PEOPLE, MARKERS, _BATCH = 2000, 500_000, 2500
+ON_DASK = (10_000, "posterior"), (100_000, "posterior"), (100_000, "ebic"), (100_000, "cv")
 # PLINK's two bits for 0, 1 and 2 copies, and for a missing genotype, of which there is 1 in 256.
 _CODES = np.repeat(np.array([3, 2, 0, 1], np.uint8), [125, 107, 23, 1])
 
@@ -35,7 +36,7 @@ def from_disk(path: Path, generator: np.random.Generator) -> dict[str, object]:
     bed, true = bed_reader.open_bed(path), np.sort(generator.choice(MARKERS, 4, replace=False))
     acting = np.nan_to_num(bed.read(np.s_[:, true]))
     y = acting[:, :3] @ [0.3, -0.3, 0.3] + 0.5 * (acting[:, 3] == 1) + generator.normal(size=PEOPLE)
-    plam.fit(y, bed.read(np.s_[:, [*true, *range(2000)]]), missing="impute")
+    plam.fit(y, bed.read(np.s_[:, [*true, *range(_BATCH)]]), missing="impute")
     before, started = _peak_megabytes(), time.perf_counter()
     widths, read = [], bed_reader.open_bed.read
 
@@ -85,8 +86,7 @@ def table() -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         write_genotypes(path := Path(folder, "markers.bed"), generator)
         first = from_disk(path, generator)
-    cases = (10_000, "posterior"), (100_000, "posterior"), (100_000, "ebic"), (100_000, "cv")
-    return pd.DataFrame([first, *(from_dask(*case, generator) for case in cases)])
+    return pd.DataFrame([first, *(from_dask(*case, generator) for case in ON_DASK)])
 
 
 def main() -> None:

@@ -15,6 +15,7 @@ from benchmarks import common
 FAMILY_OF = {"la_ozone": "gaussian", "bikeshare": "poisson", "ames": "gaussian"}
 # From so many rows on, one fold is held out in place of five, since an EBM then takes minutes.
 MANY_ROWS = 1000
+PEERS = "lightgbm", "interpret"
 
 Predictor = Callable[[pd.DataFrame], np.ndarray]
 
@@ -104,7 +105,7 @@ def real_once(case: tuple[str, str, int]) -> list[dict[str, object]]:
 def real_table(n_jobs: int | None) -> pd.DataFrame:
     cases = [
         (name, fitter, fold)
-        for fitter in reversed(FITTERS)
+        for fitter in FITTERS
         for name in FAMILY_OF
         for fold in range(1 if len(common.read_data(name)) > MANY_ROWS else 5)
     ]
@@ -119,7 +120,7 @@ def real_table(n_jobs: int | None) -> pd.DataFrame:
 def main() -> None:
     """Run both studies and publish their tables."""
     options = common.parser_for("interactions", __doc__, replications=60).parse_args()
-    if not all(map(importlib.util.find_spec, ("lightgbm", "interpret"))):
+    if not all(map(importlib.util.find_spec, PEERS)):
         raise SystemExit("The peers are missing. Run: pip install lightgbm interpret-core")
     common.publish("pairs", functools.partial(common.means_of, simulated_once, options), options, ".3f")
     del options.replications

@@ -1,10 +1,6 @@
 """Held-out error on real data, beside glmnet, SuSiE, PLS and mgcv, which it runs in R on the same folds."""
 
 import functools
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -49,14 +45,7 @@ def error(y: pd.Series, predicted: np.ndarray, family: str) -> float:
 
 def peer_predictions(y: pd.Series, X: pd.DataFrame, family: str) -> dict[str, np.ndarray]:
     """Each peer's held-out predictions. Factors reach them as indicators."""
-    if shutil.which("Rscript") is None:
-        raise SystemExit("The peers need R. On Debian, install r-cran-glmnet, -susier, -pls and -mgcv.")
-    with tempfile.TemporaryDirectory() as folder:
-        np.column_stack((y, pd.get_dummies(X, dtype=float))).astype(float).T.tofile(
-            path := Path(folder, "data")
-        )
-        command = ["Rscript", Path(__file__).with_name("peers.R"), path, str(len(y)), family]
-        lines = subprocess.check_output(command, text=True).splitlines()
+    lines = common.run_r("peers.R", y, pd.get_dummies(X, dtype=float), family).splitlines()
     fields = (line.split(",") for line in lines)
     return {name: np.array(values, float) for name, *values in fields}
 

@@ -22,6 +22,10 @@ FIRST_FIT = (
     "import numpy as np, plam; g = np.random.default_rng(0); X = g.random((60, 30)); "
     "plam.fit(np.sin(6 * X[:, 0]) + g.normal(0, 0.2, 60), X).selected"
 )
+# Rows and columns of the made-up tables.
+WIDE, GENOTYPES, TALL = (200, 200_000), (2000, 50_000), (200_000, 20)
+GROWING = (200, 10_000), (200, 100_000), (200, 1_000_000), (2000, 10_000), (10_000, 50)
+REAL = {"riboflavin": "gaussian", "rat_eye_18975": "gaussian", "aquatic_tox": "gaussian", "colon": "binomial"}
 
 Row = tuple[str, float, str, float]
 
@@ -30,6 +34,10 @@ def seconds(job: Callable[[], object], repeat: int = 5) -> float:
     """The least time of several runs, once the last job's BLAS threads have stopped spinning."""
     time.sleep(0.3)
     return min(timeit.repeat(job, number=1, repeat=repeat))
+
+
+def shown(shape: tuple[int, ...]) -> str:
+    return " × ".join(f"{each:,}" for each in shape)
 
 
 def run_python(code: str, **environment: str) -> None:
@@ -51,13 +59,13 @@ def adelie_seconds(data: pd.DataFrame) -> float:
 
 def screening_rows() -> Iterator[Row]:
     generator = np.random.default_rng(0)
-    y, values = generator.standard_normal(200), generator.standard_normal((200, 200_000))
+    y, values = generator.standard_normal(WIDE[0]), generator.standard_normal(WIDE)
     for order in "CF":
         X = np.asarray(values, order=order)
         product = seconds(functools.partial(np.matmul, X.T, y), 15)
         for k in (4, 6):
             ours = seconds(functools.partial(plam.screen, y, X, k=k), 15)
-            yield f"`screen(y, X, k={k})`, 200 × 200,000, {order} order", ours, "`X.T @ y`", product
+            yield f"`screen(y, X, k={k})`, {shown(WIDE)}, {order} order", ours, "`X.T @ y`", product
     frame = pd.DataFrame(X).add_prefix("gene").assign(y=y)
     for k in (4, 6):
         array = seconds(functools.partial(plam.screen, y, X, k=k), 15)
@@ -67,17 +75,17 @@ def screening_rows() -> Iterator[Row]:
 
 def genotype_rows() -> Iterator[Row]:
     generator = np.random.default_rng(0)
-    y, values = generator.standard_normal(2000), generator.random((2000, 50_000), np.float32)
+    y, values = generator.standard_normal(GENOTYPES[0]), generator.random(GENOTYPES, np.float32)
     product = seconds(functools.partial(np.matmul, values.T, y.astype(np.float32)))
     for name, X in (("int8 genotypes", (values > 0.5).astype(np.int8) + (values > 0.9)), ("float32", values)):
         ours = seconds(functools.partial(plam.screen, y, X))
-        yield f"`screen`, {name}, 2,000 × 50,000", ours, "float32 `X.T @ y`", product
+        yield f"`screen`, {name}, {shown(GENOTYPES)}", ours, "float32 `X.T @ y`", product
 
 
 def tall_data(family: str) -> tuple[np.ndarray, np.ndarray]:
     """Two curves and three lines among 20 columns."""
     generator = np.random.default_rng(0)
-    X = generator.random((200_000, 20))
+    X = generator.random(TALL)
     eta = np.sin(6 * X[:, 0]) + 4 * (X[:, 1] - 0.5) ** 2 + X[:, 2:5] @ [1, -1, 0.5]
     if family == "binomial":
         return 1.0 * (eta > generator.logistic(size=len(X))), X
@@ -88,11 +96,16 @@ def tall_rows() -> Iterator[Row]:
     for family in ("gaussian", "binomial"):
         y, X = tall_data(family)
         ours = seconds(functools.partial(plam.fit, y, X, family=family), 2)
-        with tempfile.TemporaryDirectory() as folder:
-            np.column_stack((y, X)).T.tofile(path := Path(folder, "data"))
-            command = ["Rscript", Path(__file__).with_name("bam.R"), path, str(len(y)), family]
-            theirs = float(subprocess.check_output(command))
-        yield f"`fit`, 200,000 × 20, {family}", ours, "mgcv's `bam`", theirs
+        theirs = float(common.run_r("bam.R", y, X, family))
+        yield f"`fit`, {shown(TALL)}, {family}", ours, "mgcv's `bam`", theirs
+
+
+def real_rows() -> Iterator[Row]:
+    for name, family in REAL.items():
+        data = common.read_data(name).dropna()
+        y, X = data.iloc[:, 0], data.iloc[:, 1:]
+        ours = seconds(functools.partial(plam.fit, y, X, family=family), 3)
+        yield f"default `fit`, {name}", ours, "`cv.glmnet`", float(common.run_r("glmnet.R", y, X, family))
 
 
 def fitting_rows() -> Iterator[Row]:
@@ -123,7 +136,14 @@ def start_up_rows() -> Iterator[Row]:
 
 def ratios() -> pd.DataFrame:
     """Each job beside its baseline."""
-    rows = [*screening_rows(), *genotype_rows(), *fitting_rows(), *tall_rows(), *start_up_rows()]
+    rows = [
+        *screening_rows(),
+        *genotype_rows(),
+        *fitting_rows(),
+        *real_rows(),
+        *tall_rows(),
+        *start_up_rows(),
+    ]
     table = pd.DataFrame(rows, columns=["job", "seconds", "baseline", "its seconds"])
     return table.assign(ratio=(table.seconds / table["its seconds"]).round(2).astype(str))
 
@@ -131,14 +151,13 @@ def ratios() -> pd.DataFrame:
 def growth() -> pd.DataFrame:
     """The default fit on float32 data with two curves and two lines, as rows and columns multiply."""
     rows = []
-    shapes = (200, 10_000), (200, 100_000), (200, 1_000_000), (2000, 10_000), (10_000, 50)
-    for n, p in shapes:
+    for n, p in GROWING:
         generator = np.random.default_rng(0)
         X = generator.random((n, p), dtype=np.float32)
         y = np.sin(6 * X[:, :2]).sum(axis=1) + 2 * X[:, 2:4].sum(axis=1) + generator.normal(0, 0.3, n)
-        rows.append(_cost(f"{n:,} × {p:,}", y, X, X.nbytes))
+        rows.append(_cost(shown(X.shape), y, X, X.nbytes))
     y, X = tall_data("gaussian")
-    rows.append(_cost("200,000 × 20, float64", y, X, X.nbytes))
+    rows.append(_cost(f"{shown(TALL)}, float64", y, X, X.nbytes))
     mice = common.read_data("mice_bmi")
     last = _cost("mice_bmi, 1,814 × 10,347", 'Q("Obesity.BMI") ~ s(.)', mice, mice.memory_usage().sum())
     return pd.DataFrame([*rows, last])
