@@ -32,7 +32,7 @@ def simulated_once(replication: int) -> dict[str, float]:
     data, truth = plam.simulate.example4(1000, 1000, shuffle=True, random_state=generator)
     results, noise = (
         plam.fit(FORMULA, _censored(data.drop(columns="y"), log_hazard, generator), **common.SERIAL)
-        for log_hazard in (np.asarray(truth.mean), np.zeros(1000))
+        for log_hazard in (np.asarray(truth.mean), np.zeros(len(data)))
     )
     return {
         "Example 4 on the log hazard: exact structure": common.is_exact(
