@@ -13,7 +13,9 @@ from functools import partial
 import numpy as np
 from scipy.special import softmax
 
-from plam._typing import BoolArray, FloatArray, IntArray
+from plam._typing import BoolArray, FloatArray, IntArray, ResponseArray
+from plam.design.resampling_units import resampling_units
+from plam.families.outcomes import is_time_to_event
 from plam.posterior.background import Background
 from plam.posterior.latent import Response
 from plam.posterior.scaling import standardise
@@ -74,10 +76,7 @@ def ridge_scores(
     weights, working = null.family.pseudo_residuals(null.response, eta, null.weights)
     working = working * weights / null.weights * (null.weights.sum() / weights.sum())
     n, step = len(strata), null.copies
-    labels, working = (
-        stratified_folds(strata, min(_FOLDS, n), np.random.default_rng(seed)),
-        working.reshape(n, -1),
-    )
+    labels, working = _fold_labels(null.response, strata, seed), working.reshape(n, -1)
     folds = labels[:, None] == np.unique(labels)
     pulls = [
         np.array(
@@ -105,6 +104,14 @@ def ridge_scores(
         held_out = within_reach(held_out / root, working).ravel()
         scores.append(RidgeScore(places[used], slopes[used], fitted, on_fixed.ravel(), held_out))
     return scores
+
+
+def _fold_labels(y: ResponseArray, strata: FloatArray, seed: int) -> IntArray:
+    """Matched sets stay whole. A set's residuals add up to zero, so the rest of it would mislead a pilot."""
+    units = resampling_units(None, y["stratum"] if is_time_to_event(y) else None)
+    alike = strata if units is None else np.bincount(units).astype(float)
+    labels = stratified_folds(alike, min(_FOLDS, len(alike)), np.random.default_rng(seed))
+    return labels if units is None else labels[units]
 
 
 def _pulls(background: Background, ratio_index: int, z: FloatArray, folds: BoolArray) -> FloatArray:

@@ -1,6 +1,7 @@
 """strata() under family="binomial", against R's clogit and enumeration, and through every route."""
 
 import itertools
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from plam.design.resampling_units import resampling_units
 from plam.families import FAMILIES
 from plam.families.outcomes import outcomes
 from plam.runtime import limits
+from plam.stacking import ridge
 
 
 def study(sets=120, cases=1, size=2, p=6, seed=0, effect=lambda d: d.x0):
@@ -98,6 +100,14 @@ def test_resampling_keeps_pairs_whole(left, family):
         results.cross_validate(np.arange(80) % 4)
     with pytest.raises(plam.PlamError, match="40 small strata"):
         results.cross_validate(41)
+
+
+def test_the_ridge_of_the_average_holds_out_whole_pairs():
+    data = study(60, p=30, effect=lambda d: d.filter(like="x").sum(axis=1) / 4)
+    with mock.patch.object(ridge, "_pulls", wraps=ridge._pulls) as pulls:
+        fit("s(.)", data)
+    folds = pd.Series(pulls.call_args.args[-1].argmax(axis=1))
+    assert folds.nunique() == 5 and folds.groupby(data.pair.to_numpy()).nunique().max() == 1
 
 
 def test_a_unit_is_a_small_stratum_with_the_groups_that_it_touches():
