@@ -5,6 +5,7 @@
 # FILE holds a matrix of doubles, column after column, with the response first. Row i (from 0) is in fold
 # i mod 5. Prints each peer's name and its held-out predictions of the mean, a line for each peer.
 # For the family "cox" the response is the time, negative if censored, and the predictions are risks.
+# For "multinomial" it is the class, and the predictions are each class's probabilities in turn.
 arguments <- commandArgs(trailingOnly = TRUE)
 table <- matrix(readBin(arguments[1], "double", file.size(arguments[1]) / 8), as.integer(arguments[2]))
 family <- arguments[3]
@@ -43,10 +44,10 @@ if (ncol(X) <= 20) {
 fold <- (seq_along(y) - 1) %% 5
 for (name in names(peers)) {
   set.seed(1)
-  predicted <- numeric(length(y))
+  predicted <- matrix(0, length(y), if (family == "multinomial") length(unique(y)) else 1)
   for (held in lapply(0:4, function(number) fold == number)) {
     varies <- apply(X[!held, ], 2, sd) > 0
-    predicted[held] <- suppressWarnings(peers[[name]](X[!held, varies], y[!held], X[held, varies]))
+    predicted[held, ] <- suppressWarnings(peers[[name]](X[!held, varies], y[!held], X[held, varies]))
   }
   cat(name, predicted, sep = ",")
   cat("\n")
