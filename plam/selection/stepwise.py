@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtri
 
 from plam._typing import FloatArray, IntArray
 from plam.families.robust import normal_scores
 from plam.inference.estimate import Estimate
-from plam.regression import Fit, Problem
-from plam.regression.irls import predictor
+from plam.regression import Fit, Problem, fit_irls
+from plam.regression.irls import predictor, separation_ridge
 from plam.regression.search import ScoredStructure, Search
 from plam.runtime.linalg import inverse
 from plam.runtime.tall import side_by_side
@@ -23,6 +24,8 @@ from plam.selection.survivors import first_stage
 _CONFIRMING_SHARE = 0.85
 # The noise is tried against the fit and this many terms, the largest.
 _VARIANCE_INDICES = 10
+# About the level at which the eBIC calls a line a curve. A fit within this many sd is precise enough for it.
+_BEND_ALPHA, _ROUGH_FIT = 0.005, 1e-2
 
 
 def select(task: Task) -> Selected:
@@ -52,18 +55,20 @@ def _from_each_class(stage: Stage) -> Estimate:
     """The refit of what each class's own search found. A joint search would cost the cube of their number.
 
     A line in one class's score bends the odds of another against the rest, and the sampler is slow to
-    straighten a strong term. So bends stay only if their Wald statistic in the joint fit clears the BIC.
+    straighten a strong term. So bends stay only if they pass Wald's test in the joint fit.
     """
     problem, hint = stage.problem, stage.survivors.hint
     sizes = problem.smallest if hint is None else problem.nearest(hint)
-    joint = stage.refitted(problem.nearest(sizes * (2 * np.cumsum(sizes) <= problem.n - problem.fixed_count)))
-    sizes, ends = joint.sizes.copy(), problem.fixed_count + np.cumsum(joint.sizes)
-    for term in np.flatnonzero(problem.is_curve(sizes) & stage.task.tuning.detect_linear):
-        bends = slice(ends[term] - sizes[term] + problem.straight[term], ends[term])
-        statistic = joint.coef[bends] @ inverse(joint.covariance[bends, bends]) @ joint.coef[bends]
-        if statistic < np.log(problem.n) * max(joint.edf[bends].sum(), 1.0):
-            sizes[term] = problem.straight[term]
-    return joint if np.array_equal(sizes, joint.sizes) else stage.refitted(sizes)
+    sizes = problem.nearest(sizes * (2 * np.cumsum(sizes) <= problem.n - problem.fixed_count))
+    if len(curves := np.flatnonzero(problem.is_curve(sizes) & stage.task.tuning.detect_linear)):
+        fit, columns = fit_irls(problem, sizes, tolerance=_ROUGH_FIT), problem.columns(sizes)
+        covariance = inverse(problem.information(fit.eta, columns) + np.diag(separation_ridge(problem)[columns]))
+        coef, ends = fit.coef[columns], problem.fixed_count + np.cumsum(sizes)
+        for term, count in zip(curves, (sizes - problem.straight)[curves], strict=True):
+            bends = slice(ends[term] - count, ends[term])
+            if coef[bends] @ inverse(covariance[bends, bends]) @ coef[bends] < chdtri(count, _BEND_ALPHA):
+                sizes[term] = problem.straight[term]
+    return stage.refitted(sizes)
 
 
 def _estimate(stage: Stage) -> Estimate:
