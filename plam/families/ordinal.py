@@ -52,7 +52,7 @@ class Ordinal(SeveralClasses):
     """One η moves the odds of being above every threshold by the same factor."""
 
     name = "ordinal"
-    labels = SeveralClasses.labels._replace(effect="log odds of higher {}", ratio="Odds ratio")
+    labels = SeveralClasses.labels._replace(effect="log odds of {}", ratio="Odds ratio")
     support: Support = OrderedClasses()
 
     def mean(self, eta: FloatArray) -> FloatArray:

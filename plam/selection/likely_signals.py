@@ -8,6 +8,7 @@ import numpy as np
 
 from plam._typing import IntArray
 from plam.design import Kind
+from plam.inference.estimate import Estimate
 from plam.posterior.signals import LIKELY
 from plam.posterior.summaries import Posterior
 from plam.selection.settings import Task
@@ -26,7 +27,7 @@ def refit_signals(stage: Stage, found: Found, posterior: Posterior) -> Selected:
     bent = np.intersect1d(kept[is_bent], list(leaders)).astype(np.intp)
     for position, x in zip(bent.tolist(), task.design.candidates.take(bent).T, strict=True):
         leaders[position] |= not np.array_equal(x, without_far_values(x))
-    if start.separated:  # no curve can do better than its lines, and the sampler is slow to leave one
+    if _is_perfect(stage, start):  # no curve can do better than its lines, and the sampler is slow to leave one
         is_line = (start.sizes > 0) & ~stage.problem.is_curve(start.sizes)
         leaders |= dict.fromkeys(leaders.keys() & set(kept[is_line].tolist()), False)
     outsiders = np.setdiff1d(np.array(list(leaders), np.intp), kept)
@@ -42,6 +43,15 @@ def refit_signals(stage: Stage, found: Found, posterior: Posterior) -> Selected:
             start if np.array_equal(sizes, start.sizes) else stage.refitted(sizes, variances=found.variances)
         )
     )
+
+
+def _is_perfect(stage: Stage, start: Estimate) -> bool:
+    """Whether the fit separates the data. Of several classes it may separate some, and confuse the others."""
+    problem = stage.problem
+    if not (start.separated and problem.shape):
+        return start.separated
+    # Then each row's own class must be likelier than not.
+    return bool(problem.family.unit_deviance(problem.response, start.eta).max() < 2 * np.log(2))
 
 
 def _leaders(task: Task, posterior: Posterior, kept: IntArray) -> dict[int, bool]:

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 # With more classes the cells are too small for their counts.
 _MOST_COUNTED = 15
-# A class's bins of probability are of equal width, and as many as hold about this many of its rows each.
-_ROWS_A_BIN, _FEWEST_BINS, _MOST_BINS = 25, 3, 10
+# A class's bins hold equal information, so that none rests on a row or two, and are as many as its root.
+_FEWEST_BINS, _MOST_BINS = 3, 10
 
 
 def plot_class_diagnostics(results: ClassResults) -> Figure:
@@ -66,8 +66,11 @@ def _draw_confusion(ax: Axes, counts: FloatArray, names: list[str]) -> None:
 
 def _draw_calibration(ax: Axes, own: FloatArray, p: FloatArray, weights: FloatArray, colour: object) -> None:
     """A point's area shows how many rows its bin has."""
-    count = int(np.clip(own.sum() / _ROWS_A_BIN, _FEWEST_BINS, _MOST_BINS))
-    bins = np.unique(np.minimum(p * count, count - 1).astype(np.intp), return_inverse=True)[1]
+    places = np.unique(p, return_inverse=True)[1]
+    doubts = np.bincount(places, p * (1 - p) * weights / weights.mean()) + 1e-12
+    count = np.clip(round(np.sqrt(doubts.sum())), _FEWEST_BINS, _MOST_BINS)
+    bins = ((np.cumsum(doubts) - doubts / 2) / doubts.sum() * count).astype(np.intp).clip(max=count - 1)
+    bins = np.unique(bins, return_inverse=True)[1][places]
     totals = np.bincount(bins, weights)
     x, shares = (np.bincount(bins, weights * values) / totals for values in (p, own))
     ax.plot(x, shares, color=colour, linewidth=1, alpha=0.7)

@@ -222,14 +222,14 @@ def _draw_classes(ax: Axes, panel: Panel) -> str:
             ax.vlines(grid, lower, upper, color=colour, linewidth=1)
             ax.plot(grid, effect, "o", color=colour, markersize=3.5)
             continue
-        ax.fill_between(grid, lower, upper, color=colour, alpha=0.15, linewidth=0, zorder=3)
+        ax.fill_between(grid, lower, upper, color=colour, alpha=0.4 / panel.curves, linewidth=0, zorder=3)
         ax.plot(grid, effect, color=colour, zorder=4)
         if panel.has_marks:
             marks = np.unique(np.quantile(x[own == k], np.linspace(0, 1, _RUG_MARKS), method="nearest"))
             marks, bottom = marks[(grid[0] <= marks) & (marks <= grid[-1])], _RUG_HEIGHT - (k + 1) * step
             ax.vlines(marks, bottom, bottom + step, colour, linewidth=0.6, transform=ax.get_xaxis_transform())
     if panel.levels is None:
-        _note_tails(ax, x[x < table[0, 0]], x[x > table[-1, 0]], _RUG_HEIGHT)
+        _note_tails(ax, x[x < table[0, 0]], x[x > table[-1, 0]], 1 - 1.5 * _RUG_HEIGHT)
     return panel.component.kind
 
 
