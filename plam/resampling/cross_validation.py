@@ -20,7 +20,6 @@ from plam.families import Family
 from plam.families.exponential import LARGEST_LOGIT
 from plam.families.outcomes import is_time_to_event
 from plam.families.supports import Classes
-from plam.fitting.model import Model
 from plam.resampling.partitions import Split, read_folds
 from plam.resampling.runner import repeat
 from plam.resampling.training import Fitter, count_unconverged, train
@@ -126,10 +125,8 @@ class _ClassifiedRows(Protocol):
     def classes(self) -> ClassLabels | None: ...
 
 
-def class_log_probabilities(
-    rows: _ClassifiedRows, model: Model, eta: FloatArray, average: bool
-) -> FloatArray:
-    """Those of every label at η, by the model of these rows.
+def class_log_probabilities(rows: _ClassifiedRows, eta: FloatArray, known: FloatArray) -> FloatArray:
+    """Those of every label at η, by a model that gives these rows the η that is `known`.
 
     A class that they lack has the chance that Laplace's rule of succession gives to what was never seen.
     """
@@ -137,7 +134,7 @@ def class_log_probabilities(
     assert isinstance(support, Classes) and classes is not None
     unseen, absent = 1 / (len(rows.response) + len(classes.labels)), len(classes.labels) - len(classes.places)
     logs = np.full((len(eta), len(classes.labels)), math.log(unseen))
-    own = support.log_probabilities(eta, rows.response, model.known_eta(average), rows.weights)
+    own = support.log_probabilities(eta, rows.response, known, rows.weights)
     logs[:, classes.places] = np.maximum(own, -LARGEST_LOGIT) + math.log1p(-absent * unseen)
     return logs
 
@@ -253,7 +250,9 @@ def _predict(fit: Fitter, average: bool, design: Design, split: Split) -> tuple[
         encoded = training.encode_rows(design, held_out, averaged.positions)
         etas.append(averaged.to_link(*averaged.moments(encoded, training.plain_rows(design, held_out))))
     if design.classes is not None:
-        etas = [class_log_probabilities(training, model, eta, bool(place)) for place, eta in enumerate(etas)]
+        etas = [
+            class_log_probabilities(training, eta, model.known_eta(bool(k))) for k, eta in enumerate(etas)
+        ]
     if design.groups is not None and model.grouping and np.isnan(model.grouping.variance):
         # The model was fitted to the groups' means, so a group is predicted from its own.
         codes = np.unique(design.groups.codes[held_out], return_inverse=True)[1]

@@ -52,7 +52,7 @@ class ClassResults(PLAMResults, ABC):
         return pd.DataFrame(values, index, label_index(self._classes.labels))
 
     def _log_probabilities(self, eta: FloatArray, average: bool) -> FloatArray:
-        return class_log_probabilities(self._record, self._record.model, eta, average)
+        return class_log_probabilities(self._record, eta, self._record.model.known_eta(average))
 
     def _predicted(self, index: pd.Index, eta: FloatArray, which: str, average: bool) -> Any:
         if which == "linear":
@@ -63,8 +63,10 @@ class ClassResults(PLAMResults, ABC):
     def _on_link_scale(self, index: pd.Index, eta: FloatArray) -> Any:
         """η as ``which="linear"`` gives it."""
 
-    def _scored(self, eta: FloatArray, average: bool) -> CrossValidation:
-        record, logs = self._record, self._log_probabilities(eta, average)
+    def _scored(self, eta: FloatArray, approximate: bool) -> CrossValidation:
+        """The approximate η has a scale of its own, and so needs its own thresholds."""
+        record = self._record
+        logs = class_log_probabilities(record, eta, eta if approximate else record.model.known_eta(False))
         return score_classes(record.response, record.weights, record.rows.index, self._classes, logs)
 
     @property

@@ -80,7 +80,7 @@ class ResamplingMethods(FitAttributes):
                 if approximate
                 else record.model.for_population(record.model.estimate.held_out_eta)
             )
-            return self._scored(eta, bool(average))
+            return self._scored(eta, bool(approximate))
         if not self._loocv:
             running["average"] = record.model.posterior is not None
             self._loocv = resampling.leave_one_out(*self._refitting("loocv()"), record.family, **running)
@@ -166,7 +166,7 @@ class ResamplingMethods(FitAttributes):
         design, fit = self._refitting("split_test()", findings_only=True)
         return resampling.split_test(design, fit, self._record.family, self._listed, splits=splits, **running)
 
-    def _scored(self, eta: FloatArray, average: bool) -> CrossValidation:
+    def _scored(self, eta: FloatArray, approximate: bool) -> CrossValidation:
         record = self._record
         return score_held_out(record.response, record.weights, record.rows.index, record.family, eta)
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from plam._typing import IntArray
 from plam.design import Kind
-from plam.inference.estimate import Estimate
 from plam.posterior.signals import LIKELY
 from plam.posterior.summaries import Posterior
+from plam.regression import Problem, fit_irls
 from plam.selection.settings import Task
 from plam.selection.stage import Selected, Stage
 from plam.selection.stepwise import Found
@@ -27,7 +27,8 @@ def refit_signals(stage: Stage, found: Found, posterior: Posterior) -> Selected:
     bent = np.intersect1d(kept[is_bent], list(leaders)).astype(np.intp)
     for position, x in zip(bent.tolist(), task.design.candidates.take(bent).T, strict=True):
         leaders[position] |= not np.array_equal(x, without_far_values(x))
-    if _is_perfect(stage, start):  # no curve can do better than its lines, and the sampler is slow to leave one
+    # No curve can do better than lines that separate two classes, and the sampler is slow to leave one.
+    if start.separated and task.design.classes is None:
         is_line = (start.sizes > 0) & ~stage.problem.is_curve(start.sizes)
         leaders |= dict.fromkeys(leaders.keys() & set(kept[is_line].tolist()), False)
     outsiders = np.setdiff1d(np.array(list(leaders), np.intp), kept)
@@ -38,6 +39,8 @@ def refit_signals(stage: Stage, found: Found, posterior: Posterior) -> Selected:
         terms = stage.survivors.expander.terms(positions, np.isin(positions, np.setdiff1d(lines, curves)))
         stage = Stage(task, replace(stage.survivors, terms=terms, hint=None))
     sizes = _structure(stage, leaders)
+    if task.design.classes is not None and task.tuning.detect_linear:
+        sizes = _lines_if_perfect(stage.problem, sizes)
     return stage.run(
         lambda stage: (
             start if np.array_equal(sizes, start.sizes) else stage.refitted(sizes, variances=found.variances)
@@ -45,13 +48,14 @@ def refit_signals(stage: Stage, found: Found, posterior: Posterior) -> Selected:
     )
 
 
-def _is_perfect(stage: Stage, start: Estimate) -> bool:
-    """Whether the fit separates the data. Of several classes it may separate some, and confuse the others."""
-    problem = stage.problem
-    if not (start.separated and problem.shape):
-        return start.separated
-    # Then each row's own class must be likelier than not.
-    return bool(problem.family.unit_deviance(problem.response, start.eta).max() < 2 * np.log(2))
+def _lines_if_perfect(problem: Problem, sizes: IntArray) -> IntArray:
+    """Of several classes, lines may separate some and confuse the others. Only if they part all do bends go."""
+    lines = np.minimum(sizes, problem.straight)
+    if np.array_equal(lines, sizes):
+        return sizes
+    eta = fit_irls(problem, lines, np.zeros(problem.matrix.shape[1])).eta
+    # Then each row's own class is likelier than not.
+    return lines if problem.family.unit_deviance(problem.response, eta).max() < 2 * np.log(2) else sizes
 
 
 def _leaders(task: Task, posterior: Posterior, kept: IntArray) -> dict[int, bool]:

@@ -97,6 +97,8 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
     held_out = weights @ np.array([member.held_out for member in members])
     average = mixed(average, members[1:], weights)
     average = replace(average, noise=_noise(average, sampled, signals, held_out))
+    # Findings can tell some classes apart and leave others confused, which any of many columns would mend.
+    rivals = [first, refit] if null.shape and refit.terms else [first]
     return Stack(
         replace(
             sampled.posterior,
@@ -109,7 +111,7 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
         precision,
         float(np.mean(precision * sampled.held_out.variance)),
         null,
-        has_more or _is_clearly_better(null, held_out, first.held_out),
+        has_more or any(_is_clearly_better(null, held_out, each.held_out) for each in rivals),
     )
 
 

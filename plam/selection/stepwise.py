@@ -62,7 +62,9 @@ def _from_each_class(stage: Stage) -> Estimate:
     sizes = problem.nearest(sizes * (2 * np.cumsum(sizes) <= problem.n - problem.fixed_count))
     if len(curves := np.flatnonzero(problem.is_curve(sizes) & stage.task.tuning.detect_linear)):
         fit, columns = fit_irls(problem, sizes, tolerance=_ROUGH_FIT), problem.columns(sizes)
-        covariance = inverse(problem.information(fit.eta, columns) + np.diag(separation_ridge(problem)[columns]))
+        covariance = inverse(
+            problem.information(fit.eta, columns) + np.diag(separation_ridge(problem)[columns])
+        )
         coef, ends = fit.coef[columns], problem.fixed_count + np.cumsum(sizes)
         for term, count in zip(curves, (sizes - problem.straight)[curves], strict=True):
             bends = slice(ends[term] - count, ends[term])

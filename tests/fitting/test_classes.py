@@ -148,6 +148,12 @@ def test_noise_gives_an_empty_model_that_predicts_the_shares(family):
     assert_allclose(results.predict().iloc[0], data.y.value_counts(normalize=True)[LABELS], atol=1e-6)
 
 
+def test_many_intercepts_are_no_evidence_for_a_background():
+    X = np.random.default_rng(6).normal(size=(42, 150))
+    results = plam.fit(np.arange(42) % 6, X, family="multinomial")
+    assert results._record.model.posterior.background_probability < 0.7
+
+
 def test_the_labels_and_their_order_change_nothing():
     data, renamed = planted("multinomial"), {"low": "z", "middle": "a", "high": "m"}
     first = plam.fit("y ~ s(.)", data, family="multinomial")
@@ -242,7 +248,8 @@ def test_a_class_of_one_row_draws_one_warning_and_stays_finite(family):
 def test_separable_classes_draw_one_warning_and_stay_finite(family):
     data = planted(family, 90).assign(y=lambda d: np.digitize(d.x0, [-0.5, 0.5]))
     with pytest.warns(plam.SeparationWarning, match="weak ridge") as caught:
-        results = plam.fit("y ~ x0 + s(.)", data, family=family)
+        results = plam.fit("y ~ s(x0) + s(x2)", data, family=family)
+    assert results.linear_terms == ["x0"] and results.loocv(approximate=True).log_loss < 0.25
     assert len(caught) == 1 and np.isfinite(results.bse).all(axis=None)
     assert (results.predict() > 0).all(axis=None) and (
         results.predict().idxmax(axis=1) == data.y

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 # With more classes the cells are too small for their counts.
 _MOST_COUNTED = 15
-# A class's bins hold equal information, so that none rests on a row or two, and are as many as its root.
+# A class's bins hold equal information, so that none rests on a row or two. They grow as its root.
 _FEWEST_BINS, _MOST_BINS = 3, 10
 
 
@@ -68,7 +68,7 @@ def _draw_calibration(ax: Axes, own: FloatArray, p: FloatArray, weights: FloatAr
     """A point's area shows how many rows its bin has."""
     places = np.unique(p, return_inverse=True)[1]
     doubts = np.bincount(places, p * (1 - p) * weights / weights.mean()) + 1e-12
-    count = np.clip(round(np.sqrt(doubts.sum())), _FEWEST_BINS, _MOST_BINS)
+    count = np.clip(round(np.sqrt(doubts.sum()) / 2), _FEWEST_BINS, _MOST_BINS)
     bins = ((np.cumsum(doubts) - doubts / 2) / doubts.sum() * count).astype(np.intp).clip(max=count - 1)
     bins = np.unique(bins, return_inverse=True)[1][places]
     totals = np.bincount(bins, weights)
