@@ -63,8 +63,8 @@ def learn_background(
     values, vectors, dual, spill = parts
     variance_ratios, log_prior = ratio_grid(values[values > 0], np.ones(np.count_nonzero(values)), p)
     if response.margins is not None:
-        # Classes show only ratios to the sd of noise and background together, so the wide prior of the ordinary
-        # terms is widened with that. Or else each of their coefficients would be evidence for a background.
+        # Classes show only ratios to the sd of noise and background together, so the ordinary terms' prior
+        # is widened with that. Or else each of their coefficients would be evidence for a background.
         log_prior = log_prior - response.count * q / 2 * np.log1p(variance_ratios * values.sum() / n)
     weights = np.hstack(
         (

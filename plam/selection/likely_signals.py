@@ -49,7 +49,7 @@ def refit_signals(stage: Stage, found: Found, posterior: Posterior) -> Selected:
 
 
 def _lines_if_perfect(problem: Problem, sizes: IntArray) -> IntArray:
-    """Of several classes, lines may separate some and confuse the others. Only if they part all do bends go."""
+    """Lines may separate some classes and confuse the others. The bends go only if they part them all."""
     lines = np.minimum(sizes, problem.straight)
     if np.array_equal(lines, sizes):
         return sizes
