@@ -35,6 +35,9 @@ _REFIT_ODDS = 0.1
 # The posterior shows more to predict than the findings do from this Bayes factor on: "positive" evidence to
 # Kass and Raftery (1995). A ridge regression then has these prior odds, and otherwise their reciprocal.
 _POSITIVE_EVIDENCE = 3.0
+# The prior expects several sizeable terms, so many faint effects hardly raise those odds. It is also enough
+# that there is such evidence of a background, if the findings are then all with less than this probability.
+_LEAST_CHANCE_OF_NO_MORE = 0.02
 # Its model may be wrong. So it is also enough that the stack's held-out likelihood is this many times its
 # own, if its held-out deviance is also this much larger, which a user would notice.
 _HELD_OUT_EVIDENCE, _NOTICEABLE = 10.0, 1.1
@@ -133,6 +136,9 @@ def _shows_more(sampled: Sampled, signals: Selected) -> bool:
     p, has_background = len(signals.task.design.candidates) - forced, sampled.may_have_background
     before = prior_of_no_more(p, max(found - forced, 0), has_background)
     after = float(np.mean(sampled.term_counts <= found))
+    diffuse = float(np.mean(np.isinf(sampled.term_counts)))  # beside any term, its prior odds are even
+    if diffuse > _POSITIVE_EVIDENCE * (1 - diffuse) and after < _LEAST_CHANCE_OF_NO_MORE:
+        return True
     return (1 - after) * before > _POSITIVE_EVIDENCE * after * (1 - before)
 
 
