@@ -42,7 +42,8 @@ _LEAST_CHANCE_OF_NO_MORE = 0.02
 # own, if its held-out deviance is also this much larger, which a user would notice.
 _HELD_OUT_EVIDENCE, _NOTICEABLE = 10.0, 1.1
 # Beside a posterior that shows no more, and leaves less than this share of the held-out deviance, a ridge
-# regression would get next to no weight, and is not worth its time.
+# regression would get next to no weight, and is not worth its time. Not so among several classes: what is
+# left may be all that parts two of them.
 _LITTLE_LEFT = 0.2
 # The level at which intervals for new rows are made to hold the held-out ones.
 _CONFIDENCE = 0.95
@@ -92,7 +93,7 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
         and (signals.estimate.leverage[null.response != signals.problem.response] > _RULING_LEVERAGE).any()
     )
     members = [first, refit] if refit.terms and not is_carried else [first]
-    if has_more or _unexplained(null, first.held_out) > _LITTLE_LEFT:
+    if has_more or null.shape or _unexplained(null, first.held_out) > _LITTLE_LEFT:
         odds = _POSITIVE_EVIDENCE if has_more else 1 / _POSITIVE_EVIDENCE
         members += [replace(each, prior_odds=odds) for each in _ridge_members(sampled, signals, null)]
     weights = stacking_weights(null, members)
