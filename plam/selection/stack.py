@@ -103,6 +103,9 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
     average = replace(average, noise=_noise(average, sampled, signals, held_out))
     # Findings can tell some classes apart and leave others confused, which any of many columns would mend.
     rivals = [first, refit] if null.shape and refit.terms else [first]
+    # Among few rows a ridge regression wins by chance, so that counts only if something is likely to act.
+    if np.mean(sampled.term_counts == 0) > 0.5:
+        rivals = []
     return Stack(
         replace(
             sampled.posterior,
