@@ -82,7 +82,7 @@ def credible_sets(
     seen = seen[np.argsort(-probabilities[seen], kind="stable")]
     correlations, probabilities = _correlations(shortlist, seen), probabilities[seen]
     np.fill_diagonal(correlations, 1.0)
-    alike = correlations >= LEAST_CORRELATION
+    alike, widths = correlations >= LEAST_CORRELATION, shortlist.straight[seen]
     free, may_lead, sets = np.ones(len(seen), bool), alike @ probabilities >= _LEAST_LISTED, []
     for leader in range(len(seen)):
         if not (free[leader] and may_lead[leader]):
@@ -90,11 +90,14 @@ def credible_sets(
         others = np.flatnonzero(free & alike[leader])
         members = np.append(leader, others[others != leader])
         gainers = members[_by_gain(readings, seen[members], alike[np.ix_(members, members)])]
+        # A factor that explains a column is no copy of it, and nor is a term that is needed beside it.
+        is_near = (correlations[leader] >= _NEAR_COPY) & (widths == widths[leader]) & (probabilities < LIKELY)
+        is_near[leader] = True
         # A near-copy has its share of the effect even if it only ever acts beside others.
-        is_copy = (correlations[leader, members] >= _NEAR_COPY) & alike[np.ix_(gainers, members)].all(axis=0)
+        is_copy = is_near[members] & alike[np.ix_(gainers, members)].all(axis=0)
         is_copy &= probabilities[members] >= _WINDOW * probabilities[leader]
         members = np.append(gainers, members[is_copy & ~np.isin(members, gainers)])
-        shares = _shares(readings, seen[members], correlations[leader, members] >= _NEAR_COPY)
+        shares = _shares(readings, seen[members], is_near[members])
         order = np.append(0, 1 + np.argsort(-shares[1:], kind="stable"))
         if shares.sum() < min(LIKELY, coverage):
             # A doubtful set keeps only the members that the data have made likelier.
@@ -108,7 +111,7 @@ def credible_sets(
         chosen = members[order[: last + 1]]
         sets.append(CredibleSet(seen[chosen].tolist(), float(_as_probability(reached[last]))))
         # Near-copies, and terms that act mostly when the set does not, are the rest of this signal.
-        is_rest = (2 * shares > probabilities[members]) | (correlations[leader, members] >= _NEAR_COPY)
+        is_rest = (2 * shares > probabilities[members]) | is_near[members]
         free[chosen] = free[members[is_rest]] = False
     return sets
 

@@ -182,3 +182,22 @@ def test_imputing_half_of_a_table_draws_a_warning():
         warnings.simplefilter("error")
         plam.fit(y, np.where(chances < 0.1, np.nan, X), missing="impute")
         plam.fit(y, np.where(X < 0, np.nan, X), missing="low")
+
+
+def test_a_factor_that_explains_a_column_is_a_signal_of_its_own_when_both_act():
+    rng = np.random.default_rng(0)
+    district = rng.integers(12, size=400)
+    data = pd.DataFrame({"district": district.astype(str), "east": district + rng.normal(0, 0.7, 400)})
+    data["y"] = data.east + 2 * rng.normal(size=12)[district] + rng.normal(size=400)
+    results = plam.fit("y ~ s(.)", data)
+    assert sorted(map(list, results.signals.members)) == [["district"], ["east"]]
+    assert set(results.selected) == {"district", "east"} and not results.terms.proxy.any()
+
+
+def test_near_copies_whose_effects_cancel_are_a_signal_each():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(300, 10))).add_prefix("x")
+    data["x1"] = data.x0 + 0.15 * data.x1
+    data["y"] = 10 * (data.x0 - data.x1) + rng.normal(size=300)
+    sure = plam.fit("y ~ s(.)", data).signals.query("probability > 0.9")
+    assert sorted(map(list, sure.members)) == [["x0"], ["x1"]]
