@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy
+from bed_reader import to_bed
 from numpy.testing import assert_allclose, assert_equal
 from pandas.testing import assert_frame_equal
 
@@ -143,6 +144,26 @@ def test_a_version_3_file_predicts_as_when_it_was_written():
     assert_allclose(loaded.effect("g3")(expected.g3), expected.effect, rtol=1e-9)
     assert loaded.loocv(approximate=True).mse == pytest.approx(expected.estimated[0], rel=1e-9)
     assert len(loaded.selected) == 8 and loaded.terms.proxy.sum() == 5
+
+
+@pytest.mark.parametrize("design", ["alleles", "groups", "multinomial", "ordinal", "intervals"])
+def test_version_3_files_of_other_designs_predict_as_when_they_were_written(design, tmp_path):
+    loaded, expected = plam.load(HERE / f"version3_{design}.plam"), pd.read_csv(HERE / "version3_designs.csv")
+    for average in False, True:
+        last = np.reshape(np.asarray(loaded.predict(expected, average=average)), (len(expected), -1))[:, -1]
+        assert_allclose(last, expected[f"{design}_{average}"], rtol=1e-9)
+    assert "rs0" in str(loaded.summary())
+    if design == "groups":
+        assert_allclose(loaded.predict(expected, level="group"), expected.own_group, rtol=1e-9)
+    if design == "intervals":
+        assert_allclose(
+            loaded.predict_survival(expected, times=[1.0]).iloc[:, 0], expected.survival, rtol=1e-9
+        )
+    if design == "alleles":
+        swapped = 2.0 - expected.filter(like="rs")
+        variants = {"sid": list(swapped), "allele_1": ["G"] * 4, "allele_2": ["A"] * 4}
+        to_bed(path := tmp_path / "swapped.bed", swapped.to_numpy(copy=True), variants)
+        assert_allclose(loaded.predict(path), expected.alleles_False, rtol=1e-6)
 
 
 def test_a_version_1_file_keeps_what_its_transforms_learnt():
