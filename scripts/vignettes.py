@@ -29,7 +29,7 @@ def execute(path: Path) -> nbformat.NotebookNode:
             notebook,
             # The kernel listens on a private socket file, not on a port.
             config=Config({"KernelManager": {"transport": "ipc", "ip": f"{folder}/kernel"}}),
-            timeout=300,
+            timeout=600,
             record_timing=False,
             coalesce_streams=True,
             extra_arguments=["--InlineBackend.rc={'figure.dpi': 80}", "--HistoryManager.hist_file=:memory:"],

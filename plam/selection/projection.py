@@ -125,6 +125,7 @@ class Projector:
             np.zeros(len(fit.coef)),
             self._precisions * problem.total_weight / problem.n * _FIRST_RIDGE,
         )
+        floor = problem.floor * problem.n / problem.total_weight  # that of an effect, which has no weights
         for step in range(_UPDATES + 1):
             unscaled = inverse(products + np.diag(ridge[columns]))
             coef[columns], df = unscaled @ pull, float(np.sum(unscaled * products))
@@ -133,7 +134,5 @@ class Projector:
                 variances = problem.per_term(problem.mean_squares * coef**2) / problem.copies
                 variances[is_proxy] = variances[is_proxy].sum() / max(is_proxy.sum(), 1)
                 noise = distance / max(problem.n - df, 1.0)
-                ridge = self._precisions * problem.per_column(
-                    noise / (variances + problem.floor) * (sizes > 0)
-                )
+                ridge = self._precisions * problem.per_column(noise / (variances + floor) * (sizes > 0))
         return Point(lambdas, fit, sizes, coef, ridge, distance, df)

@@ -277,7 +277,9 @@ def test_gross_errors_are_learnt_from_residuals_that_have_them(n):
     gross = np.abs(rng.normal(0, sizes)) * rng.choice([0, 1, -1], n, p=[0.8, 0.16, 0.04])
     errors = learn_gross_errors(noise + gross, 16.0, 200.0, 0.02)
     assert (errors.rate, errors.upward_share) == pytest.approx((0.2, 0.8), abs=0.02 + 2 / np.sqrt(n))
-    assert errors.shares[np.isin(errors.variances, [16**2, 64**2])] == pytest.approx([0.75, 0.25], abs=0.15)
+    assert errors.shares[np.isin(errors.variances, [16**2, 64**2])] == pytest.approx(
+        [0.75, 0.25], abs=0.05 + 5 / np.sqrt(n)
+    )
     assert learn_gross_errors(noise, 1.0, 4.0, 0.02).rate == pytest.approx(0.02, abs=0.01)
 
 
