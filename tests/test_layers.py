@@ -156,7 +156,7 @@ def test_the_thresholds_on_size_are_read_when_they_are_needed():
 
 
 def test_the_docs_give_every_threshold_on_size():
-    page = (Path(__file__).parents[1] / "docs" / "method.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[1] / "docs" / "thresholds.md").read_text(encoding="utf-8")
     given = {
         name: int(value.replace(",", "")) for value, name in re.findall(r"(\d[\d,]*) \(`([A-Z_]+)`\)", page)
     }

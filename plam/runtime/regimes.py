@@ -1,4 +1,4 @@
-"""Every size of the data at which plam changes how it works. docs/method.md has the same as a table.
+"""Every size of the data at which plam changes how it works. docs/thresholds.md has them as a table.
 
 Read them as `regimes.NAME` at the time of the call, so that a test or a benchmark can change one here.
 Sizes at which input is refused are in `limits`, and the size of a block of work stays with its loop.
