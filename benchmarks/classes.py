@@ -11,6 +11,7 @@ import plam
 from benchmarks import common
 from benchmarks.prediction import peer_predictions, read
 
+PAGE = "measurements-designs.md"
 SETS = ("breast_tcga", "srbct", "lymphoma")
 FAMILIES = ("multinomial", "ordinal")
 ROWS, COLUMNS = 600, 500
@@ -104,7 +105,7 @@ def time_table() -> pd.DataFrame:
 def main() -> None:
     """Run the three studies and publish their tables."""
     options = common.parser_for("classes", __doc__, replications=60).parse_args()
-    publish = functools.partial(common.publish, options=options, page="classes.md")
+    publish = functools.partial(common.publish, options=options, page=PAGE)
     publish("planted", functools.partial(common.means_of, simulated_once, options))
     del options.replications
     publish("real", functools.partial(real_table, options.n_jobs), float_format=".3f")

@@ -18,11 +18,8 @@ ORACLE_LEVEL = 0.01 / COLUMNS
 TESTS = 10
 # The replications in which the same rows are also fitted without their groups, for the time that takes.
 TIMED = 5
-REGIONS = {
-    "groups": (GROUPS, "groups-and-weights.md"),
-    "weights": (WEIGHTS, "groups-and-weights.md"),
-    "follow-up": (FOLLOW_UP, "survival.md"),
-}
+REGIONS = {"groups": GROUPS, "weights": WEIGHTS, "follow-up": FOLLOW_UP}
+PAGE = "measurements-designs.md"
 
 
 def fit(terms: str, study: Study) -> tuple[plam.PLAMResults, bool]:
@@ -77,8 +74,7 @@ def main() -> None:
     parser.add_argument("--only", choices=REGIONS, help="one table; default: all")
     options = parser.parse_args()
     for region in [options.only] if options.only else REGIONS:
-        cases, page = REGIONS[region]
-        publish(region, partial(measure, cases, options), options, page=page)
+        publish(region, partial(measure, REGIONS[region], options), options, page=PAGE)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from benchmarks import common
 from benchmarks.prediction import peer_predictions
 from plam.sklearn import Screener
 
+PAGE = "measurements-designs.md"
 SETS = ("dlbcl_rosenwald", "nki_vijver", "gbsg2", "pbc")
 FORMULA = "Surv(time, event) ~ s(.)"
 CENSORED = 0.3
@@ -93,10 +94,10 @@ def several_classes() -> pd.DataFrame:
 def main() -> None:
     """Run the three studies and publish their tables."""
     options = common.parser_for("survival", __doc__, replications=30).parse_args()
-    publish = functools.partial(common.publish, options=options, float_format=".3f", page="survival.md")
+    publish = functools.partial(common.publish, options=options, float_format=".3f", page=PAGE)
     publish("hazards", functools.partial(common.means_of, simulated_once, options))
     del options.replications
-    common.publish("multinomial", several_classes, options, ".3f")
+    publish("multinomial", several_classes)
     publish("concordance", functools.partial(real_table, options.n_jobs))
 
 

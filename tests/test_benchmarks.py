@@ -37,7 +37,7 @@ SMALLER = {
     "genome": {"PEOPLE": 60, "MARKERS": 200, "_BATCH": 100, "ON_DASK": ((50, "ebic"),)},
     "interactions": {"PEERS": ()},
     "robustness": {"frame": lambda X: pd.DataFrame(X[:, :4]).add_prefix("x")},
-    "rows": {"TESTS": 1, "REGIONS": {key: (own[:1], page) for key, (own, page) in rows.REGIONS.items()}},
+    "rows": {"TESTS": 1, "REGIONS": {key: own[:1] for key, own in rows.REGIONS.items()}},
     "paper": {"EXAMPLES": {number: small(example) for number, example in paper.EXAMPLES.items()}},
     "speed": {
         "WIDE": (20, 30),
@@ -50,6 +50,7 @@ SMALLER = {
         "run_python": lambda code, **environment: compile(code, "code", "exec"),
     },
     "structure": {"DESIGNS": FEW_DESIGNS},
+    "unseen": {"read": lambda name: (made_up("colon").y, made_up("colon").iloc[:, 1:])},
 }
 
 
