@@ -6,44 +6,21 @@ for a stratum with one time, under the exact rule for ties. The mean is the odds
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 
 from plam._typing import FloatArray, ResponseArray
 from plam.families.binomial import Binomial
 from plam.families.cox import Cox
-from plam.families.exponential import LARGEST_LOGIT, LONGEST_STEP
+from plam.families.exponential import LARGEST_LOGIT
 from plam.families.latent_response import LatentNormal
 from plam.families.matched_sets import MatchedSets
 from plam.families.outcomes import observed
-from plam.families.quadratic import Quadratic
+from plam.families.quadratic import Quadratic, TiedQuadratic
 from plam.families.reporting import TermEffects
 from plam.families.supports import MatchedClasses
 
 # A row of a set without cases, or without controls, still needs a positive weight.
 _LEAST_CHANCE = 1e-100
-
-
-@dataclass(frozen=True, kw_only=True)
-class _OverMatchedSets(Quadratic):
-    """A set's number of cases is given, so its rows are not independent."""
-
-    sets: MatchedSets
-
-    @property
-    def mixing(self) -> Callable[[FloatArray], FloatArray]:
-        return self.sets.root
-
-    def information_about(self, columns: FloatArray) -> FloatArray:
-        return self.sets.information(columns)
-
-    def whitened_residual(self) -> FloatArray:
-        return self.sets.whitened_score()
-
-    def row_scores(self, columns: FloatArray) -> FloatArray:
-        return self.sets.score_residuals(columns)
 
 
 class ConditionalBinomial(Cox):
@@ -64,14 +41,7 @@ class ConditionalBinomial(Cox):
     def quadratic(self, y: ResponseArray, eta: FloatArray, weights: FloatArray) -> Quadratic:
         sets = MatchedSets(y, eta, weights)
         variances = np.maximum(sets.case * sets.control, _LEAST_CHANCE)
-        return _OverMatchedSets(
-            weights * variances,
-            sets.residuals / variances,
-            weights * variances,
-            known_scale=1.0,
-            longest_step=LONGEST_STEP,
-            sets=sets,
-        )
+        return TiedQuadratic.of(sets, weights * variances, sets.residuals / variances)
 
     def latent_normal(
         self, y: ResponseArray, eta: FloatArray, null: FloatArray, weights: FloatArray

@@ -5,18 +5,15 @@ The response holds `outcomes`, and the mean is the hazard relative to that at η
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import chdtrc, ndtri_exp, xlogy
 
 from plam._typing import FloatArray, ResponseArray
-from plam.families.exponential import LONGEST_STEP, Exponential
+from plam.families.exponential import Exponential
 from plam.families.latent_response import LatentNormal
 from plam.families.likelihood import Dispersion
 from plam.families.outcomes import observed
-from plam.families.quadratic import Quadratic
+from plam.families.quadratic import Quadratic, TiedQuadratic
 from plam.families.reporting import Labels, RowResiduals, TermEffects, deviance_residuals
 from plam.families.risk_sets import RiskSets, harrell_concordance
 from plam.families.robust import midranks
@@ -31,23 +28,6 @@ _LEAST_EXPECTED = 1e-200
 _LEAST_VARIANCE = 0.1
 # Hazards are plainly not proportional at this level over all terms, and with enough events to tell.
 _PROPORTIONAL_ALPHA, _EVENTS_A_TERM = 0.01, 10
-
-
-@dataclass(frozen=True, kw_only=True)
-class _OverRiskSets(Quadratic):
-    """Rows share their risk sets, so the working weights are not the whole of the curvature."""
-
-    sets: RiskSets
-
-    @property
-    def mixing(self) -> Callable[[FloatArray], FloatArray]:
-        return self.sets.root
-
-    def whitened_residual(self) -> FloatArray:
-        return self.sets.whitened_score()
-
-    def row_scores(self, columns: FloatArray) -> FloatArray:
-        return self.sets.score_residuals(columns)
 
 
 class Cox(Exponential):
@@ -86,15 +66,7 @@ class Cox(Exponential):
     def quadratic(self, y: ResponseArray, eta: FloatArray, weights: FloatArray) -> Quadratic:
         sets = RiskSets(y, eta, weights)
         expected = np.maximum(sets.expected / weights, _LEAST_EXPECTED)
-        information = weights * expected
-        return _OverRiskSets(
-            information,
-            y["event"] / expected - 1,
-            information,
-            known_scale=1.0,
-            longest_step=LONGEST_STEP,
-            sets=sets,
-        )
+        return TiedQuadratic.of(sets, weights * expected, y["event"] / expected - 1)
 
     def pseudo_residuals(
         self, y: ResponseArray, eta: FloatArray, weights: FloatArray

@@ -11,13 +11,11 @@ from plam._typing import FloatArray
 from plam.families.family import Family
 from plam.families.latent_response import LatentNormal
 from plam.families.likelihood import Dispersion
-from plam.families.quadratic import Quadratic
+from plam.families.quadratic import LONGEST_STEP, Quadratic
 from plam.families.robust import TINY
 
 # Beyond this on the logit or log scale a probability would round to exactly 1, and its log loss to infinity.
 LARGEST_LOGIT = 34
-# On the logit or log scale: the working response is a tangent, and holds for about this far.
-LONGEST_STEP = 2.0
 # A Pearson dispersion counts as over 1 when it is this many standard errors above a value that would matter:
 # 1.1 widens intervals by 5%.
 _OVERDISPERSION_Z, _HARMLESS_DISPERSION = 3.0, 1.1

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from plam._typing import FloatArray, IntArray, ResponseArray
+from plam.families.quadratic import TiedRows
 from plam.families.risk_sets import LOWEST_LOG_RISK
 from plam.runtime.jit import kernel
 
@@ -15,7 +16,7 @@ from plam.runtime.jit import kernel
 _STEP = 1e-5
 
 
-class MatchedSets:
+class MatchedSets(TiedRows):
     """The strata of `outcomes` at a fit η. A set's weight is that of its rows.
 
     Attributes
@@ -57,11 +58,11 @@ class MatchedSets:
         centred = np.sqrt(self._shares)[:, None] * self._centred(columns)
         return np.vstack((centred, np.sqrt(self.expected.sum()) * columns.mean(axis=0)))
 
-    def information(self, columns: FloatArray) -> FloatArray:
+    def information_about(self, columns: FloatArray) -> FloatArray:
         """As from `root`, but exact in every set: the slope of the score."""
         controls = np.bincount(self._sets) - self._cases
         if (np.minimum(self._cases, controls) <= 1).all():
-            return (root := self.root(columns)).T @ root
+            return super().information_about(columns)
         centred, means = self._centred(columns), columns.mean(axis=0)
         slopes = []
         for x in centred.T:
@@ -71,7 +72,6 @@ class MatchedSets:
         return (np.array(slopes) + np.array(slopes).T) / 2 + self.expected.sum() * np.outer(means, means)
 
     def whitened_score(self) -> FloatArray:
-        """The residuals whose products with `root` of any columns are the score."""
         return np.append(self._weights * self.residuals / np.sqrt(self._shares), 0.0)
 
     def score_residuals(self, columns: FloatArray) -> FloatArray:

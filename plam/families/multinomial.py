@@ -14,9 +14,9 @@ from scipy.special import ndtri_exp, xlogy
 
 from plam._typing import FloatArray
 from plam.families.class_scores import LOGISTIC_SD, corners, from_class_scores, log_shares
-from plam.families.exponential import LARGEST_LOGIT, LONGEST_STEP
+from plam.families.exponential import LARGEST_LOGIT
 from plam.families.latent_response import LatentNormal
-from plam.families.quadratic import Quadratic
+from plam.families.quadratic import LONGEST_STEP, Quadratic
 from plam.families.reporting import RowResiduals
 from plam.families.several_classes import SeveralClasses
 from plam.families.supports import Classes, Support

@@ -5,18 +5,14 @@ The response is each row's class, numbered from the lowest. The `Thresholds` tak
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import chdtrc
 
 from plam._typing import FloatArray
 from plam.families.binomial import Binomial
 from plam.families.class_scores import LOGISTIC_SD
-from plam.families.exponential import LONGEST_STEP
 from plam.families.latent_response import LatentNormal
-from plam.families.quadratic import Quadratic
+from plam.families.quadratic import Quadratic, TiedQuadratic
 from plam.families.reporting import RowResiduals, TermEffects, deviance_residuals
 from plam.families.several_classes import SeveralClasses
 from plam.families.supports import OrderedClasses, Support
@@ -29,23 +25,6 @@ _LEAST_VARIANCE = 0.1
 # The odds are plainly not proportional at this level over all terms. A threshold has a say if it has so many
 # rows on either side.
 _PROPORTIONAL_ALPHA, _ROWS_A_SIDE = 0.005, 20
-
-
-@dataclass(frozen=True, kw_only=True)
-class _OverThresholds(Quadratic):
-    """Rows share the thresholds, so the working weights are not the whole of the curvature."""
-
-    thresholds: Thresholds
-
-    @property
-    def mixing(self) -> Callable[[FloatArray], FloatArray]:
-        return self.thresholds.root
-
-    def whitened_residual(self) -> FloatArray:
-        return self.thresholds.whitened_score()
-
-    def row_scores(self, columns: FloatArray) -> FloatArray:
-        return super().row_scores(columns) + self.thresholds.row_scores @ self.thresholds.following(columns)
 
 
 class Ordinal(SeveralClasses):
@@ -72,16 +51,8 @@ class Ordinal(SeveralClasses):
         return -2 * float(weights @ Thresholds(y, eta, weights).logs)
 
     def quadratic(self, y: FloatArray, eta: FloatArray, weights: FloatArray) -> Quadratic:
-        thresholds = Thresholds(y, eta, weights)
-        information = weights * thresholds.curvatures
-        return _OverThresholds(
-            information,
-            thresholds.residuals / thresholds.curvatures,
-            information,
-            known_scale=1.0,
-            longest_step=LONGEST_STEP,
-            thresholds=thresholds,
-        )
+        at = Thresholds(y, eta, weights)
+        return TiedQuadratic.of(at, weights * at.curvatures, at.residuals / at.curvatures)
 
     def pseudo_residuals(
         self, y: FloatArray, eta: FloatArray, weights: FloatArray

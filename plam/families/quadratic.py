@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,14 +14,16 @@ from plam.runtime.tall import quadratic_forms
 
 # A row with more leverage determines a coefficient by itself, as a level's only row does.
 ALONE = 1 - 1e-8
+# On the logit or log scale: the working response is a tangent, and holds for about this far.
+LONGEST_STEP = 2.0
 
 
 @dataclass(frozen=True)
 class Quadratic:
     """After a step d in η, the deviance is about a constant plus Σ `weights` · (`residual` − d)².
 
-    That is the whole of it where the likelihood is a sum over rows. A subclass for any other overrides
-    `mixing`, `whitened_residual` and `row_scores`.
+    That is the whole of it where each entry of η has a term of the likelihood to itself. A subclass for any
+    other overrides `mixing` and `whitened_residual`.
 
     Attributes
     ----------
@@ -107,3 +110,47 @@ class Quadratic:
         if self.known_scale is not None:
             return squares / max(noise, self.known_scale)
         return n * np.log(np.maximum(1 + squares / (n * noise), 1e-15))
+
+
+class TiedRows(ABC):
+    """A likelihood at η whose rows share parameters that are profiled or conditioned out of it."""
+
+    @abstractmethod
+    def root(self, columns: FloatArray) -> FloatArray:
+        """R for which RᵀR is the information about the columns' coefficients."""
+
+    @abstractmethod
+    def whitened_score(self) -> FloatArray:
+        """The residuals whose products with `root` of any columns are the score."""
+
+    @abstractmethod
+    def score_residuals(self, columns: FloatArray) -> FloatArray:
+        """Each row's part in the score."""
+
+    def information_about(self, columns: FloatArray) -> FloatArray:
+        """Override this where `root` is only close."""
+        return (root := self.root(columns)).T @ root
+
+
+@dataclass(frozen=True, kw_only=True)
+class TiedQuadratic(Quadratic):
+    """That of `TiedRows`, whose working weights are not the whole of the curvature."""
+
+    rows: TiedRows
+
+    @classmethod
+    def of(cls, rows: TiedRows, weights: FloatArray, residual: FloatArray) -> TiedQuadratic:
+        return cls(weights, residual, weights, known_scale=1.0, longest_step=LONGEST_STEP, rows=rows)
+
+    @property
+    def mixing(self) -> Callable[[FloatArray], FloatArray]:
+        return self.rows.root
+
+    def information_about(self, columns: FloatArray) -> FloatArray:
+        return self.rows.information_about(columns)
+
+    def whitened_residual(self) -> FloatArray:
+        return self.rows.whitened_score()
+
+    def row_scores(self, columns: FloatArray) -> FloatArray:
+        return self.rows.score_residuals(columns)

@@ -9,6 +9,7 @@ import numpy as np
 
 from plam._typing import BoolArray, FloatArray, IntArray, ResponseArray
 from plam.families.outcomes import on_one_axis
+from plam.families.quadratic import TiedRows
 from plam.families.risk_tree import EMPTY, risk_tree
 from plam.runtime.jit import kernel, subkernel
 
@@ -24,7 +25,7 @@ class Baseline(NamedTuple):
     log_hazards: FloatArray
 
 
-class RiskSets:
+class RiskSets(TiedRows):
     """The risk sets at a fit η, under Efron's (1977) rule for ties.
 
     The d events of one time are d *instalments*. In the jth, the risk set is the rows that survive that time
@@ -69,7 +70,6 @@ class RiskSets:
         return root
 
     def whitened_score(self) -> FloatArray:
-        """The residuals whose products with `root` of any columns are the score."""
         tree, shares, events = self._tree, self._right_shares, self._tree.totals(self._events)
         are_tied = tree.received(self._n, np.ones(len(self._ties)), np.zeros(len(self._ties)))[self._n : -1]
         pulls = are_tied * (events[tree.right] * (1 - shares) - events[tree.left] * shares)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from plam._typing import FloatArray, IntArray
+from plam.families.quadratic import TiedRows
 from plam.runtime.jit import kernel, subkernel
 from plam.runtime.linalg import factorise, inverse
 
@@ -37,7 +38,7 @@ def _log_between(lower: FloatArray, upper: FloatArray) -> FloatArray:
         return log_expit(upper) + log_expit(-lower) + np.log(np.maximum(-np.expm1(lower - upper), 1e-300))
 
 
-class Thresholds:
+class Thresholds(TiedRows):
     """`y` numbers the classes from 0, and has every one.
 
     Attributes
@@ -97,6 +98,10 @@ class Thresholds:
         """Shape (thresholds, columns): how far each threshold moves with each column's coefficient."""
         return inverse(self.information) @ (self._shared.T @ columns)
 
+    def score_residuals(self, columns: FloatArray) -> FloatArray:
+        """Its own, and that by way of the thresholds."""
+        return (self._weights * self.residuals)[:, None] * columns + self.row_scores @ self.following(columns)
+
     @cached_property
     def _absorbed(self) -> tuple[FloatArray, FloatArray]:
         """The directions among the whitened rows of which the thresholds take a part, and the root left."""
@@ -116,7 +121,6 @@ class Thresholds:
         return np.vstack((scaled - (axes * (1 - kept)) @ (axes.T @ scaled), held))
 
     def whitened_score(self) -> FloatArray:
-        """The vector whose product with `root` is the columns' score."""
         (axes, kept), scaled = self._absorbed, np.sqrt(self._weights / self.curvatures) * self.residuals
         return np.append(scaled - (axes * (1 - 1 / np.where(kept > 0, kept, np.inf))) @ (scaled @ axes), 0.0)
 
