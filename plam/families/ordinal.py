@@ -17,7 +17,7 @@ from plam.families.reporting import RowResiduals, TermEffects, deviance_residual
 from plam.families.several_classes import SeveralClasses
 from plam.families.supports import OrderedClasses, Support
 from plam.families.thresholds import Thresholds, log_probabilities
-from plam.runtime.linalg import inverse
+from plam.runtime.linalg import chi_squared
 from plam.runtime.wording import listing
 
 # The thresholds are those of the first fit. Other terms may explain up to nine tenths of what that leaves.
@@ -103,7 +103,7 @@ class Ordinal(SeveralClasses):
         for label, effect in zip(labels, effects.T, strict=True):
             added = scores[:, tested] * effect[:, None]
             added -= known @ np.linalg.lstsq(known, added, rcond=None)[0]
-            statistic = root @ added @ inverse(added.T @ added) @ (root @ added)
+            statistic = chi_squared(root @ added, added.T @ added)
             failing += [label] * bool(chdtrc(len(tested), statistic) * len(labels) < _PROPORTIONAL_ALPHA)
         if failing:
             notes.append(

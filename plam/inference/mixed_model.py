@@ -19,6 +19,7 @@ from plam.families import FAMILIES, Family
 from plam.inference.quadrature import GroupedResponse, Integral, Maximum, MixedLikelihood
 from plam.regression import Problem, fit_irls
 from plam.regression.irls import separation_ridge
+from plam.regression.restricted import RestrictedFit, restricted_fit
 from plam.runtime.linalg import inverse
 from plam.runtime.tall import side_by_side
 from plam.terms import Terms
@@ -162,21 +163,18 @@ def _reml(
     inside, df = centred.T @ centred, max(len(y) - int(np.count_nonzero(ridge == 0)), 1)
     rounding = 1e-10 * np.einsum("i,ij,ij->j", weights, matrix, matrix) / np.maximum(totals.mean(), 1)
 
-    def solve(log_ratio: float) -> tuple[float, float, float, FloatArray]:
-        ratio = np.exp(log_ratio) / totals.mean()
+    def solve(log_ratio: float) -> tuple[float, float, RestrictedFit]:
+        ratio = float(np.exp(log_ratio) / totals.mean())
         products = inside + (means.T * (totals / (1 + ratio * totals))) @ means
-        system = products[:-1, :-1] + np.diag(ridge + rounding / (1 + ratio * totals.mean()))
-        coef = inverse(system) @ products[:-1, -1]
-        squares = float(max(products[-1, -1] - coef @ products[:-1, -1], df * floor))
-        criterion = df * np.log(squares) + np.log1p(ratio * totals).sum() + np.linalg.slogdet(system)[1]
-        return float(criterion), float(ratio), squares / df, coef
+        fit = restricted_fit(products, ridge + rounding / (1 + ratio * totals.mean()), df, floor)
+        return float(np.log1p(ratio * totals).sum() - 2 * fit.loglik), ratio, fit
 
     best = minimize_scalar(
         lambda at: solve(at)[0], bounds=_LOG_RATIOS, method="bounded", options={"xatol": 1e-6}
     )
-    ratio, within, coef = solve(best.x)[1:]
-    intercepts = (means[:, -1] - means[:, :-1] @ coef) * ratio * totals / (1 + ratio * totals)
-    return ratio, within, centre + matrix @ coef + intercepts[codes]
+    ratio, fit = solve(best.x)[1:]
+    intercepts = (means[:, -1] - means[:, :-1] @ fit.coef) * ratio * totals / (1 + ratio * totals)
+    return ratio, fit.noise, centre + matrix @ fit.coef + intercepts[codes]
 
 
 def mixed_likelihood(

@@ -14,11 +14,12 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import log_ndtr, softmax
 
-from plam._typing import BoolArray, FloatArray
+from plam._typing import FloatArray
 from plam.posterior.background import Background, ratio_grid
 from plam.posterior.latent import Response
 from plam.posterior.linkage import Linkage
-from plam.runtime.linalg import inverse
+from plam.regression.restricted import restricted_fit
+from plam.runtime.linalg import chi_squared
 
 # Random vectors for the determinant. They add one part in this many to the sampling variance of ρ.
 _PROBES = 16
@@ -26,6 +27,8 @@ _PROBES = 16
 _KRYLOV_VECTORS, _FEWEST_STEPS, _MOST_STEPS = 800, 8, 24
 # Of a latent response's variance, the noise keeps at least this share: its rows say too little to show less.
 _LEAST_NOISE = 0.1
+# Keeps the determinant of dependent columns finite.
+_LEAST_RIDGE = 1e-9
 _ROWS_AT_A_TIME = 512
 
 
@@ -99,19 +102,16 @@ def _estimated_ratio(
     owners = np.repeat(np.arange(len(terms)), [term.shape[1] for term in terms])
     kept = np.arange(len(owners))
     while True:
-        systems, pulls, df = products[:, kept][:, :, kept], products[:, kept, -1], n - q - len(kept)
-        covariances = np.array([inverse(system) if len(kept) else system for system in systems])
-        coef = np.einsum("gab,gb->ga", covariances, pulls)
-        noise = np.maximum(products[:, -1, -1] - np.sum(coef * pulls, axis=1), 0.0) / df + response.floor
-        volumes = np.log(np.maximum(np.linalg.eigvalsh(systems), 1e-9)).sum(axis=1)
-        shares = softmax(scores - (df * np.log(noise) + volumes) / 2)
-        best = int(shares.argmax())
+        used, ridge = np.ix_(*[np.append(kept, -1)] * 2), np.full(len(kept), _LEAST_RIDGE)
+        fits = [restricted_fit(each[used], ridge, n - q - len(kept), response.floor) for each in products]
+        shares = softmax(scores + np.array([fit.loglik for fit in fits]))
+        best = fits[int(shares.argmax())]
         # The first fit knew no background, so some of its terms may only stand in for one.
-        weak = [
-            term
-            for term in np.unique(owners[kept]).tolist()
-            if _wald(coef[best], covariances[best], owners[kept] == term) < 2 * math.log(p) * noise[best]
-        ]
+        weak, least = [], 2 * math.log(p) * best.noise
+        for term in np.unique(owners[kept]).tolist():
+            own = owners[kept] == term
+            if chi_squared(best.coef[own], best.unscaled[np.ix_(own, own)]) < least:
+                weak.append(term)
         if not weak:
             break
         kept = kept[~np.isin(owners[kept], weak)]
@@ -121,13 +121,9 @@ def _estimated_ratio(
     if not response.is_censored:
         return ratio
     # The linearised response has the latent one's background, and more noise (Dempster and Lerner 1950).
-    variance = float(shares @ (ratios * noise) / shares[1:].sum())
+    variance = float(shares @ (ratios * [fit.noise for fit in fits]) / shares[1:].sum())
     left = response.variance - variance * float(kinship.trace(dtype=float)) / n
     return variance / max(left, _LEAST_NOISE * response.variance)
-
-
-def _wald(coef: FloatArray, covariance: FloatArray, chosen: BoolArray) -> float:
-    return float(coef[chosen] @ inverse(covariance[np.ix_(chosen, chosen)]) @ coef[chosen])
 
 
 def _linearised(response: Response) -> FloatArray:

@@ -16,7 +16,7 @@ from plam.exceptions import PlamError
 from plam.results.components import TermFunction
 from plam.results.fitted_terms import FittedTerm
 from plam.results.wald import critical_value
-from plam.runtime.linalg import inverse
+from plam.runtime.linalg import chi_squared
 from plam.runtime.wording import listing, quote
 from plam.tables.plain import label_index
 
@@ -98,7 +98,7 @@ def told_apart(term: FittedTerm, directions: FloatArray, labels: Sequence[Any]) 
         covariance = turn @ term.covariance @ turn.T
         leading = np.linalg.eigh(covariance)[1][:, -max(rank, 1) :]
         difference = turn @ term.coef.ravel() @ leading
-        statistics.append(difference @ inverse(leading.T @ covariance @ leading) @ difference)
+        statistics.append(chi_squared(difference, leading.T @ covariance @ leading))
     tree = linkage(np.array(statistics), "complete")
     groups = fcluster(tree, min(chdtri(max(rank, 1), _APART_ALPHA), 0.999999 * tree[-1, 2]), "distance")
     members = [np.flatnonzero(groups == group) for group in dict.fromkeys(groups.tolist())]

@@ -24,6 +24,11 @@ def inverse(matrix: FloatArray) -> FloatArray:
     return pinvh(matrix / scale, atol=DEPENDENT, rtol=0) / scale
 
 
+def chi_squared(values: FloatArray, covariance: FloatArray) -> float:
+    """The squared length of `values` in their standard errors: Wald's statistic, or of scores Rao's."""
+    return float(values @ inverse(covariance) @ values)
+
+
 def compressed_rows(products: FloatArray) -> FloatArray:
     """An upper triangle whose columns have these cross-products, and so can stand for the rows.
 

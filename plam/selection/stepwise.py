@@ -13,7 +13,7 @@ from plam.inference.estimate import Estimate
 from plam.regression import Fit, Problem, fit_irls
 from plam.regression.irls import predictor, separation_ridge
 from plam.regression.search import ScoredStructure, Search
-from plam.runtime.linalg import inverse
+from plam.runtime.linalg import chi_squared, inverse
 from plam.runtime.tall import side_by_side
 from plam.selection.criteria import refit_complexity
 from plam.selection.settings import Task
@@ -68,7 +68,7 @@ def _from_each_class(stage: Stage) -> Estimate:
         coef, ends = fit.coef[columns], problem.fixed_count + np.cumsum(sizes)
         for term, count in zip(curves, (sizes - problem.straight)[curves], strict=True):
             bends = slice(ends[term] - count, ends[term])
-            if coef[bends] @ inverse(covariance[bends, bends]) @ coef[bends] < chdtri(count, _BEND_ALPHA):
+            if chi_squared(coef[bends], covariance[bends, bends]) < chdtri(count, _BEND_ALPHA):
                 sizes[term] = problem.straight[term]
     return stage.refitted(sizes)
 
@@ -167,7 +167,7 @@ class _RankTest:
         scores = normal_scores(residual * self._root)
         products = (scores * self._root) @ self._chosen
         explained = (
-            products[kept] @ inverse(self._gram[np.ix_(kept, kept)]) @ products[kept],
+            chi_squared(products[kept], self._gram[np.ix_(kept, kept)]),
             products @ self._inverse @ products,
         )
         before, after = (max(float(scores @ scores - each), 1e-12) for each in explained)
