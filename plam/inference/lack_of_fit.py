@@ -11,6 +11,7 @@ from plam.design import Kind
 from plam.families.robust import winsorised
 from plam.inference.estimate import Estimate
 from plam.regression import Problem
+from plam.regression.gains import unit_directions
 from plam.runtime import regimes
 from plam.runtime.linalg import inverse
 from plam.runtime.tall import LazyMatrix, Matrix, beside, for_each_predictor, quadratic_forms, summed
@@ -58,7 +59,7 @@ class AddedColumns:
         self.total = (self._left if local.mixing else float(residual @ residual)) + problem.n * problem.floor
 
     def _projected(self, residual: FloatArray) -> FloatArray:
-        return residual - self._model @ (self._projector @ (residual @ self._model))
+        return residual - self._model @ (self._projector @ (self._model.T @ residual))
 
     def _products(self, added: Matrix) -> list[FloatArray]:
         """Those of columns on the data's rows with themselves, the model and the residuals."""
@@ -103,9 +104,19 @@ class AddedColumns:
     def _gain(self, products: list[FloatArray], count: int) -> tuple[float, int]:
         """What the first `count` columns take from the residuals, and their degrees of freedom."""
         whole, shared, score = products[0][:count, :count], products[1][:count], products[2][:count, 0]
-        spreads, directions = np.linalg.eigh(whole - shared @ self._projector @ shared.T)
-        new = spreads > 1e-8 * whole.trace()
-        return float(np.sum((score @ directions[:, new]) ** 2 / spreads[new])), int(new.sum())
+        scores = score @ unit_directions(whole - shared @ self._projector @ shared.T, whole.trace())
+        return float(scores @ scores), len(scores)
+
+    def family_pvalue(self, columns: slice) -> float:
+        """That of the family's own test of these columns of the problem, which holds among few rows too."""
+        problem, leverage = self._problem, quadratic_forms(self._model, self._projector)
+        added = self._root(problem.matrix[:, columns]) * self._scales[:, None]
+        left = self._projected(added)
+        left = left @ unit_directions(left.T @ left, float(np.sum(added**2)))
+        df_resid = problem.n - round(leverage.sum()) - left.shape[1]
+        if not left.shape[1] or df_resid < 1:
+            return 1.0
+        return problem.family.score_pvalue(self._residual, left, leverage, df_resid, problem.floor)
 
     def test(self, block: Matrix, given: Matrix | None = None) -> tuple[float, float]:
         """The sum of squares that `block` takes beyond chance and the columns `given`, and its p-value."""

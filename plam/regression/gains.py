@@ -24,6 +24,16 @@ def unit_scales(left: FloatArray) -> FloatArray:
     return 1 / np.sqrt(np.where(left > EXPLAINED, left, np.inf))
 
 
+def unit_directions(left: FloatArray, size: float) -> FloatArray:
+    """`unit_scales` for columns that enter together: the matrix that makes what is left of them orthonormal.
+
+    Here `left` has their cross-products, and `size` is the sum of squares that they had before. The gain is
+    the sum of the squared scores in those directions, and their number is its degrees of freedom.
+    """
+    spreads, directions = np.linalg.eigh(left)
+    return directions[:, (new := spreads > EXPLAINED * size)] / np.sqrt(spreads[new])
+
+
 def pair_gains(
     score: FloatArray, left: FloatArray, anchor_score: FloatArray, shared: FloatArray
 ) -> FloatArray:

@@ -4,15 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-from scipy.linalg import orth
-
-from plam._typing import FloatArray, IntArray
+from plam._typing import IntArray
 from plam.families import FAMILIES
+from plam.inference.lack_of_fit import AddedColumns
 from plam.regression import Problem, fit_irls
-
-# A direction that keeps less than this share of its length, once others are projected out, is rounding.
-_NEGLIGIBLE = 1e-7
 
 
 def cautious_test(problem: Problem, sizes: IntArray, term: int, fewer: int, more: int) -> float:
@@ -32,28 +27,7 @@ def score_test(problem: Problem, sizes: IntArray, term: int, fewer: int, more: i
     Only the smaller model is fitted, so a term that separates the classes is no obstacle. For least squares
     this is the exact F-test; for Huber's loss, the F-test on the clipped residuals.
     """
-    family, start = problem.family, problem.starts[term]
-    sizes = sizes.copy()
+    start, sizes = problem.starts[term], sizes.copy()
     sizes[term] = fewer
-    fit = fit_irls(problem, sizes, tolerance=1e-6)
-    local = problem.quadratic(fit.eta)
-    pearson = local.whitened_residual()
-    known = orth(_unit_length(local.whiten(problem.matrix[:, problem.columns(sizes)])), _NEGLIGIBLE)
-    added = _unit_length(local.whiten(problem.matrix[:, start + fewer : start + more]))
-    added = _span(added - known @ (known.T @ added))
-    df, df_resid = added.shape[1], problem.n - known.shape[1] - added.shape[1]
-    if df == 0 or df_resid < 1:
-        return 1.0
-    # The weak ridge that keeps separable fits finite leaves a little of the known columns in the residuals.
-    pearson -= known @ (known.T @ pearson)
-    return family.score_pvalue(pearson, added, np.sum(known**2, axis=1), df_resid, problem.floor)
-
-
-def _unit_length(columns: FloatArray) -> FloatArray:
-    return columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
-
-
-def _span(remainders: FloatArray) -> FloatArray:
-    """An orthonormal basis of what is left of columns that had length 1."""
-    directions, lengths, _ = np.linalg.svd(remainders, full_matrices=False)
-    return directions[:, lengths > _NEGLIGIBLE]
+    eta = fit_irls(problem, sizes, tolerance=1e-6).eta
+    return AddedColumns(problem, sizes, eta).family_pvalue(slice(start + fewer, start + more))

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from plam.regression.gains import line_gains, pair_gains, unit_scales
+from plam.regression.gains import line_gains, pair_gains, unit_directions, unit_scales
 
 
 def residuals(values, columns):
@@ -29,3 +29,6 @@ def test_gains_are_the_falls_in_the_sum_of_squares_even_for_copies_and_columns_o
     assert_allclose(line_gains(score, left), [fall(j) for j in range(5)], atol=1e-10)
     expected = [[fall(i, j) for j in range(5)] for i in range(5)]
     assert_allclose(pair_gains(score, left, score * scales, rest.T @ rest * scales), expected, atol=1e-10)
+    scores = score @ unit_directions(rest.T @ rest, 5.0)
+    assert len(scores) == 3
+    assert_allclose(scores @ scores, fall(*range(5)))
