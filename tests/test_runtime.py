@@ -13,7 +13,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from plam import PlamError
-from plam.runtime import progress, threads
+from plam.runtime import jit, progress, threads, vectorised
 from plam.runtime.threads import blas_limit, ordered_map, worker_count
 
 
@@ -217,3 +217,27 @@ def test_a_blas_that_is_limited_thread_by_thread_is_limited_in_each(monkeypatch)
         assert list(ordered_map(lambda _: blas.num_threads, range(6), 3)) == [1] * 6
         assert blas.num_threads == 1
     assert blas.num_threads == 4
+
+
+@jit.kernel
+def _vectorised(values, exponents, coef, rows, chosen):
+    vectorised.logarithms(values)
+    powers, added, products = np.empty(len(exponents)), np.ones((2, 9)), np.zeros((len(rows), len(chosen)))
+    total = vectorised.exponentials(exponents, 0.5, -1.0, powers)
+    vectorised.add_product(added, coef, rows, 8)
+    vectorised.row_products(products, rows, rows, chosen)
+    return powers, total, added, products
+
+
+@pytest.mark.parametrize("count", [1, 4, 7])
+def test_vectorised_arithmetic_is_numpys(count):
+    rng = np.random.default_rng(count)
+    values, exponents = np.r_[np.geomspace(1e-300, 1e300, 999), 1.0], np.r_[np.linspace(-37, 2, 99), -np.inf]
+    coef, rows, chosen = rng.normal(size=(2, 8)), rng.normal(size=(count, 9)), rng.permutation(count)
+    logs = values.copy()
+    powers, total, added, products = _vectorised(logs, exponents, coef, rows, chosen)
+    np.testing.assert_allclose(logs, np.log(values), rtol=0, atol=1e-12)
+    np.testing.assert_allclose(powers, np.exp(exponents / 2 - 1), rtol=1e-6)
+    assert total == pytest.approx(powers.sum())
+    np.testing.assert_allclose(added, 1 + coef[:, :count] @ rows * (np.arange(9) < 8))
+    np.testing.assert_allclose(products, rows @ rows[chosen].T)

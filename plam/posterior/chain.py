@@ -15,7 +15,6 @@ from plam._typing import BoolArray, FloatArray, IntArray
 from plam.posterior.readings import Reading, Readings
 from plam.posterior.sampler import Draw, Sampler
 from plam.posterior.signals import COVERAGE, CredibleSet, credible_sets
-from plam.posterior.sweep import Sweeps
 from plam.runtime import regimes
 from plam.runtime.progress import counter
 from plam.runtime.threads import ordered_map, worker_count
@@ -42,6 +41,8 @@ _BATCHES = 4
 # Sweeps from one reading to the next. Chains that need so many sweeps move slowly, and close readings would
 # say much the same, so at each of these the stretch is doubled and every other reading so far is dropped.
 _STRETCH, _THINNED_AT = 4, (256, 1024)
+# A thread makes up to so many stretches at a time, so that progress shows and Ctrl-C is heard.
+_STRETCHES_A_TASK = 8
 # A term this probable is offered in every sweep, and a term this probable at every reading. Until the
 # probabilities are known, readings offer all terms so many times as often as other sweeps do.
 _ALWAYS_OFFERED, _ALWAYS_READ, _READING_BOOST = 0.03, 0.004, 8
@@ -106,8 +107,9 @@ def run_chains(
     work = sum(first.draw.sizes.values()) ** 2 * len(shortlist.columns)
     most = int(np.clip(_MOST_WORK // max(work, 1), _PATIENT_SWEEPS, MOST_SWEEPS))
     check = _FEWEST_CENSORED if first.model.response.is_censored else _FEWEST_SWEEPS
-    tally, traces = _Tally(first, count), [_Trace(sampler) for sampler in samplers]
-    reading_rates = _READING_BOOST * least_rates
+    # A draw comes from each of the last few sweeps before a reading.
+    draws = min(-(-count * _STRETCH // check), _STRETCH)
+    traces, reading_rates = [_Trace(sampler, draws) for sampler in samplers], _READING_BOOST * least_rates
     workers = worker_count(n_jobs) if len(shortlist.columns) >= regimes.THREADED_COORDINATES else 1
     with counter(total=-(-most // (_STRETCH * len(traces))), description="Sampling", show=progress) as step:
         while done < most:
@@ -115,11 +117,12 @@ def run_chains(
             stretch *= 1 + is_thinned
             for trace in traces if is_thinned else ():
                 trace.thin()
-            advance = partial(_Trace.advance, count=stretch, reading_rates=reading_rates)
-            for out in ordered_map(advance, traces, workers):
-                tally.add(out)
-            done += stretch * len(traces)
-            for _ in range(stretch // _STRETCH):
+            stop = min(check, most, *(each for each in _THINNED_AT if each > done))
+            stretches = min(-(-(stop - done) // (stretch * len(traces))), _STRETCHES_A_TASK)
+            advance = partial(_Trace.advance, counts=[stretch] * stretches, reading_rates=reading_rates)
+            for _ in ordered_map(advance, traces, workers):
+                done += stretch * stretches
+            for _ in range(stretches * stretch // _STRETCH):
                 step()
             if done < min(check, most):
                 continue
@@ -142,9 +145,9 @@ def run_chains(
                 sampler.offer_rates = np.maximum(probabilities / _ALWAYS_OFFERED, least_rates)
     ratios = first.model.background.variance_ratios[np.concatenate([trace.ratio_indices for trace in traces])]
     return Chain(
-        states=first.states(np.concatenate([trace.sizes for trace in traces])),
+        states=first.states(np.concatenate([sizes for trace in traces for sizes in trace.sizes])),
         draws=[draw for trace in traces for draw in trace.draws],
-        effects=tally.effects(),
+        effects=_effects(first, traces, count),
         has_background=ratios > 0,
         error=float(max(within, between)),
         readings=readings,
@@ -155,54 +158,42 @@ def run_chains(
 class _Trace:
     """One chain's history."""
 
-    def __init__(self, sampler: Sampler) -> None:
-        self._sampler = sampler
+    def __init__(self, sampler: Sampler, draws: int) -> None:
+        self._sampler, self._draws = sampler, draws
         self.sizes: list[IntArray] = []
         self.ratio_indices: list[int] = []
+        self.variances: list[float] = []
         self.readings: list[Reading] = []
         self.draws: list[Draw] = []
+        # The terms' coefficients and then the background's: their sum, and the draws before each reading.
+        self.total: FloatArray | float = 0.0
+        self.coef: list[FloatArray] = []
 
-    def advance(self, count: int, reading_rates: FloatArray) -> Sweeps:
-        """Make that many sweeps, and take a reading."""
-        out = self._sampler.run(count, last_rates=reading_rates)
-        self.sizes += list(out.sizes)
-        self.ratio_indices += out.ratio_indices.tolist()
-        self.readings.append(self._sampler.reading)
-        self.draws.append(self._sampler.draw)
-        return out
+    def advance(self, counts: list[int], reading_rates: FloatArray) -> None:
+        """For each count, make that many sweeps and take a reading."""
+        for count in counts:
+            out = self._sampler.run(count, last_rates=reading_rates, draws=self._draws)
+            self.sizes.append(out.sizes)
+            self.ratio_indices += out.ratio_indices.tolist()
+            self.variances += out.variances.tolist()
+            self.readings.append(self._sampler.reading)
+            self.draws.append(self._sampler.draw)
+            coef = np.concatenate((out.terms, out.background), axis=-1)
+            self.total = self.total + coef[0]
+            self.coef.append(coef[1:].copy())
 
     def thin(self) -> None:
-        del self.readings[::2], self.draws[::2]
+        del self.readings[::2], self.draws[::2], self.coef[::2]
 
 
-class _Tally:
-    """The running mean of the coefficients, and draws that thin out as the chain grows."""
-
-    def __init__(self, sampler: Sampler, count: int) -> None:
-        self._model, self._count, self._width = sampler.model, count, len(sampler.shortlist.columns)
-        self._sweeps, self._stride, self._variances = 0, 1, np.zeros(2)
-        self._total = np.zeros((*sampler.model.response.shape, self._width + sampler.model.background.width))
-        self._kept: list[FloatArray] = []
-
-    def add(self, out: Sweeps) -> None:
-        background = self._model.background
-        unseen = out.variances * background.variance_ratios[out.ratio_indices] * background.unspanned
-        coef, squares = np.concatenate((out.terms, out.background), axis=-1), np.ones(len(unseen))
-        if self._model.response.is_probit:
-            # Its scale drifts from draw to draw, and only its ratio to the noise means anything.
-            squares = out.variances / (out.variances + unseen)
-            coef = (coef.T * np.sqrt(squares)).T
-        self._total += coef[:, 0].sum(axis=0)
-        self._variances += [squares @ unseen, squares @ out.variances]
-        self._kept += list(coef[-self._sweeps % self._stride :: self._stride, 1].copy())
-        self._sweeps += len(coef)
-        if len(self._kept) >= 2 * self._count:
-            self._kept, self._stride = self._kept[::2], 2 * self._stride
-
-    def effects(self) -> Effects:
-        coef = np.array([self._total / self._sweeps, *spaced(self._kept, self._count)])
-        unseen, noise = (self._variances / self._sweeps).tolist()
-        return Effects(coef[..., : self._width], coef[..., self._width :], unseen, noise)
+def _effects(sampler: Sampler, traces: list[_Trace], count: int) -> Effects:
+    background, width = sampler.model.background, len(sampler.shortlist.columns)
+    indices = np.concatenate([trace.ratio_indices for trace in traces])
+    noise = np.concatenate([trace.variances for trace in traces]) * sampler.model.shrinkage[indices] ** 2
+    draws = spaced([draw for trace in traces for draws in trace.coef for draw in draws], count)
+    coef = np.array([sum(trace.total for trace in traces) / len(indices), *draws])
+    unseen = np.mean(noise * background.variance_ratios[indices]) * background.unspanned
+    return Effects(coef[..., :width], coef[..., width:], float(unseen), float(noise.mean()))
 
 
 def spaced(items: Sequence[Item], count: int) -> list[Item]:

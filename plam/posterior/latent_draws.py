@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import FloatArray
 from plam.families.class_scores import corners
 from plam.posterior.gross_errors import GrossErrors
 from plam.posterior.latent import Response
-from plam.runtime.jit import kernel, subkernel
+from plam.runtime.jit import in_place
+from plam.runtime.vectorised import add_multiple
 
 
 class Bounds(NamedTuple):
@@ -33,7 +34,7 @@ class Bounds(NamedTuple):
         return cls(response.lower, response.upper, margins, ends, response.errors)
 
 
-@subkernel
+@in_place
 def redraw_response(
     z: FloatArray,
     residual: FloatArray,
@@ -44,17 +45,22 @@ def redraw_response(
     smoother: FloatArray,
     bounds: Bounds,
     variance: float,
+    changes: FloatArray,
+    spare: FloatArray,
     generator: np.random.Generator,
-) -> tuple[IntArray, FloatArray]:
+) -> None:
     """Draw each row of `z` in turn, given the others and the terms, with the background integrated out.
 
     `residual` is `z` less the terms. `rotated` is that on the `axes`, where the precision times σ² has the
     `weights`, and `smooth` is that times the background's `smoother`, if it has one. Both are kept up to
-    date. All have a row for each response. Returns the data's rows that changed, and by how much.
+    date. All have a row for each response. `changes` gets what is added to `z`, and `spare` is three
+    rows of room.
     """
     lower, upper, (rate, upward_share, variances, shares) = bounds.lower, bounds.upper, bounds.errors
-    rows, changes, count = np.empty(len(lower), np.intp), np.empty(z.shape), 0
-    odds, values, scores = np.empty(len(shares)), np.empty(len(z)), np.empty(len(bounds.corners))
+    odds, values, scores = spare[0], spare[1], spare[2, : len(bounds.corners)]
+    for r in range(len(z)):
+        for i in range(z.shape[1]):
+            changes[r, i] = 0.0
     # Gross errors are proposed as if both signs were as likely as the likelier one, and then thinned.
     likelier = max(upward_share, 1 - upward_share)
     rate = 2 * likelier * rate / (2 * likelier * rate + 1 - rate)
@@ -89,17 +95,14 @@ def redraw_response(
             if values[0] == z[0, i]:
                 continue
         for r in range(len(z)):
-            changes[r, count] = change = values[r] - z[r, i]
+            changes[r, i] = change = values[r] - z[r, i]
             z[r, i] = values[r]
-            for k in range(len(weights)):
-                rotated[r, k] += change * axes[i, k]
+            add_multiple(rotated[r], change, axes[i])
             for k in range(smooth.shape[1]):
                 smooth[r, k] += change * smoother[i, k]
-        rows[count], count = i, count + 1
-    return rows[:count], changes
 
 
-@subkernel
+@in_place
 def _within_margins(
     z: FloatArray,
     mean: FloatArray,
@@ -133,7 +136,7 @@ def _within_margins(
             mean[r] += 2 * corners[k, r] * scores[k]
 
 
-@subkernel
+@in_place
 def _clean_part(
     error: float,
     spread: float,
@@ -161,7 +164,7 @@ def _clean_part(
     return error
 
 
-@kernel
+@in_place
 def _truncated_normal(lower: float, upper: float, generator: np.random.Generator) -> float:
     """A standard normal draw between two bounds, by the rejection samplers of Robert (1995)."""
     sign = 1.0

@@ -11,12 +11,14 @@ import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.posterior import priors
+from plam.posterior.arrays import Arrays, Position, Sweeps
 from plam.posterior.background import Background
 from plam.posterior.latent import Response
 from plam.posterior.latent_draws import Bounds
+from plam.posterior.offer import BENDS_RATE, Shortlisted
 from plam.posterior.readings import Reading
 from plam.posterior.steps import VACANCIES
-from plam.posterior.sweep import BENDS_RATE, Arrays, Position, Sweeps, run_sweeps
+from plam.posterior.sweep import run_sweeps
 from plam.runtime import regimes
 from plam.terms import State
 
@@ -78,6 +80,15 @@ class LatentModel:
     @cached_property
     def sizes(self) -> priors.EffectSizes:
         return priors.effect_sizes(self.response.n)
+
+    @cached_property
+    def shrinkage(self) -> FloatArray:
+        """For each ρ, the factor by which coefficients enter their mean.
+
+        A probit's scale drifts from draw to draw, and only its ratio to a new row's noise means anything.
+        """
+        background = self.background
+        return (1 + self.response.is_probit * background.variance_ratios * background.unspanned) ** -0.5
 
     def precisions(self, variance: float) -> FloatArray:
         """A coefficient's prior precision at each sd, times σ²."""
@@ -145,27 +156,30 @@ class Sampler:
         hold_terms: bool = False,
         is_tempered: bool = False,
         last_rates: FloatArray | None = None,
+        draws: int = 0,
     ) -> Sweeps:
-        """Make that many sweeps. The last may have its own offer rates."""
+        """Make that many sweeps. The last may have its own offer rates, and the last few give `draws`."""
         arrays = self._arrays
         if is_tempered:
             log_odds, log_shares = priors.tempered(self.model.log_odds, self.model.sizes)
             arrays = arrays._replace(log_odds=log_odds, log_shares=log_shares)
         moves, widths = 0 if hold_terms else self._moves, (len(arrays.columns), self.model.background.width)
         sizes, sd_indices = np.zeros((2, count, len(self.offer_rates)), np.int16)
-        terms, background = (np.zeros((count, 2, len(self._at.z), width)) for width in widths)
+        terms, background = (np.zeros((1 + draws, len(self._at.z), width)) for width in widths)
         out = Sweeps(sizes, sd_indices, np.zeros(count, np.intp), np.zeros(count), terms, background)
-        rates = np.tile(self.offer_rates * (not hold_terms), (count, 1))
-        if last_rates is not None:
-            rates[-1] = last_rates
-        for start in range(0, count, _SWEEPS_AT_A_TIME):
-            part = Sweeps._make(values[start : start + _SWEEPS_AT_A_TIME] for values in out)
+        rates = np.outer([0, not hold_terms, not hold_terms], self.offer_rates)
+        # Counted from the end, so that the last part has all the sweeps that give draws.
+        for stop in range(count % _SWEEPS_AT_A_TIME or _SWEEPS_AT_A_TIME, count + 1, _SWEEPS_AT_A_TIME):
+            own, rows = slice(max(stop - _SWEEPS_AT_A_TIME, 0), stop), slice(None if stop == count else 1)
+            part = Sweeps._make((*(values[own] for values in out[:4]), terms[rows], background[rows]))
+            if stop == count and last_rates is not None:
+                rates[-1] = last_rates
             self._ratio_index, self._variance, self._probabilities = run_sweeps(
                 arrays,
                 self._at,
                 self._ratio_index,
                 self._variance,
-                rates[start:],
+                rates,
                 moves,
                 part,
                 self._generator,
@@ -173,15 +187,15 @@ class Sampler:
             self._rescalings += len(part.sizes) * arrays.rounds * self.model.response.is_scale_free
             if self._rescalings >= _SWEEPS_AT_A_TIME:  # each multiplies the rounding in the products
                 self._at, self._rescalings = self._position(*self._at[:3]), 0
-        shape = (count, 2, *self.model.response.shape)
+        shape = (1 + draws, *self.model.response.shape)
         return out._replace(
             terms=terms.reshape(*shape, widths[0]), background=background.reshape(*shape, widths[1])
         )
 
     def states(self, sizes: IntArray) -> IntArray:
         """Zero, linear or nonlinear, for the terms' sizes along the last axis."""
-        is_curve = np.where(sizes > self.shortlist.straight, *self.shortlist.is_curve[::-1])
-        return (np.where(is_curve, State.NONLINEAR, State.LINEAR) * (sizes > 0)).astype(np.int8)
+        straight, whole = np.where(self.shortlist.is_curve, State.NONLINEAR, State.LINEAR).astype(np.int8)
+        return straight * (sizes > 0) + (whole - straight) * (sizes > self.shortlist.straight)
 
     @property
     def reading(self) -> Reading:
@@ -221,16 +235,14 @@ def _arrays(model: LatentModel, shortlist: priors.TermPriors) -> Arrays:
         rest=rest,
         smoother=background.smoother,
         smoothed=smoothed,
-        starts=shortlist.starts,
-        straight=shortlist.straight,
-        log_weights=shortlist.log_weights,
-        forced=shortlist.forced,
+        shortlist=Shortlisted(shortlist.starts, shortlist.straight, shortlist.log_weights, shortlist.forced),
         log_odds=model.log_odds,
         precisions=model.precisions(1.0),
         log_shares=model.sizes.log_shares,
         axes=background.axes,
         weights=background.weights,
         log_priors=background.log_prior + response.count * background.half_log_determinants,
+        shrinkage=model.shrinkage,
         n=response.n,
         fixed_count=background.fixed_count,
         bounds=Bounds.of(response),

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import BoolArray, FloatArray
 from plam.posterior.conditional import (
+    PLACES,
+    SD_INDEX,
+    SIZE,
+    TERM,
     Given,
-    Offer,
-    choose,
-    condition_on,
-    joined,
-    log_total,
+    Products,
+    Room,
+    join,
     score_place,
-    vacated,
+    vacate,
 )
-from plam.runtime.jit import subkernel
+from plam.posterior.offer import Offer
+from plam.runtime.jit import in_place
+from plam.runtime.vectorised import exponentials
 
 # A move redraws one of the terms, each with weight 1, or with this weight a vacant place. Any value is exact.
 VACANCIES = 2.0
@@ -26,125 +31,182 @@ VACANCIES = 2.0
 _FLATTENED_EVIDENCE = 8.0
 
 
-@subkernel
-def redraw_terms(
-    offer: Offer, sizes: IntArray, sd_indices: IntArray, moves: int, generator: np.random.Generator
-) -> Given:
-    """Try to replace two terms together, and then make that many Gibbs steps, each of which redraws one.
+class Odds(NamedTuple):
+    """What weighs the terms in one sweep.
 
-    A step moves freely among near-copies, where adding and dropping one column at a time would not. `sizes`
-    and `sd_indices` change in place. Returns the last structure.
+    Attributes
+    ----------
+    forced
+        For each term of the shortlist.
+    log_odds
+        Those of a further term beside 0, 1, … others that are not forced.
+    precisions, shares
+        A coefficient's prior precision at each sd, times σ², and that sd's probability.
+    scores, chances
+        Room for each offered term's log weight in a place, and for its probability there.
     """
-    scores, given = np.empty(2 * len(sizes)), condition_on(offer, sizes, sd_indices)
-    if moves and given.free > 1:
-        given = _replace_pair(offer, given, sizes, sd_indices, scores, generator)
-    for _ in range(moves):
-        terms = len(given.holders)
-        place = min(int(generator.random() * (terms + VACANCIES)), terms)
-        old = given.holders[place] if place < terms else -1
-        sd_index = (
-            sd_indices[old] if old >= 0 else choose(offer.log_shares.copy(), -np.inf, generator.random())
-        )
-        vacant, others = score_place(offer, given, place, sd_index, scores), terms - (old >= 0)
-        # The odds of picking this place in the structure without a term here, against one with.
-        vacant += math.log(VACANCIES * (others + 1 + VACANCIES) / (others + VACANCIES))
-        choice = choose(scores, vacant, generator.random())
-        new, size = choice // 2, _size(offer, choice)
-        if (new == old and (old < 0 or size == sizes[old])) or (new != old and vacant == -np.inf):
-            continue
-        if old >= 0:
-            sizes[old], given = 0, vacated(offer, given, place)
-        if new >= 0:
-            given = _with_choice(offer, given, choice, sd_index, sizes, sd_indices)
-    return given
+
+    forced: BoolArray
+    log_odds: FloatArray
+    precisions: FloatArray
+    shares: FloatArray
+    variance: float
+    scores: FloatArray
+    chances: FloatArray
 
 
-@subkernel
-def _with_choice(
-    offer: Offer, given: Given, choice: int, sd_index: int, sizes: IntArray, sd_indices: IntArray
-) -> Given:
-    """The structure with the term of that entry of the scores, which `sizes` and `sd_indices` then hold."""
-    term = np.empty(1, np.intp)
-    term[0] = j = choice // 2
-    sizes[j], sd_indices[j] = _size(offer, choice), sd_index
-    return joined(offer, given, term, sizes, sd_indices)
+@in_place
+def redraw_term(
+    offer: Offer, products: Products, given: Given, room: Room, odds: Odds, generator: np.random.Generator
+) -> None:
+    """A Gibbs step. It moves freely among near-copies, where adding and dropping one at a time would not."""
+    terms = given.counts[PLACES]
+    place = min(int(generator.random() * (terms + VACANCIES)), terms)
+    is_held = place < terms
+    sd_index = given.holders[place, SD_INDEX] if is_held else pick(odds.shares, generator.random())
+    vacant, others = _weigh_place(offer, given, room, odds, place, sd_index), terms - is_held
+    # The odds of picking this place in the structure without a term here, against one with.
+    vacant += math.log(VACANCIES * (others + 1 + VACANCIES) / (others + VACANCIES))
+    normalise(odds.scores, 1.0, vacant, odds.chances)
+    choice = pick(odds.chances, generator.random())
+    if (is_held and choice == _choice(offer, given, place)) or (choice < 0 and vacant == -np.inf):
+        return
+    if is_held:
+        vacate(offer, given, room, place)
+    if choice >= 0:
+        _queue(offer, given, choice, sd_index)
+        join(offer, products, given, room, odds.precisions)
 
 
-@subkernel
-def _size(offer: Offer, choice: int) -> int:
-    """The number of coordinates that an entry of the scores stands for."""
-    j = choice // 2
-    return 0 if choice < 0 else offer.starts[j + 1] - offer.starts[j] if choice % 2 else offer.straight[j]
-
-
-@subkernel
-def _replace_pair(
-    offer: Offer,
-    given: Given,
-    sizes: IntArray,
-    sd_indices: IntArray,
-    scores: FloatArray,
-    generator: np.random.Generator,
-) -> Given:
+@in_place
+def replace_pair(
+    offer: Offer, products: Products, given: Given, room: Room, odds: Odds, generator: np.random.Generator
+) -> None:
     """A Metropolis–Hastings step that swaps two terms for two others.
 
     Two pairs may each explain the response while every mixture of them does badly, so that single steps never
     cross. The first newcomer is proposed without either old term, and the second is summed over.
     """
-    terms = len(given.holders)
+    terms, holders, scores = given.counts[PLACES], given.holders, odds.scores
     first, second = int(generator.random() * terms), int(generator.random() * (terms - 1))
     second += second >= first
-    a, b = given.holders[first], given.holders[second]
-    if offer.forced[a] or offer.forced[b]:
-        return given
-    sd_index_a, sd_index_b = sd_indices[a], sd_indices[b]
-    old = 2 * a + (sizes[a] > offer.straight[a] or offer.log_weights[a, 0] == -np.inf)
-    other = vacated(offer, vacated(offer, given, max(first, second)), min(first, second))
-    score_place(offer, other, terms - 2, sd_index_a, scores)
-    best, flattened = _FLATTENED_EVIDENCE, np.empty(len(scores))
+    if odds.forced[offer.terms[holders[first, TERM]]] or odds.forced[offer.terms[holders[second, TERM]]]:
+        return
+    choices = _choice(offer, given, first), _choice(offer, given, second)
+    sd_indices = holders[first, SD_INDEX], holders[second, SD_INDEX]
+    vacate(offer, given, room, second)
+    _weigh_place(offer, given, room, odds, terms - 1, sd_indices[1])
+    log_ratio = -normalise(scores, 1.0, -np.inf, odds.chances)
+    vacate(offer, given, room, first - (first > second))
+    _weigh_place(offer, given, room, odds, terms - 2, sd_indices[0])
+    best = _FLATTENED_EVIDENCE
     for score in scores:
         best = max(best, score)
     power = _FLATTENED_EVIDENCE / best
-    for i in range(len(scores)):
-        flattened[i] = power * scores[i]
-    new = choose(flattened, -np.inf, generator.random())
-    if new < 0 or new == old:
-        return given
-    log_ratio = (1 - power) * (scores[new] - scores[old])
-    score_place(offer, given, second, sd_index_b, scores)
-    log_ratio -= log_total(scores, -np.inf)
-    other = _with_choice(offer, other, new, sd_index_a, sizes.copy(), sd_indices.copy())
-    score_place(offer, other, terms - 1, sd_index_b, scores)
-    if not math.log(1 - generator.random()) < log_ratio + log_total(scores, -np.inf):
-        return given
-    sizes[a] = sizes[b] = 0
-    sizes[new // 2], sd_indices[new // 2] = _size(offer, new), sd_index_a
-    partner = choose(scores, -np.inf, generator.random())
-    return _with_choice(offer, other, partner, sd_index_b, sizes, sd_indices)
+    normalise(scores, power, -np.inf, odds.chances)
+    new = pick(odds.chances, generator.random())
+    if new >= 0 and new != choices[0]:
+        log_ratio += (1 - power) * (scores[new] - scores[choices[0]])
+        _queue(offer, given, new, sd_indices[0])
+        join(offer, products, given, room, odds.precisions)
+        _weigh_place(offer, given, room, odds, terms - 1, sd_indices[1])
+        log_ratio += normalise(scores, 1.0, -np.inf, odds.chances)
+        partner = pick(odds.chances, generator.random())
+        if partner >= 0 and math.log(1 - generator.random()) < log_ratio:
+            choices = new, partner
+        else:
+            vacate(offer, given, room, terms - 2)
+    for which in range(given.counts[PLACES] + 2 - terms, 2):
+        _queue(offer, given, choices[which], sd_indices[which])
+        join(offer, products, given, room, odds.precisions)
 
 
-@subkernel
-def conditional_probabilities(
-    offer: Offer, given: Given, sd_indices: IntArray, offered: IntArray, count: int, chance: float
-) -> FloatArray:
-    """Shape (2, places, `count`): the probability of each term in each place, given the other places.
+@in_place
+def read_places(offer: Offer, given: Given, room: Room, odds: Odds, chance: float, out: FloatArray) -> None:
+    """Fill the zeroed `out` with the probability of each term in each place, given the other places.
 
-    The first is for straight terms and the second for whole ones. `offered` has the terms' numbers among the
-    `count`, by which the places are ordered, and `chance` draws the prior sd of the vacant place.
+    Its shape is (2, places, terms of the shortlist): straight terms, then whole ones. The places are in the
+    order of their holders there. `chance` draws the prior sd of the vacant place.
     """
-    terms, scores = len(given.holders), np.empty(2 * len(sd_indices))
-    probabilities = np.zeros((2, terms + 1, count))
+    terms, count, holders = given.counts[PLACES], len(offer.terms), given.holders
     for place in range(terms + 1):
-        sd_index = (
-            sd_indices[given.holders[place]]
-            if place < terms
-            else choose(offer.log_shares.copy(), -np.inf, chance)
-        )
-        total = log_total(scores, score_place(offer, given, place, sd_index, scores))
+        sd_index = holders[place, SD_INDEX] if place < terms else pick(odds.shares, chance)
+        normalise(odds.scores, 1.0, _weigh_place(offer, given, room, odds, place, sd_index), odds.chances)
         rank = 0
-        for j in given.holders:
-            rank += place == terms or offered[j] < offered[given.holders[place]]
-        for i in range(len(scores)):
-            if scores[i] > total - 20:
-                probabilities[i % 2, rank, offered[i // 2]] = math.exp(scores[i] - total)
-    return probabilities
+        for other in range(terms):
+            rank += place == terms or offer.terms[holders[other, TERM]] < offer.terms[holders[place, TERM]]
+        for t in range(count):
+            out[0, rank, offer.terms[t]] = odds.chances[t]
+            out[1, rank, offer.terms[t]] = odds.chances[count + t]
+
+
+@in_place
+def free_terms(offer: Offer, given: Given, forced: BoolArray) -> int:
+    """How many of the holders are not forced."""
+    count = 0
+    for place in range(given.counts[PLACES]):
+        count += not forced[offer.terms[given.holders[place, TERM]]]
+    return count
+
+
+@in_place
+def _weigh_place(offer: Offer, given: Given, room: Room, odds: Odds, place: int, sd_index: int) -> float:
+    """Fill `odds.scores` for that place and prior sd. Returns the log weight of leaving the place empty."""
+    score_place(offer, given, room, place, odds.precisions[sd_index], odds.variance, odds.scores)
+    is_held, holder = place < given.counts[PLACES], given.holders[place, TERM]
+    if not (is_held and odds.forced[offer.terms[holder]]):
+        return -odds.log_odds[min(free_terms(offer, given, odds.forced) - is_held, len(odds.log_odds) - 1)]
+    for i in range(len(odds.scores)):
+        if i != holder and i != holder + len(offer.terms):
+            odds.scores[i] = -np.inf
+    return -np.inf
+
+
+@in_place
+def _choice(offer: Offer, given: Given, place: int) -> int:
+    """The entry of the scores that stands for the holder of that place."""
+    t = given.holders[place, TERM]
+    is_whole = given.holders[place, SIZE] > offer.straight[t] or offer.log_weights[t] == -np.inf
+    return t + len(offer.terms) * is_whole
+
+
+@in_place
+def _queue(offer: Offer, given: Given, choice: int, sd_index: int) -> None:
+    """Make the term of that entry of the scores the next to `join`."""
+    t, holder = choice % len(offer.terms), given.holders[given.counts[PLACES]]
+    holder[TERM], holder[SD_INDEX] = t, sd_index
+    holder[SIZE] = offer.straight[t] if t == choice else offer.starts[t + 1] - offer.starts[t]
+
+
+@in_place
+def normalise(scores: FloatArray, power: float, vacant: float, out: FloatArray) -> float:
+    """Fill `out` with probabilities in proportion to exp(`power` · `scores`), beside one for exp(`vacant`).
+
+    Returns the log of their total.
+    """
+    best = -np.inf
+    for score in scores:
+        best = max(best, score)
+    best = max(power * best, vacant)
+    total = exponentials(scores, power, -best, out) + math.exp(vacant - best)
+    for i in range(len(scores)):
+        out[i] /= total
+    return best + math.log(total)
+
+
+@in_place
+def pick(probabilities: FloatArray, chance: float) -> int:
+    """The entry that a uniform `chance` falls on, or −1 for what they leave of 1 beyond rounding."""
+    left = chance * (1 - 1e-12)
+    for i in range(len(probabilities)):
+        left -= probabilities[i]
+        if left < 0:
+            return i
+    return -1
+
+
+@in_place
+def choose(scores: FloatArray, chance: float) -> int:
+    """An entry in proportion to its exponential. `scores` is overwritten."""
+    normalise(scores, 1.0, -np.inf, scores)
+    return pick(scores, chance)

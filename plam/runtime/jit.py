@@ -133,6 +133,13 @@ class _SubkernelCompiler(Compiler):
         return super().compile_extra(function)
 
 
+_SUBKERNEL_OPTIONS: dict[str, Any] = {
+    **_OPTIONS,
+    "no_cpython_wrapper": True,
+    "pipeline_class": _SubkernelCompiler,
+}
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` at its first call, to run without the GIL and divide by zero as numpy does.
 
@@ -152,5 +159,13 @@ def subkernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     A call from Python would crash; a test can call its `py_func`.
     """
-    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": _SubkernelCompiler}
+    return numba.njit(**_SUBKERNEL_OPTIONS)(function)
+
+
+def in_place(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `subkernel` that makes no arrays and returns none, and so counts no references.
+
+    Counting them costs two atomic instructions for each array in each call, and much of the compilation.
+    """
+    options: dict[str, Any] = {**_SUBKERNEL_OPTIONS, "_nrt": False}
     return numba.njit(**options)(function)

@@ -288,7 +288,7 @@ def test_gross_errors_are_learnt_from_residuals_that_have_them(n):
 )
 def test_truncated_draws_follow_the_truncated_normal(bounds):
     rng = np.random.default_rng(0)
-    draws = [_truncated_normal(*map(float, bounds), rng) for _ in range(3000)]
+    draws = [_truncated_normal.py_func(*map(float, bounds), rng) for _ in range(3000)]
     assert stats.kstest(draws, stats.truncnorm(*bounds).cdf).pvalue > 0.001
 
 

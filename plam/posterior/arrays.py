@@ -1,0 +1,98 @@
+"""The sampler's model, position and output, as its kernels take them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from plam._typing import FloatArray, IntArray
+from plam.posterior.latent_draws import Bounds
+from plam.posterior.offer import Shortlisted
+
+
+class Arrays(NamedTuple):
+    """The model on one shortlist, as the kernels take it.
+
+    Attributes
+    ----------
+    columns, rotated, rest
+        The coordinates on the rows and on the background's axes, and their cross-products outside the axes.
+        `rest` is empty where the axes span all rows.
+    smoother, smoothed
+        The background's `smoother`, and the coordinates times it. They are empty if it has none.
+    log_priors
+        For each ρ: its log prior, plus half the log determinant of its precision for each response.
+    shrinkage
+        For each ρ: `LatentModel.shrinkage`.
+    precisions, log_shares
+        A coefficient's precision at each prior sd, and `EffectSizes.log_shares`.
+    least, greatest, floor
+        The range of σ², and the variance that is only rounding.
+    response_stride
+        The response is redrawn in one of so many sweeps.
+    rounds
+        A sweep redraws all but the structure so many times.
+    """
+
+    columns: FloatArray
+    rotated: FloatArray
+    rest: FloatArray
+    smoother: FloatArray
+    smoothed: FloatArray
+    shortlist: Shortlisted
+    log_odds: FloatArray
+    precisions: FloatArray
+    log_shares: FloatArray
+    axes: FloatArray
+    weights: FloatArray
+    log_priors: FloatArray
+    shrinkage: FloatArray
+    n: int
+    fixed_count: int
+    bounds: Bounds
+    least: float
+    greatest: float
+    floor: float
+    is_scale_free: bool
+    response_stride: int
+    rounds: int
+
+
+class Position(NamedTuple):
+    """Where the sampler is. `rotated` and `smoothed` are the products of `z` with the axes and the smoother.
+
+    `products` are those of the coordinates with `z` less `smoothed`. These four have a row for each response.
+    """
+
+    sizes: IntArray
+    sd_indices: IntArray
+    z: FloatArray
+    rotated: FloatArray
+    smoothed: FloatArray
+    products: FloatArray
+
+
+class Sweeps(NamedTuple):
+    """A row for each sweep, but for the coefficients.
+
+    Attributes
+    ----------
+    terms, background
+        Shape (1 + draws, responses, coefficients): the sum of the sweeps' conditional means, and then the
+        draws of the last few sweeps. Each is multiplied by its entry in `Arrays.shrinkage`.
+    """
+
+    sizes: IntArray
+    sd_indices: IntArray
+    ratio_indices: IntArray
+    variances: FloatArray
+    terms: FloatArray
+    background: FloatArray
+
+
+class Remainder(NamedTuple):
+    """The response less the terms, as `Position` has the response; and the terms' coefficients."""
+
+    z: FloatArray
+    rotated: FloatArray
+    smoothed: FloatArray
+    coef: FloatArray
