@@ -195,13 +195,16 @@ def fit(
         Its rows are matched to the index of `data` by label, and the summary counts those without a partner.
         A container without row labels must have the rows of `data`, in their order.
     screen : str, ScreeningResults or None
-        A `method` of `screen`, the result of an earlier call, or None to send every candidate on.
+        A `method` of `plam.screen`, the result of an earlier call, or None to send every candidate on. An
+        earlier ranking is matched by label, and must cover every candidate that is not forced. A column that
+        it keeps must be in the data, and is skipped if the formula subtracts it or uses it in another term.
     keep : int, optional
         How many columns survive screening. By default ⌊n / log n⌋, and more where the iterative screen
         finds many or `criterion` is "cv".
     size : int, optional
-        Select a panel of this many candidates: the likely signals, and then the proxies that predict best
-        beside them. By default there are as few proxies as carry most of what can be predicted.
+        Select a panel of this many candidates: the findings, and then the proxies that predict best beside
+        them. Forced terms count, and ordinary terms do not. By default there are as few proxies as carry most
+        of what can be predicted.
     k : int, optional
         Cubic B-splines for each term, constant included: a curve has at most k − 1 degrees of freedom. By
         default each curve starts with 6, and gets up to 48 if its data call for them. With ``refit=False``
@@ -219,7 +222,7 @@ def fit(
         SuSiE, weak effects are found a little more often, but a diffuse effect yields false signals.
     coverage : float
         The probability at which a signal's set of columns is complete. A higher one gives larger sets. Under
-        0.8, a set may stop before it counts as likely.
+        0.8, a set may stop before it counts as a finding.
     penalty : {"adaptive_lasso", "scad", "mcp"}
         The form of both penalties. With ``criterion="cv"`` the lasso is not adaptive.
     detect_linear : bool
@@ -227,7 +230,7 @@ def fit(
     criterion : {"posterior", "ebic", "cv", "bic", "gcv"}, optional
         "posterior" weighs all structures, and gives `signals`, `probabilities` and ``average=True``. It is
         the default, but for "ebic" with ``refit=False`` or `lambdas`. "ebic", "bic" and "gcv" search for the
-        one best structure, and "cv" tunes a long, shrunken model for prediction.
+        one best structure, which is quicker, and "cv" tunes a long, shrunken model for prediction.
     refit : bool
         If False, return the penalised estimate itself; with ``screen="ncrs"`` that is the published
         estimator. If True, judge structures by their refit, and smooth each curve as its data suggest.
@@ -250,7 +253,7 @@ def fit(
         What to do with a gap: drop its row, refuse, or fill it with its column's median or, as for a value
         below detection, its minimum.
     random_state : int
-        Seeds the posterior's sampler, the folds of ``criterion="cv"``, and the results' resampling methods.
+        Seeds the posterior's sampler, the folds within the fit, and the results' resampling methods.
     n_jobs : int, optional
         Threads to use; all cores by default.
     progress : bool, optional
@@ -259,6 +262,7 @@ def fit(
     Returns
     -------
     PLAMResults
+        Start with its ``summary()``.
 
     Examples
     --------

@@ -75,13 +75,44 @@ class FitAttributes:
 
     @property
     def terms(self) -> pd.DataFrame:
-        """Every term that was written out or survived screening.
+        """A row for each term that was written out, survived screening or was tried as a proxy.
 
-        The columns are `kind` ("linear", "nonlinear", "factor", "interaction" or "zero"), `coef` (a line's
-        slope), `edf`, `effect` (the standard deviation of its contribution), `pvalue` (which ignores the
-        selection), `rank` in the screen, `forced`, the `probability` of its signal, and `proxy`. A proxy is
-        there only to predict, and other columns would do as well. Where gaps are filled, `imputed` is the
-        share of such rows. For "multinomial", `classes` says which of them a term tells apart.
+        Ordinary terms come first, then the findings and the proxies by falling effect, then the zeros.
+
+        Returns
+        -------
+        kind : str
+            "linear", "nonlinear", "factor", "interaction" or "zero". An ordinary term is a "factor" if all
+            its variables are categorical, and otherwise "linear".
+        coef : float
+            The slope of a line in one column, in the data's units; 0 for a zero term; otherwise NaN.
+        edf : float
+            Effective degrees of freedom: 1 for a line, and more the more a curve bends.
+        effect : float
+            The standard deviation of the term's contribution to the linear predictor, over the training rows.
+        pvalue : float
+            Of the Wald test that the term is zero. It ignores the selection, and a proxy has none.
+        rank : int
+            In the screen.
+        forced : bool
+            True for ordinary terms and for ``s(x, force=True)``.
+        probability : float
+            That of the term's signal, or its own if it is in none. NaN for an ordinary term, and where
+            `criterion` is not the default.
+        proxy : bool
+            Whether the term is there only to predict, so that other columns might do as well.
+        classes : str
+            Only for "multinomial": which classes the term tells apart. There `coef` is NaN, and `effect` is
+            typical of the log odds of two classes.
+        imputed : float
+            Only where gaps are filled: the share of such rows.
+
+        Examples
+        --------
+        >>> import plam
+        >>> terms = plam.fit("y ~ s(.)", plam.simulate.example4(p=20, sigma=0.2).data).terms
+        >>> sorted(terms.query("kind != 'zero' and not proxy").index)
+        ['X1', 'X2', 'X3', 'X4', 'X5']
         """
         return self._table.copy()
 
@@ -92,12 +123,12 @@ class FitAttributes:
 
     @property
     def linear_terms(self) -> list[Any]:
-        """The selected terms that are straight lines, ordinary numeric ones included."""
+        """The selected terms that are straight lines, proxies and ordinary numeric terms included."""
         return [term.label for term in self._terms if term.kind == "linear"]
 
     @property
     def nonlinear_terms(self) -> list[Any]:
-        """The selected terms that are curves."""
+        """The selected terms that are curves, proxies included."""
         return [term.label for term in self._terms if term.kind == "nonlinear"]
 
     @property
@@ -162,7 +193,12 @@ class FitAttributes:
 
     @property
     def components(self) -> Mapping[Any, Component]:
-        """The fitted function of each selected term, centred over the training rows."""
+        """The fitted function of each selected term, centred over the training rows.
+
+        It maps labels to `~plam.results.components.Component` objects. Of the ordinary terms it has those
+        that are one numeric column or one factor. In a model without ordinary terms, the intercept and the
+        components add up to the linear predictor, less any offset.
+        """
         return self._components
 
     @property
@@ -184,7 +220,8 @@ class FitAttributes:
     def params(self) -> pd.Series:
         """The intercept, slopes and factor levels, in the data's units.
 
-        Candidates are centred, so the intercept holds at their average and at zero for ordinary terms. For
+        Candidates are centred, so the intercept holds at their average and at zero for ordinary terms: it
+        does not go with slope times x. A factor's levels are against the first, as in ``g[T.b]``. For
         "multinomial" there is a column for each class but the first, and "ordinal" ends with its thresholds.
         """
         return self._tabulated(self._tests["coef"])
@@ -247,7 +284,12 @@ class FitAttributes:
 
     @property
     def scale(self) -> float:
-        """The residual variance; for "huber" a robust standard deviation; else the dispersion in use."""
+        """The residual variance, or the family's dispersion.
+
+        For "huber" it is a robust standard deviation, and with `groups` the variance within them. For "gamma"
+        and "quasipoisson" it is Pearson's dispersion. For "binomial" and "poisson" it is 1, unless counts or
+        proportions are overdispersed in a model with candidates.
+        """
         return float(self._record.residuals().scale)
 
     @cached_property
@@ -275,7 +317,11 @@ class FitAttributes:
 
     @property
     def llf(self) -> float:
-        """The log-likelihood; for "huber", that of Student's t with 3 degrees of freedom."""
+        """The log-likelihood.
+
+        Binomial weights count as trials, Cox's is partial, and "huber" has that of Student's t with 3 degrees
+        of freedom. It is NaN for "quasipoisson", and for "huber" with a random intercept.
+        """
         record = self._record
         if record.model.grouping is not None:
             return record.model.grouping.loglike
@@ -295,7 +341,10 @@ class FitAttributes:
 
     @property
     def ebic(self) -> float:
-        """`bic` + 2 log C(p, s), for s selected among p candidates; and 2 log C(p, 2) for each pair."""
+        """`bic` + 2 log C(p, s), for s selected among p candidates; and 2 log C(p, 2) for each pair.
+
+        The search of ``criterion="ebic"`` charges more for a curve, so `plot_path` shows other values.
+        """
         pairs, p = len(self.interaction_terms), len(self._record.study.labels)
         chosen = len(self._record.model.active) - pairs
         ways = math.lgamma(p + 1) - math.lgamma(chosen + 1) - math.lgamma(p - chosen + 1)

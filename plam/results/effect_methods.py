@@ -25,7 +25,12 @@ class EffectMethods:
         `slope` is the posterior mean change in the linear predictor for one standard deviation of the column,
         diffuse background included, and `se` its posterior standard deviation. `probability` is that the
         column acts beyond the background. A curve's slope is that of its least-squares line, so a U may have
-        none: see `effect`. For "multinomial", `slope` and `se` have a column for each class's score.
+        none: see `effect`. A cyclic curve's is NaN. For "multinomial", `slope` and `se` have a column for
+        each class's score.
+
+        Exact copies share their probability, but only the first carries the term. A column that is mostly one
+        extreme value enters the background by its root, and that part of its slope is for one standard
+        deviation of the root.
 
         Examples
         --------
@@ -65,13 +70,15 @@ class EffectMethods:
     def plot_effects(self, along: pd.Series | pd.DataFrame | None = None) -> Figure:
         """Draw every candidate's probability and slope against its position: a Manhattan plot or a spectrum.
 
+        Signals are named, and a diamond gives the probability of one that has several members.
+
         Parameters
         ----------
         along : Series or DataFrame, optional
             Positions by label, or two columns: the chromosome and the position on it. By default they are
             those of a PLINK file's ``.bim``; or else the numbers in labels such as ``c4_30512345``,
-            ``chr4:30512345`` or ``nm1100``; or else the order of the columns. Candidates without a position
-            are drawn at the right, as "other".
+            ``chr4:30512345:A:G`` or, if they rise or fall throughout, ``nm1100``; or else the order of the
+            columns. Candidates without a position are drawn at the right, as "other".
 
         Examples
         --------

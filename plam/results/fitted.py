@@ -39,6 +39,15 @@ class PLAMResults(ResamplingMethods, EffectMethods):
     `cross_validate`, `stability` and `split_test` repeat the choice. Their `n_jobs`, `progress` and
     `random_state` are by default those of the fit.
 
+    With ordinary terms only, the coefficients and fit statistics are those of statsmodels' OLS, WLS, GLM,
+    RLM, PHReg, MNLogit or OrderedModel.
+
+    The results keep their own copy of the columns in use. Resampling reads the others from your data again,
+    and refuses if it finds that the selected ones, or a few spread over the table, were changed in place.
+
+    Each plot returns a matplotlib Figure in your style. Lines are blue, curves orange, factors green and
+    proxies grey.
+
     Examples
     --------
     >>> import plam
@@ -92,18 +101,20 @@ class PLAMResults(ResamplingMethods, EffectMethods):
             It needs only the columns of the selected terms, in any order. A bare array needs all columns.
         which : {"mean", "linear", "terms"}
             The mean; the linear predictor; or a column for each selected term, which add up with
-            ``params["Intercept"]`` and the offset to the linear predictor. Cox's model has no intercept, and
+            ``params["Intercept"]`` and the offset to the linear predictor, so that ordinary terms are not
+            centred. For "multinomial" a term has a column for each class. Cox's model has no intercept, and
             its mean is the hazard relative to an average training row's; for matched sets, the odds.
         candidates : DataFrame, matrix or path, optional
             Further columns, matched to the rows of `data` as in `plam.fit`. A PLINK file's variants are found
             by id, and turned round where its alleles are swapped.
         extrapolate : {"linear", "constant", "raise"}
             Beyond a candidate's training range: go on in a straight line, hold the last value, or refuse.
+            Ordinary terms are not affected.
         offset : label, Series or array_like, optional
             For a model with an offset. By default, the column from which the fit read it.
         average : bool
-            Predict by the mean over all structures, diffuse background included, and not by the selected
-            terms. It is usually the better prediction, as `summary` shows, and needs every candidate column.
+            Predict by the average, which draws on every candidate, and not by the selected terms. It is
+            usually the better prediction, as `summary` shows. It needs all columns, and has no "terms".
         level : {"typical", "population", "group"}
             After a fit with `groups`: for a group whose intercept is zero; the mean over all groups, which
             gives the right totals; or for each row's own group, where a new one gets the population's.
@@ -209,9 +220,14 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         offset: Any = None,
         average: bool = False,
     ) -> Any:
-        """As `predict`, with standard errors and intervals: see its ``summary_frame()``.
+        """Predict as `predict` does, with standard errors and intervals.
 
         With ``average=True`` they allow for the selection.
+
+        Returns
+        -------
+        Prediction
+            See its ``summary_frame()``. For several classes each figure has a column for every class.
 
         Examples
         --------
@@ -234,7 +250,19 @@ class PLAMResults(ResamplingMethods, EffectMethods):
     def summary(self, alpha: float = 0.05, max_rows: int | None = 30) -> Summary:
         """The held-out error, the fit statistics and the terms, as text, HTML, LaTeX or CSV.
 
-        Intervals have level 1 − `alpha`. Each table shows at most `max_rows` rows; None shows all.
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level 1 − `alpha`.
+        max_rows : int or None
+            A longer table is cut, with a note. None shows all rows.
+
+        Returns
+        -------
+        statsmodels Summary
+            With ``as_text()``, ``as_html()``, ``as_latex()`` and ``as_csv()``. Its ``tables`` are those after
+            the held-out error. The LaTeX needs the booktabs package. In CSV, a label that a spreadsheet would
+            run as a formula gets a leading apostrophe.
 
         Examples
         --------
@@ -260,7 +288,9 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         """Draw each term's effect, with its band, partial residuals and a rug.
 
         By default, four or more terms that are two-valued or count alleles share one forest plot, and proxies
-        come last, in grey and without bands. With `terms` or `ax`, each term has a panel.
+        come last, in grey and without bands. With `terms` or `ax`, each term has a panel. A factor is a point
+        and a range for each level. If the outer 2% of a column's rows reach further than all the others span,
+        the axis leaves them out, and a note says how many they are and how far they go.
 
         Parameters
         ----------
@@ -269,7 +299,8 @@ class PLAMResults(ResamplingMethods, EffectMethods):
             effects added: as a curve for each level, or as a surface that is blank where there are no rows.
         residuals : bool
             Whether to show partial residuals. Those far off the scale appear as triangles at its edge. For
-            two classes, survival times and counts with many zeros, each point is the mean of a bin of rows.
+            two classes or ordered ones, survival times, and counts of which over a fifth are zero, each point
+            is the mean of a bin of rows.
             A "multinomial" panel has a curve for each class, and marks each class's rows in their place.
         alpha : float
             Bands have pointwise level 1 − `alpha`, and ignore the selection.
@@ -298,6 +329,8 @@ class PLAMResults(ResamplingMethods, EffectMethods):
     def plot_signals(self, *, top: int = 15, ax: Axes | None = None) -> Figure:
         """Draw the `top` signals: the probability of each, as a line or a curve, and its members' shares.
 
+        The dashed line is where a signal becomes a finding.
+
         Examples
         --------
         >>> import plam
@@ -310,9 +343,11 @@ class PLAMResults(ResamplingMethods, EffectMethods):
         return plot_signals(self, whole_number("top", top, 1), ax)
 
     def plot_path(self) -> Figure:
-        """Draw the criterion over (λ1, λ2), and where each term is zero, linear or nonlinear.
+        """Draw the path of models from which this one was chosen.
 
-        For the default fit that is the path on which the proxies join the likely signals.
+        For the default fit, that is how much of the average the short model misses as proxies join it. Under
+        another `criterion`, it is that criterion over (λ1, λ2), each term's kind along the chosen row and
+        column, and its kind in the final fit, which may differ. After fixed `lambdas` there is no path.
 
         Examples
         --------
@@ -326,6 +361,9 @@ class PLAMResults(ResamplingMethods, EffectMethods):
 
     def plot_diagnostics(self) -> Figure:
         """Draw residuals against the predictor, their distribution, data against fit, and leverage.
+
+        For two classes the second panel has each class's fitted probabilities. Several classes get a
+        confusion matrix and a calibration plot of the short model, on held-out rows.
 
         Examples
         --------

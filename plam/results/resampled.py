@@ -40,7 +40,7 @@ class ResamplingMethods(FitAttributes):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> CrossValidation:
-        """Predict each row from the others.
+        """Predict each row from a fit to the others: leave-one-out cross-validation.
 
         Parameters
         ----------
@@ -95,7 +95,20 @@ class ResamplingMethods(FitAttributes):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> CrossValidation:
-        """As `loocv`, holding out `folds`: a number, a label for each row, or a scikit-learn splitter.
+        """Predict each fold of the rows from a whole new fit to the others.
+
+        Parameters
+        ----------
+        folds : int, labels or scikit-learn splitter
+            A number of folds, dealt at random and stratified on the response. Or a label for each row of your
+            data, dropped ones included; a Series is aligned by index. Or a splitter, which is given the rows
+            in use, their response and any `groups`.
+        average : bool
+            Judge the averaged predictor, as in `predict`.
+
+        Returns
+        -------
+        CrossValidation
 
         Examples
         --------
@@ -118,13 +131,14 @@ class ResamplingMethods(FitAttributes):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """Redo everything on `subsamples` halves of the rows.
+        """Ask whether other rows would give the same terms, by fitting `subsamples` random halves anew.
 
         Returns
         -------
         DataFrame
             By term, the share of halves in which it was `selected`, `linear` and `nonlinear`. Being a proxy
-            does not count.
+            does not count, and a factor is neither linear nor nonlinear. It lists every column that any half
+            or the full fit selected. ``attrs["unconverged"]`` counts the fits that did not converge.
 
         Examples
         --------
@@ -152,7 +166,8 @@ class ResamplingMethods(FitAttributes):
         -------
         DataFrame
             By term, `pvalue` for having an effect and `pvalue_nonlinear`. Both are valid after the selection
-            and adjusted for multiplicity. Proxies are not tested.
+            and adjusted for multiplicity. The second is never below the first, and is 1 for a term that
+            cannot curve. Proxies are not tested. ``attrs["unconverged"]`` is as in `stability`.
 
         Examples
         --------

@@ -157,7 +157,8 @@ class PLAMRegressor(RegressorMixin, _Model):
         As for `plam.fit`. The weights are by label for a frame, or else one for each column of X.
     average : bool, optional
         Whether to predict by the average, or by the short model. By default the average does, unless `size`
-        is given or the criterion has none. The short model then takes any row that only it can read.
+        is given or the criterion has none. The short model then takes any row that only it can read,
+        with a warning; ``average=True`` refuses such a row.
     missing : {"raise", "impute", "low"}
         What to do with NaN in X.
     n_jobs : int, optional

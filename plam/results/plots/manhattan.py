@@ -141,9 +141,7 @@ def _draw_sets(ax: Axes, x: FloatArray, signals: list[Signal]) -> None:
     """A set's own probability stands over its leader, since its members may each have little."""
     handles = []
     if any(signal.probability >= LIKELY for signal in signals):
-        handles.append(
-            Line2D([], [], marker="o", linestyle="", color=_SIGNAL, ms=4, label="in a likely signal")
-        )
+        handles.append(Line2D([], [], marker="o", linestyle="", color=_SIGNAL, ms=4, label="in a finding"))
     if sets := [signal for signal in signals if len(signal.members) > 1]:
         places, heights = x[[signal.members[0] for signal in sets]], [signal.probability for signal in sets]
         ax.vlines(places, 0, heights, canvas.MUTED, linewidth=0.6)
