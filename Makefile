@@ -7,7 +7,7 @@ PYTEST_ARGS ?= -n 2
 BIN = $(VENV)/bin
 PIP = -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint vignettes refresh test-anndata test-oldest
+.PHONY: demo test lint docs vignettes refresh test-anndata test-oldest
 
 # Fit 200 x 2,000 simulated data, print the summary and save the component plot.
 demo: $(VENV)/has-plam
@@ -21,13 +21,18 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy plam
 
+# Build the manual as a site, in build/site. A warning or a broken link fails it.
+docs: $(VENV)/has-docs
+	rm -rf build/site build/doctrees docs/api
+	$(BIN)/python -m sphinx -q -W --keep-going -c docs -d build/doctrees . build/site
+
 # Execute the vignettes, and change no file.
 vignettes: $(VENV)/has-dev
 	$(BIN)/python -m scripts.vignettes
 
-# Rewrite the vignettes' output, and the README's summary and figure.
+# Rewrite the vignettes' output, and the summaries and the figure of the README and the manual.
 refresh: $(VENV)/has-dev
-	$(BIN)/python -m scripts.readme
+	$(BIN)/python -m scripts.summaries
 	$(BIN)/python -m scripts.vignettes --write
 
 # anndata may hold pandas at an older version, so it is kept out of $(VENV) and laid over it for these tests.
@@ -49,7 +54,11 @@ $(VENV)/has-plam: setup.cfg | $(BIN)/python
 	$(BIN)/python $(PIP) --editable .
 	touch $@
 
-# The dev extra includes the test extra, and both include plam.
-$(VENV)/has-test $(VENV)/has-dev: $(VENV)/has-%: setup.cfg | $(BIN)/python
+# Every extra includes plam, and dev includes the other two.
+$(VENV)/has-test $(VENV)/has-docs: $(VENV)/has-%: setup.cfg | $(BIN)/python
 	$(BIN)/python $(PIP) --editable ".[$*]"
-	touch $@ $(VENV)/has-test $(VENV)/has-plam
+	touch $@ $(VENV)/has-plam
+
+$(VENV)/has-dev: setup.cfg | $(BIN)/python
+	$(BIN)/python $(PIP) --editable ".[dev]"
+	touch $@ $(VENV)/has-test $(VENV)/has-docs $(VENV)/has-plam

@@ -5,15 +5,26 @@ import re
 import matplotlib.pyplot as plt
 import pytest
 
-from scripts.readme import README, ROOT, code_blocks, run_example
+import plam
+from scripts.summaries import (
+    CURVE_PARTS,
+    READ_PARTS,
+    READING,
+    README,
+    README_PARTS,
+    ROOT,
+    code_blocks,
+    excerpt,
+    run_example,
+)
 
 PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
-# A block that imports plam stands alone. The others are fragments about the reader's own data.
+# On a page that imports plam, the blocks run in turn. Other pages have fragments about the reader's own data.
 EXAMPLES = [
-    pytest.param(block, id=f"{page.stem}-{number}")
-    for page in PAGES[1:]
-    for number, block in enumerate(code_blocks(page, "python"), 1)
-    if re.search(r"^import plam$", block, re.M)
+    pytest.param(blocks, id=page.stem)
+    for page in PAGES
+    if page not in (README, READING)
+    and re.search(r"^import plam$", blocks := "\n".join(code_blocks(page, "python")), re.M)
 ]
 
 
@@ -23,11 +34,10 @@ def figures(summary, label):
     return [float(figure) for figure in re.findall(r"-?\d+\.\d+", row)]
 
 
-def test_the_readme_shows_the_summary_that_its_example_prints():
-    shown, printed = code_blocks(README, "text")[0], run_example()
+def assert_alike(printed, shown):
     for pattern in (r"^([A-Z][\w .]+):", r"^\[[123]\] (.+)"):
-        assert re.findall(pattern, printed, re.M) == re.findall(pattern, shown, re.M) != []
-    assert "stand-ins" in printed and printed.splitlines()[:3] == shown.splitlines()[:3], "run `make refresh`"
+        assert re.findall(pattern, printed, re.M) == re.findall(pattern, shown, re.M)
+    assert "stand-ins" in printed and printed.splitlines()[0] == shown.splitlines()[0], "run `make refresh`"
     # With other rounding the sampler takes another path, so the figures agree as those of two seeds do.
     for label in (r"Short model: predict\(\)", r"Average: predict\(average=True\)"):
         assert figures(printed, label) == pytest.approx(figures(shown, label), rel=0.05), "run `make refresh`"
@@ -35,13 +45,34 @@ def test_the_readme_shows_the_summary_that_its_example_prints():
         (*slope, _, _, signal, curve), before = figures(printed, label), figures(shown, label)
         assert slope == pytest.approx(before[:2], rel=0.12), "run `make refresh`"
         assert [signal, curve] == pytest.approx(before[4:], abs=0.17), "run `make refresh`"
+
+
+def test_the_readme_and_the_manual_show_the_summary_that_the_example_prints():
+    printed = run_example(README)
+    assert_alike(excerpt(printed, README_PARTS), code_blocks(README, "text")[0])
+    assert_alike(
+        printed[printed.index("Class ~") :], "".join(code_blocks(READING, "text")[: len(READ_PARTS)])
+    )
     assert plt.gcf().axes[0].has_data()
 
 
+def test_the_manual_shows_the_curves_that_its_example_prints():
+    printed, shown = excerpt(run_example(READING), CURVE_PARTS), code_blocks(READING, "text")[-1]
+    for label in ("hormon", "nodes", "pgr"):
+        assert figures(printed, label)[1] == pytest.approx(figures(shown, label)[1], rel=0.2)
+
+
 @pytest.mark.parametrize("code", EXAMPLES)
-def test_an_example_in_the_docs_runs(code, tmp_path, monkeypatch):
+def test_the_examples_of_a_page_run(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(code, {})
+
+
+def test_the_api_reference_lists_every_public_name():
+    listed = set(re.findall(r"^   ~?([\w.]+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.M))
+    names = [*plam.__all__, *plam.simulate.__all__, *plam.sklearn.__all__]
+    names += [f"PLAMResults.{name}" for name in dir(plam.PLAMResults) if not name.startswith("_")]
+    assert set(names) - listed == {"__version__"}
 
 
 @pytest.mark.parametrize(
