@@ -95,11 +95,12 @@ def _decorrelated(task: Task) -> Decorrelated:
     quick, survivors = first_stage(Task(null.design, null.family, options, task.n_jobs))
     positions = survivors.terms.positions
     sizes = np.zeros_like(positions) if survivors.hint is None else survivors.hint
-    pilot = Pilot.search(quick, survivors.expander, dict(zip(positions.tolist(), sizes, strict=True)))
+    start = dict(zip(positions.tolist(), sizes, strict=True))
+    pilot = Pilot.search(quick, survivors.expander, start, survivors.lines)
     if pilot.sizes.any():
         second = decorrelate(design, family, _columns(pilot, pilot.sizes), null.between).design
         quick = replace(quick, design=replace(second, candidates=quick.design.candidates))
-        pilot = Pilot.search(quick, survivors.expander, pilot.structure)
+        pilot = Pilot.search(quick, survivors.expander, pilot.structure, survivors.lines)
     sizes = _with_terms_between(pilot, group_codes(design))
     return decorrelate(design, family, _columns(pilot, sizes)) if sizes.any() else null
 
@@ -124,7 +125,8 @@ def _with_terms_between(pilot: Pilot, codes: IntArray) -> IntArray:
     own = between(mapped := problem.matrix[:, problem.columns(sizes)])
     # A column that varies mostly within groups takes no degree of freedom from them.
     known = orth(own[:, 2 * np.sum(own**2, axis=0) > local.information @ mapped**2])
-    rest = between(np.column_stack((problem.matrix[:, problem.starts[absent]], local.residual)))
+    lines = (problem.matrix[:, start : start + 1] for start in problem.starts[absent])
+    rest = np.hstack([*map(between, lines), between(local.residual[:, None])])
     rest = rest - known @ (known.T @ rest)
     for df in range(len(rest) - known.shape[1] - 1, 1, -1) if len(absent) else ():
         squares = np.sum(rest**2, axis=0)

@@ -12,7 +12,6 @@ from plam.families.robust import winsorised
 from plam.inference.estimate import Estimate
 from plam.regression import Problem
 from plam.regression.gains import unit_directions
-from plam.runtime import regimes
 from plam.runtime.linalg import inverse
 from plam.runtime.tall import LazyMatrix, Matrix, beside, for_each_predictor, quadratic_forms, summed
 from plam.terms import Terms
@@ -20,7 +19,7 @@ from plam.terms.spline_learning import spline_basis
 
 # A row with this many times the mean leverage, and at least 0.2, can bend a curve away from all the others.
 _MOST_LEVERAGE = 20.0
-# Of a column with very many rows: 80 to each piece of the largest basis.
+# Of a column: 80 to each piece of the largest basis. Rows too few for a lazy basis would each have their own.
 _BINS = 4096
 
 
@@ -67,11 +66,7 @@ class AddedColumns:
             added = for_each_predictor(added, self._problem.copies)
         if not (self._problem.row_map.is_identity and self._root is _unchanged):
             added = self._root(self._problem.row_map.apply(added[:]))
-        if (
-            isinstance(added, LazyMatrix)
-            and added.source is not None
-            and len(added) >= regimes.BINNED_TEST_ROWS
-        ):
+        if isinstance(added, LazyMatrix) and added.source is not None:
             x, weights, sums = self._binned(added.source)
             own = added.at(x).T
             return [(own * weights) @ own.T, own @ sums[:, :-1], own @ sums[:, -1:]]

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.runtime.jit import kernel
 from plam.runtime.linalg import DEPENDENT
-from plam.runtime.tall import Matrix, cross_products, summed
+from plam.runtime.tall import Matrix, by_column, cross_products, mapped, pieces
 
 
 class Gram:
@@ -64,20 +64,21 @@ class Gram:
     def blocks(self) -> FloatArray:
         """Each term's own block: row c holds column c's products with its term's columns up to c."""
         matrix, weights = self._diagonal
-        return summed(
-            lambda rows: _diagonal_blocks(np.asfortranarray(matrix[rows]).T, weights[rows], self.starts),
-            len(weights),
-        )
+        blocks = np.zeros((matrix.shape[1], np.diff(self.starts).max(initial=1)))
+        for rows, columns in pieces(matrix):
+            starts = (
+                self.starts[(self.starts >= columns.start) & (self.starts <= columns.stop)] - columns.start
+            )
+            own = _diagonal_blocks(np.asfortranarray(matrix[rows, columns]).T, weights[rows], starts)
+            blocks[columns, : own.shape[1]] += own
+        return blocks
 
     @cached_property
     def _diagonal(self) -> tuple[Matrix, FloatArray]:
         """A matrix and row weights that have these cross-products."""
         if self._root is None:
             return self.matrix, self.weights
-        root = np.asfortranarray(self._root(matrix := self.matrix[:]))
-        # Of a column that is constant within strata only rounding is left, which would pass for a large gain.
-        lengths, whole = np.einsum("ij,ij->j", root, root), np.einsum("ij,ij->j", matrix, matrix)
-        root[:, lengths < DEPENDENT**2 * self.weights.mean() * whole] = 0.0
+        root = mapped(partial(_without_rounding, self._root, float(self.weights.mean())), self.matrix)
         return root, np.ones(len(root))
 
     @cached_property
@@ -88,13 +89,19 @@ class Gram:
         new = columns[~self._known[columns]]
         if new.size:
             matrix, weights = self._diagonal
-
-            def part(rows: slice) -> FloatArray:
-                stretch = matrix[rows]
-                return (stretch[:, new].T * weights[rows]) @ stretch
-
-            self._entries[new] = summed(part, len(weights))
+            weighted = matrix[:, new].T * weights
+            self._entries[new] = by_column(lambda rows, piece: weighted[:, rows] @ piece, matrix, (len(new),))
             self._known[new] = True
+
+
+def _without_rounding(
+    root: Callable[[FloatArray], FloatArray], weight: float, columns: FloatArray
+) -> FloatArray:
+    """Of a column that is constant within strata `root` leaves only rounding, which would pass for a gain."""
+    rooted = root(columns)
+    lengths, whole = np.einsum("ij,ij->j", rooted, rooted), np.einsum("ij,ij->j", columns, columns)
+    rooted[:, lengths < DEPENDENT**2 * weight * whole] = 0.0
+    return rooted
 
 
 @kernel

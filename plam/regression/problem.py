@@ -21,7 +21,15 @@ from plam.families.quadratic import Quadratic
 from plam.regression.gram import Gram
 from plam.runtime import limits, regimes
 from plam.runtime.linalg import DEPENDENT, compressed_rows
-from plam.runtime.tall import LazyMatrix, Matrix, beside, cross_products, for_each_predictor, summed
+from plam.runtime.tall import (
+    Matrix,
+    beside,
+    by_column,
+    cross_products,
+    for_each_predictor,
+    mapped,
+    stored_if_small,
+)
 from plam.terms import Terms
 
 
@@ -64,7 +72,7 @@ class Problem:
     ----------
     matrix
         Fortran-ordered: the orthonormalised intercept and ordinary terms, then each term's coordinates.
-        It is lazy where very many rows are independent.
+        It is lazy where it would be large.
     starts
         Term j owns the columns from `starts[j]` up to `starts[j + 1]`.
     roughness
@@ -109,13 +117,8 @@ class Problem:
         if shape:
             limits.check_classes(int(starts[-1]), copies + 1)
             blocks = [for_each_predictor(block, copies) for block in blocks]
-        matrix = beside(blocks)
-        if not rows.is_identity or (
-            isinstance(matrix, LazyMatrix)
-            and not shape
-            and family.quadratic(data.response, data.offset, data.weights).mixing
-        ):
-            matrix = np.asfortranarray(rows.apply(matrix[:]))
+        matrix = stored_if_small(beside(blocks))
+        matrix = matrix if rows.is_identity else mapped(rows.apply, matrix)
         roughness = np.concatenate([np.zeros(fixed.shape[1]), *(t.basis.roughness for t in terms.members)])
         weights, offset = rows.weights(data.weights), rows.apply(data.offset)
         return cls(
@@ -188,10 +191,7 @@ class Problem:
     @cached_property
     def mean_squares(self) -> FloatArray:
         """Each column's weighted mean square: for a term's coordinate, about its variance."""
-        return (
-            summed(lambda rows: self.weights[rows] @ self.matrix[rows] ** 2, len(self.matrix))
-            / self.total_weight
-        )
+        return by_column(lambda rows, piece: self.weights[rows] @ piece**2, self.matrix) / self.total_weight
 
     @cached_property
     def _place(self) -> IntArray:
@@ -333,7 +333,7 @@ class Problem:
             scales = np.sqrt(local.information)
             products = cross_products(beside([self.matrix, (response / scales)[:, None]]), scales**2)
         else:
-            products = cross_products(beside([local.whiten(self.matrix[:]), response[:, None]]))
+            products = cross_products(beside([mapped(local.mixing, self.matrix), response[:, None]]))
         root = compressed_rows(products)
         # The residual sum of squares is set to what gives the family's own dispersion.
         df = self.n - self.matrix.shape[1]

@@ -62,11 +62,12 @@ def survival_probabilities(
     baseline: Baseline, known: FloatArray, strata: IntArray, eta: FloatArray, times: FloatArray
 ) -> FloatArray:
     """Shape (rows, times). `known` has the time of each rank, and a row of stratum −1 gets NaN."""
-    probabilities = np.full((len(eta), len(times)), np.nan)
-    for stratum in np.unique(strata[strata >= 0]):
-        own, rows = baseline.strata == stratum, strata == stratum
-        steps = known[baseline.ranks[own]].searchsorted(times, side="right")
-        log_hazards = np.append(-np.inf, baseline.log_hazards[own])[steps]
-        with np.errstate(over="ignore"):
-            probabilities[rows] = np.exp(-np.exp(eta[rows, None] + log_hazards))
-    return probabilities
+    present, places = np.unique(strata, return_inverse=True)
+    # The baseline is in the order of stratum and time, so one search finds each stratum's last step.
+    keys = baseline.strata * (len(known) + 1) + baseline.ranks
+    steps = keys.searchsorted(present[:, None] * (len(known) + 1) + known.searchsorted(times, side="right"))
+    has_begun = steps > baseline.strata.searchsorted(present)[:, None]
+    log_hazards = np.append(-np.inf, baseline.log_hazards)[steps * has_begun]
+    log_hazards[present < 0] = np.nan
+    with np.errstate(over="ignore"):
+        return np.exp(-np.exp(eta[:, None] + log_hazards[places]))

@@ -7,7 +7,9 @@ Sizes at which input is refused are in `limits`, and the size of a block of work
 # These change how things are stored or computed. The results are the same to rounding.
 
 # From so many rows on, bases are too large to keep, and are evaluated a stretch of rows at a time.
-LAZY_ROWS = 20_000
+LAZY_ROWS = 4096
+# But those of one problem are stored side by side if they take no more than 32 MB.
+STORED_VALUES = 2**22
 # With so many rows for each column, and so many more, it pays to work on their cross-products.
 TALL_ROWS_A_COLUMN, TALL_SPARE_ROWS = 4, 500
 # With so many coordinates, a fold's solution or a chain's sweeps take longer than handing it to a thread.
@@ -47,10 +49,6 @@ WAVE_ROWS = 256
 QUADRATIC_ROWS = 1000
 # With so many rows for each candidate, the first fit is close to any that the posterior favours.
 NARROW_ROWS_A_CANDIDATE = 20
-# From so many rows on, a basis is too dear to try on a column in which the screen sees nothing.
-SPARING_ROWS = 20_000
-# From so many rows on, a larger basis is tested on bins of its column, if its bases are lazy.
-BINNED_TEST_ROWS = 20_000
 # From so many rows on, the sampler works on cross-products. Their cost is the square of the coordinates, and
 # beyond so many, passes that score the candidates are cheaper.
 COMPRESSED_SAMPLER_ROWS, COMPRESSED_SAMPLER_COORDINATES = 20_000, 700

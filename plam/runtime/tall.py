@@ -1,34 +1,44 @@
-"""Matrices with very many rows: evaluated when they are needed, and worked on a stretch of rows at a time."""
+"""Matrices with very many rows: evaluated when they are needed, and worked on a piece at a time."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from plam._typing import FloatArray
+from plam._typing import FloatArray, IntArray
 from plam.runtime import regimes
 
 # A stretch of a few dozen columns stays in the processor's caches. At a power of two, the columns would
 # compete for the same places there.
 _STRETCH = 8200
+# A stretch of many columns is cut to so many values, but not so short that Python's share of the time shows.
+_PIECE_VALUES, _SHORTEST_STRETCH = 2**22, 2050
+# Cross-products by whole columns hold two panels of them, and evaluate each about half as often as there are.
+_MOST_PANELS = 8
 
 
-def stretches(n: int) -> list[slice]:
-    """Consecutive slices of n rows; just one unless they are many."""
+def stretches(n: int, width: int = 1) -> list[slice]:
+    """Consecutive slices of n rows of so many columns; just one unless the rows are many."""
     if n < regimes.LAZY_ROWS:
         return [slice(0, n)]
-    return [slice(start, start + _STRETCH) for start in range(0, n, _STRETCH)]
+    step = min(max(_PIECE_VALUES // max(width, 1), _SHORTEST_STRETCH), _STRETCH)
+    return [slice(start, start + step) for start in range(0, n, step)]
 
 
 class _Part(NamedTuple):
-    """`width` columns, of which `evaluate(source[rows], count)` gives the first `count` at least."""
+    """`width` columns, of which `evaluate(source[rows], count)` gives the first `count` at least.
+
+    If it `mixes_rows`, a few rows cost as much as all.
+    """
 
     evaluate: Callable[[FloatArray, int], FloatArray]
     source: FloatArray
     width: int
+    mixes_rows: bool = False
 
 
 class LazyMatrix:
@@ -46,12 +56,14 @@ class LazyMatrix:
     def __init__(self, parts: Sequence[_Part]) -> None:
         self.parts, self._starts = parts, np.cumsum([0, *(part.width for part in parts)])
         self.shape = len(parts[0].source), int(self._starts[-1])
+        self.mixes_rows = any(part.mixes_rows for part in parts)
 
     @property
     def source(self) -> FloatArray | None:
         """The vector of which every column is a function, if there is one."""
         first = self.parts[0].source
-        return first if first.ndim == 1 and all(part.source is first for part in self.parts) else None
+        is_shared = all(part.source is first for part in self.parts)
+        return first if is_shared and first.ndim == 1 and first.dtype.kind == "f" else None
 
     def at(self, x: FloatArray) -> FloatArray:
         """The rows that these values of the `source` would have."""
@@ -69,7 +81,7 @@ class LazyMatrix:
             for part, places, own in self._shares(wanted.ravel())
         ]
         values = np.empty((len(self.parts[0].source[rows]), wanted.size), order="F")
-        for stretch in stretches(len(values)):
+        for stretch in [slice(None)] if self.mixes_rows else stretches(len(values)):
             for evaluate, source, places, own, count in shares:
                 values[stretch, places] = evaluate(source[stretch], count)[:, own]
         return values if wanted.ndim else values[:, 0]
@@ -86,6 +98,12 @@ class LazyMatrix:
             share[2].append(own)
         return shares.values()
 
+    def panels(self) -> list[slice]:
+        """Consecutive slices of the columns, which cut no part."""
+        width = max(_PIECE_VALUES // len(self), -(-self.shape[1] // _MOST_PANELS), 1)
+        firsts = self._starts[np.unique(self._starts // width, return_index=True)[1]].tolist()
+        return [slice(*ends) for ends in itertools.pairwise(sorted({*firsts, self.shape[1]}))]
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> FloatArray:
         return np.asarray(self[:], dtype)
 
@@ -93,7 +111,7 @@ class LazyMatrix:
         return times(self, coef)
 
     def __rmatmul__(self, vector: FloatArray) -> FloatArray:
-        return summed(lambda rows: vector[rows] @ self[rows], len(self))
+        return by_column(lambda rows, piece: vector[rows] @ piece, self)
 
 
 Matrix: TypeAlias = FloatArray | LazyMatrix
@@ -106,12 +124,34 @@ def on_rows(evaluate: Callable[[FloatArray, int], FloatArray], x: FloatArray, wi
 
 def beside(blocks: Sequence[Matrix]) -> Matrix:
     """The blocks `side_by_side`, but lazily if the rows are many."""
-    if len(blocks[0]) < regimes.LAZY_ROWS:
+    if len(blocks[0]) < regimes.LAZY_ROWS and not any(isinstance(block, LazyMatrix) for block in blocks):
         return side_by_side(blocks)
     parts: list[_Part] = []
     for block in blocks:
         parts += block.parts if isinstance(block, LazyMatrix) else [_Part(_itself, block, block.shape[1])]
     return LazyMatrix(parts)
+
+
+def stored_if_small(matrix: Matrix) -> Matrix:
+    """A lazy matrix as an array, if that takes little memory. It is then not evaluated again and again."""
+    return matrix[:] if len(matrix) * matrix.shape[1] <= regimes.STORED_VALUES else matrix
+
+
+def mapped(function: Callable[[FloatArray], FloatArray], matrix: Matrix) -> Matrix:
+    """`function` of each column by itself. It may mix the rows, and change their number."""
+    if not isinstance(matrix, LazyMatrix):
+        return np.asfortranarray(function(matrix))
+    rows: Any = np.arange(len(function(matrix[:, :1])))
+    return LazyMatrix(
+        [
+            _Part(functools.partial(_mapped, function, LazyMatrix([part])), rows, part.width, True)
+            for part in matrix.parts
+        ]
+    )
+
+
+def _mapped(function: Callable[[FloatArray], FloatArray], block: Matrix, rows: Any, count: int) -> FloatArray:
+    return function(block[:, :count]).take(rows, axis=0)
 
 
 def for_each_predictor(block: Matrix, count: int) -> Matrix:
@@ -143,14 +183,37 @@ def _itself(block: FloatArray, count: int) -> FloatArray:
     return block
 
 
-def summed(function: Callable[[slice], FloatArray], n: int) -> FloatArray:
+def summed(function: Callable[[slice], FloatArray], n: int, width: int = 1) -> FloatArray:
     """The sum of `function` over the stretches of n rows."""
-    return functools.reduce(np.add, map(function, stretches(n)))
+    return functools.reduce(np.add, map(function, stretches(n, width)))
 
 
-def stacked(function: Callable[[slice], FloatArray], n: int) -> FloatArray:
+def stacked(function: Callable[[slice], FloatArray], n: int, width: int = 1) -> FloatArray:
     """`function` of each stretch of n rows, one below the other."""
-    return np.concatenate(list(map(function, stretches(n))))
+    return np.concatenate(list(map(function, stretches(n, width))))
+
+
+def pieces(matrix: Matrix) -> Iterator[tuple[slice, slice]]:
+    """The rows and columns of pieces that cover the matrix, each of which is cheap to evaluate."""
+    if isinstance(matrix, LazyMatrix) and matrix.mixes_rows:
+        return ((slice(None), panel) for panel in matrix.panels())
+    return ((rows, slice(0, matrix.shape[1])) for rows in stretches(*matrix.shape))
+
+
+def by_column(
+    function: Callable[[slice, FloatArray], FloatArray], matrix: Matrix, shape: tuple[int, ...] = ()
+) -> FloatArray:
+    """Sums over the rows, of that shape for each column. `function(rows, piece)` gives a piece's share."""
+    total = np.zeros((*shape, matrix.shape[1]))
+    for rows, columns in pieces(matrix):
+        total[..., columns] += function(rows, matrix[rows, columns])
+    return total
+
+
+def _by_panel(matrix: LazyMatrix, columns: IntArray) -> list[IntArray]:
+    """The places among those columns of the ones in each panel."""
+    owners = np.searchsorted([panel.stop for panel in matrix.panels()], columns, "right")
+    return [np.flatnonzero(owners == owner) for owner in np.unique(owners)]
 
 
 def cross_products(
@@ -161,13 +224,20 @@ def cross_products(
         weights = None
     roots = None if weights is None else np.sqrt(weights)
 
-    def part(rows: slice) -> FloatArray:
-        scaled = matrix[rows, columns]
-        if roots is not None:
-            scaled = scaled * roots[rows, None]
-        return scaled.T @ scaled
+    def scaled(rows: slice, columns: Any) -> FloatArray:
+        return matrix[rows, columns] if roots is None else matrix[rows, columns] * roots[rows, None]
 
-    return summed(part, len(matrix))
+    chosen = np.arange(matrix.shape[1])[columns]
+    if not (isinstance(matrix, LazyMatrix) and matrix.mixes_rows):
+        return summed(lambda rows: (piece := scaled(rows, columns)).T @ piece, len(matrix), len(chosen))
+    products, panels = np.empty((len(chosen),) * 2), _by_panel(matrix, chosen)
+    for count, own in enumerate(panels):
+        first = scaled(slice(None), chosen[own])
+        products[np.ix_(own, own)] = first.T @ first
+        for other in panels[:count]:
+            block = first.T @ scaled(slice(None), chosen[other])
+            products[np.ix_(own, other)], products[np.ix_(other, own)] = block, block.T
+    return products
 
 
 def times(matrix: Matrix, coef: FloatArray, columns: Any = slice(None)) -> FloatArray:
@@ -175,8 +245,12 @@ def times(matrix: Matrix, coef: FloatArray, columns: Any = slice(None)) -> Float
     if not isinstance(matrix, LazyMatrix):
         return matrix[:, columns] @ coef
     used = np.unique(np.nonzero(coef)[0])
-    chosen = np.arange(matrix.shape[1])[columns][used]
-    return stacked(lambda rows: matrix[rows, chosen] @ coef[used], len(matrix))
+    chosen, coef = np.arange(matrix.shape[1])[columns][used], coef[used]
+    if matrix.mixes_rows and len(used):
+        return functools.reduce(
+            np.add, (matrix[:, chosen[own]] @ coef[own] for own in _by_panel(matrix, chosen))
+        )
+    return stacked(lambda rows: matrix[rows, chosen] @ coef, len(matrix), len(used))
 
 
 def quadratic_forms(matrix: FloatArray, middle: FloatArray) -> FloatArray:

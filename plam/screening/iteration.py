@@ -34,7 +34,7 @@ _BATCH = 16
 _ANCHORS = 128
 # The noise columns that a search may be expected to let in, and the level of its tests among few columns.
 _EXPECTED_FALSE, _LARGEST_ALPHA = 0.5, 0.02
-# Among very many rows, a column whose log evidence is under this gets no basis.
+# A column whose log evidence is under this, as that of nearly all noise is, gets no basis.
 LEAST_LOG_EVIDENCE = 1.0
 # Residuals only steer the next pass, so the robust fit need not be precise.
 _TOLERANCE = 1e-2
@@ -79,13 +79,12 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
     marginal = evidence = gather_evidence(scanner, problem, sizes, fit, projection)
     log_evidence = marginal.best
     pair: IntArray = pool[:0]
-    least = LEAST_LOG_EVIDENCE if problem.n >= regimes.SPARING_ROWS else -np.inf
 
     for _ in range(_MAX_ROUNDS):
         found, in_use = pool[sizes > 0], fit.coef[problem.columns(sizes)]
         batch = max(_BATCH, len(found))
         promising = [
-            best_of(evidence.best, batch, found, least),
+            best_of(evidence.best, batch, found, LEAST_LOG_EVIDENCE),
             best_of(evidence.stand_in, batch // 2, found, 0.0),
         ]
         new = np.setdiff1d(np.concatenate([*promising, pair]), pool)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plam._typing import IntArray
 from plam.design import Candidates
@@ -34,10 +35,13 @@ class Pilot:
     fit: Fit
 
     @classmethod
-    def search(cls, task: Task, expander: Expander, start: Mapping[int, int]) -> Pilot:
-        """The eBIC's local optimum among the terms of `start`, from the sizes that it gives them."""
-        candidates = task.design.candidates
-        terms = expander.using(candidates).terms(np.array(list(start), np.intp), pool=True)
+    def search(cls, task: Task, expander: Expander, start: Mapping[int, int], lines: ArrayLike = ()) -> Pilot:
+        """The eBIC's local optimum among the terms of `start`, from the sizes that it gives them.
+
+        The candidates `lines` may not curve.
+        """
+        candidates, positions = task.design.candidates, np.array(list(start), np.intp)
+        terms = expander.using(candidates).terms(positions, np.isin(positions, lines), pool=True)
         problem = Problem.of(task.design, terms, task.family)
         complexity = refit_complexity(problem, "ebic", True, candidates.multiplicity(terms.positions))
         sizes = problem.nearest(np.array(list(start.values()), np.intp))
@@ -82,8 +86,4 @@ class Pilot:
     def block(self, position: int, grown: Mapping[int, int] | None = None) -> Matrix:
         """A term's coordinates, if these variables had those `k`."""
         candidates = replace(self.candidates, grown={**self.candidates.grown, **(grown or {})})
-        return (
-            self.expander.using(candidates)
-            .terms(np.array([position]), pool=True, keep=grown is None)
-            .blocks[0]
-        )
+        return self.expander.using(candidates).terms(np.array([position]), pool=True).blocks[0]

@@ -11,14 +11,15 @@ from plam._typing import IntArray
 from plam.design import Design, Kind
 from plam.design.numbering import variables_of
 from plam.families.catalogue import screened_parts
-from plam.runtime import regimes
+from plam.regression import Problem
+from plam.runtime import limits, regimes
 from plam.screening import Screening, default_keep, screen_design
 from plam.screening.iteration import LEAST_LOG_EVIDENCE
 from plam.screening.ranking import in_turn
 from plam.selection.adaptation import adapt
-from plam.selection.settings import Task
+from plam.selection.settings import Task, Tuning
 from plam.terms import Terms
-from plam.terms.expansion import Expander
+from plam.terms.expansion import Expander, check_size
 
 
 @dataclass(frozen=True)
@@ -52,17 +53,17 @@ def first_stage(task: Task, plain: bool = False) -> tuple[Task, Survivors]:
         task = replace(task, design=replace(task.design, candidates=part.design.candidates))
         hint |= {position: max(size, hint.get(position, 0)) for position, size in found.items()}
     curves, copies = None, _copies(task.design)
-    if (
-        screening is not None
-        and len(task.design.response) >= regimes.SPARING_ROWS
-        and not (task.options.is_confined or plain)
-        and task.tuning.detect_linear
-    ):
+    if screening is not None and _needs_evidence(task.tuning) and not (task.options.is_confined or plain):
         curves = int(np.count_nonzero(screening.utility[screening.kept] >= LEAST_LOG_EVIDENCE))
     if copies > 1 and task.tuning.criterion == "posterior" and task.tuning.detect_linear:
         curves = 0  # nothing searches among these terms, and the sampler makes its own
     survivors = expand_survivors(expander.using(task.design.candidates), screening, hint, curves)
     return task, survivors if survivors.hint is None else replace(survivors, hint=copies * survivors.hint)
+
+
+def _needs_evidence(tuning: Tuning) -> bool:
+    """Whether a curve costs so much that a column in which the screen saw nothing has no chance as one."""
+    return tuning.detect_linear and tuning.criterion in ("posterior", "ebic") and tuning.lambdas is None
 
 
 def _parts(task: Task) -> list[Task]:
@@ -86,10 +87,15 @@ def most_splines(design: Design) -> int:
 def run_screen(task: Task, usual_keep: int | None = None, marginal_fill: bool = False) -> Screening | None:
     """The task's screening. Unless the user has cut it, it keeps `usual_keep`, or else ⌊n / log n⌋."""
     design, options = task.design, task.options
-    if task.screening is not None or options.screen is None:
+    if task.screening is not None:
         return task.screening
+    if options.screen is None:
+        _check_size(task, len(design.candidates))
+        return None
     usual_keep = usual_keep or min(default_keep(design.scanned.numeric.shape[0]), most_splines(design))
+    usual_keep = min(usual_keep, max(limits.MAX_ENTRIES // (2 * len(design.response)), 1))
     keep = options.keep if options.has_own_cut else usual_keep
+    _check_size(task, keep or 0)
     settings = options.screen, keep, options.threshold, task.n_jobs, task.progress, marginal_fill
     screenings = [screen_design(part.design, part.family, *settings) for part in _parts(task)]
     screening = in_turn(screenings, keep or usual_keep, options.threshold)
@@ -99,6 +105,21 @@ def run_screen(task: Task, usual_keep: int | None = None, marginal_fill: bool = 
         if options.has_own_cut
         else screening.keeping(max(screening.count, 2 * len(screening.found_sizes)))
     )
+
+
+def _check_size(task: Task, keep: int) -> None:
+    """Refuse before the screen a second stage that would be too large, whichever `keep` columns it got."""
+    design, candidates = task.design, task.design.candidates
+    forced = candidates.k[candidates.forced] - 1
+    others = candidates.k[~candidates.forced]
+    count = int(np.clip(keep - len(forced), 0, len(others)))
+    # Where the screen is the default, most of its survivors may be offered only a line.
+    width = int(forced.sum()) + count * (int(others.min()) - 1 if count and task.options.is_confined else 1)
+    # A penalised path reads every coordinate at every step, unless it can work on their cross-products.
+    stored, n = int(forced.sum()) + count, len(design.response)
+    if task.tuning.criterion != "posterior" and n * width > limits.MAX_ENTRIES:
+        stored = stored if Problem.of(design, Terms((), ()), task.family).is_least_squares else width
+    check_size(len(forced) + count, width, n, stored)
 
 
 def expand_survivors(

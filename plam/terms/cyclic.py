@@ -9,6 +9,7 @@ import numpy as np
 
 from plam._typing import FloatArray
 from plam.design import Kind
+from plam.runtime.tall import Matrix, on_rows, summed
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ class CyclicBasis:
         """The coordinates at any `x`, shape (rows, size)."""
         return np.sqrt(2) * np.cos(self._angles(x)) - self.means
 
+    def within(self, x: FloatArray, count: int) -> FloatArray:
+        """`matrix`, as `on_rows` takes it."""
+        return self.matrix(x)
+
     def derivative(self, x: FloatArray) -> FloatArray:
         """The coordinates' slopes at `x`, in the column's own units."""
         return -np.sqrt(2) * np.sin(self._angles(x)) * (2 * np.pi / self.period * self._harmonics)
@@ -47,9 +52,10 @@ class CyclicBasis:
         return 2 * np.pi * (turns - np.arange(self.size) % 2 / 4)
 
 
-def cyclic_basis(x: FloatArray, k: int, period: float) -> tuple[CyclicBasis, FloatArray]:
+def cyclic_basis(x: FloatArray, k: int, period: float) -> tuple[CyclicBasis, Matrix]:
     """As many whole harmonics as fit in k − 1 coordinates, and as the distinct phases can tell apart."""
     phases = len(np.unique(np.round(x / period, 9) % 1))
     size = 2 * max((min(k, phases) - 1) // 2, 1)
-    values = CyclicBasis(period, np.zeros(size)).matrix(x)
-    return CyclicBasis(period, values.mean(axis=0)), values - values.mean(axis=0)
+    raw = CyclicBasis(period, np.zeros(size))
+    basis = CyclicBasis(period, summed(lambda rows: raw.matrix(x[rows]).sum(axis=0), len(x)) / len(x))
+    return basis, on_rows(basis.within, x, size)

@@ -75,21 +75,17 @@ class Expander:
         other.candidates = candidates
         return other
 
-    def terms(
-        self, positions: IntArray, straight: BoolArray | None = None, pool: bool = False, keep: bool = True
-    ) -> Terms:
+    def terms(self, positions: IntArray, straight: BoolArray | None = None, pool: bool = False) -> Terms:
         """The terms at `positions`. Those marked `straight` are offered a line in place of a spline.
 
-        With `pool`, the rare levels of a factor that is not forced have no effects of their own. Without
-        `keep`, a tall table's new bases are forgotten again, since those of pairs and cycles are not lazy.
+        With `pool`, the rare levels of a factor that is not forced have no effects of their own.
         """
-        is_tall = self.candidates.numeric.shape[0] >= regimes.LAZY_ROWS
-        known = dict(self._known) if is_tall and not keep else self._known
+        known = self._known
         forced, written = (np.isin(positions, self.candidates.where(flag)) for flag in ("forced", "written"))
         lines = np.zeros(len(positions), bool) if straight is None else straight
         pooled = (pool or self._winsorise) & ~forced
         keys = list(map(self._offers, positions.tolist(), lines.tolist(), pooled.tolist()))
-        _check_size(keys, self.candidates.numeric.shape[0])
+        check_size(len(keys), sum(map(_width, keys)), self.candidates.numeric.shape[0], len(keys))
         new = list(dict.fromkeys(offer for key in keys for offer in key if (offer,) not in known))
         known.update(((offer,), expansion) for offer, expansion in self._expand(new))
         for key in keys:
@@ -98,7 +94,7 @@ class Expander:
         precedence = np.lexsort(
             (positions, ~written, -self._prior_weights.take(positions, mode="clip"), ~forced)
         )
-        originals = _find_copies([known[key][1] for key in keys], precedence, self._signatures(keys, known))
+        originals = _find_copies([known[key][1] for key in keys], precedence, self._signatures(keys))
         members, blocks = [], []
         for position, key, is_forced, original in zip(
             positions.tolist(), keys, forced.tolist(), originals.tolist(), strict=True
@@ -111,15 +107,13 @@ class Expander:
             blocks.append(block if original < 0 else np.empty((len(block), 0)))
         return Terms(tuple(members), tuple(blocks))
 
-    def _signatures(
-        self, keys: list[tuple[_Offer, ...]], known: dict[tuple[_Offer, ...], _Expansion]
-    ) -> FloatArray:
+    def _signatures(self, keys: list[tuple[_Offer, ...]]) -> FloatArray:
         """The size of each term's correlation with a fixed direction, which its copies share."""
         if len(keys) < 2:
             return np.zeros(len(keys))
         for key in keys:
-            if key not in self._signed and known[key][0].size:
-                line = known[key][1][:, 0]
+            if key not in self._signed and self._known[key][0].size:
+                line = self._known[key][1][:, 0]
                 self._signed[key] = abs(float(line @ _probe(len(line)))) / math.sqrt(line @ line)
         return np.array([self._signed.get(key, 0.0) for key in keys])
 
@@ -205,19 +199,22 @@ def _paired(first: _Expansion, second: _Expansion) -> _Expansion:
     return _nothing(first[1])
 
 
-def _check_size(keys: list[tuple[_Offer, ...]], n: int) -> None:
-    """Refuse terms that are too many, before their coordinates take any memory."""
-    width = 0
-    for key in keys:
-        straight = math.prod(offer.k - 1 for offer in key if offer.kind >= Kind.FACTOR)
-        width += key[0].k - 1 if len(key) == 1 else max(straight, MOST_PRODUCTS)
+def _width(key: tuple[_Offer, ...]) -> int:
+    """The most coordinates that the term can have."""
+    if len(key) == 1:
+        return key[0].k - 1
+    return max(math.prod(offer.k - 1 for offer in key if offer.kind >= Kind.FACTOR), MOST_PRODUCTS)
+
+
+def check_size(terms: int, width: int, n: int, stored: int) -> None:
+    """Refuse so many terms of that width in all, for which `stored` columns of n rows would be held."""
     advice = "Screen with a smaller keep=, force fewer columns, use a smaller k, or merge factors' levels."
     if width > limits.MAX_COORDINATES:
         raise PlamError(
-            f"The model would hold {count(len(keys), 'term')} with {width:,} coefficients, and the limit is "
+            f"The model would hold {count(terms, 'term')} with {width:,} coefficients, and the limit is "
             f"{limits.MAX_COORDINATES:,}. {advice}"
         )
-    limits.check_entries(n, width, "The candidates' bases", advice)
+    limits.check_entries(n, stored, "The candidates' bases", advice)
 
 
 def expand_terms(candidates: Candidates, positions: IntArray) -> Terms:

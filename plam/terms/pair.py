@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
 from plam._typing import FloatArray, IntArray
 from plam.design import Kind
-from plam.runtime.tall import Matrix
+from plam.runtime.tall import Matrix, on_rows, summed
 from plam.terms.term import Basis, range_of
 
 # A pair keeps only its smoothest products: about an 8 × 8 grid, and no more than one for so many rows.
@@ -55,7 +56,7 @@ class PairBasis:
         return first * second
 
 
-def pair_basis(first: tuple[Basis, Matrix], second: tuple[Basis, Matrix]) -> tuple[PairBasis, FloatArray]:
+def pair_basis(first: tuple[Basis, Matrix], second: tuple[Basis, Matrix]) -> tuple[PairBasis, Matrix]:
     """From each margin's basis and its coordinates on the training rows."""
     roughness = np.add.outer(first[0].roughness, second[0].roughness).ravel()
     order = np.argsort(roughness, kind="stable")
@@ -63,6 +64,20 @@ def pair_basis(first: tuple[Basis, Matrix], second: tuple[Basis, Matrix]) -> tup
         # Products that are equally rough, as a factor's levels make them, stay or go together.
         order = order[(roughness[order] < roughness[order[most]]) | (roughness[order] == 0)]
     orders = np.column_stack(np.divmod(order, second[0].size))
-    products = first[1][:, orders[:, 0]] * second[1][:, orders[:, 1]]
-    means = products.mean(axis=0)
-    return PairBasis((first[0], second[0]), orders, means), products - means
+    products, n = partial(_at_rows, first[1], second[1], orders), len(first[1])
+    raw = partial(products, np.zeros(len(orders)), count=len(orders))
+    means = summed(lambda rows: raw(rows).sum(axis=0), n) / n
+    rows: Any = np.arange(n)
+    return PairBasis((first[0], second[0]), orders, means), on_rows(
+        partial(products, means), rows, len(orders)
+    )
+
+
+def _at_rows(
+    first: Matrix, second: Matrix, orders: IntArray, means: FloatArray, rows: Any, count: int
+) -> FloatArray:
+    one, other = (
+        block[rows, : own.max() + 1][:, own]
+        for block, own in zip((first, second), orders[:count].T, strict=True)
+    )
+    return one * other - means[:count]

@@ -86,8 +86,11 @@ def test_concordance_is_that_of_a_loop_over_pairs():
     assert ours == pytest.approx(total[0] / total[1])
 
 
-def test_survival_curves_are_breslows_in_each_stratum():
+@pytest.mark.parametrize("is_paired", [False, True])
+def test_survival_curves_are_breslows_in_each_stratum(is_paired):
     data = trial(80)
+    if is_paired:  # the first pair has no event
+        data = data.assign(centre=[f"pair {i // 2}" for i in range(80)], event=data.event * (data.index > 1))
     results = plam.fit("Surv(time, event) ~ x0 + strata(centre)", data)
     risk, times = results.predict(), [0, 2.5, 7, 1e9]
     with pytest.warns(plam.ExtrapolationWarning, match="Nobody was followed beyond"):

@@ -1,5 +1,6 @@
 """Tables so tall that their bases are evaluated as they are needed, and their rows compressed."""
 
+import tracemalloc
 from unittest import mock
 
 import numpy as np
@@ -10,11 +11,11 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import plam
-from plam.inference.lack_of_fit import AddedColumns
-from plam.runtime import regimes, tall
-from plam.selection import sampling
+from plam.inference import lack_of_fit
+from plam.runtime import limits, regimes, tall
+from plam.selection import sampling, survivors
 
-N = regimes.LAZY_ROWS + 777
+N = regimes.COMPRESSED_SAMPLER_ROWS + 777
 
 
 def calls_of(owner, name):
@@ -65,7 +66,8 @@ def test_lazy_bases_give_the_fit_of_stored_ones(table, options, monkeypatch):
     data, mean, noise = table
     counts = np.random.default_rng(1).poisson(np.exp(mean))
     data = data.assign(y=counts if "family" in options else mean + noise)
-    monkeypatch.setattr(regimes, "BINNED_TEST_ROWS", np.inf)  # only lazy bases can be binned
+    monkeypatch.setattr(lack_of_fit, "_BINS", N)
+    monkeypatch.setattr(regimes, "STORED_VALUES", 0)
     with calls_of(tall.LazyMatrix, "__init__") as made:
         lazy = plam.fit("y ~ d + s(.)", data, k=8, **options)
     assert made.called
@@ -80,10 +82,91 @@ def test_lazy_bases_give_the_fit_of_stored_ones(table, options, monkeypatch):
     assert_allclose(lazy.predict(data), lazy.fittedvalues, atol=1e-9)
 
 
+def test_a_mapped_matrix_acts_as_the_array_that_it_stands_for(monkeypatch):
+    monkeypatch.setattr(tall, "_PIECE_VALUES", 3 * N)
+    generator = np.random.default_rng(0)
+    x, weights, coef = generator.normal(size=(3, N)), generator.random(N - 1), generator.normal(size=12)
+    lazy = tall.beside([tall.on_rows(lambda x, count: np.vander(x, count, True), each, 4) for each in x])
+    mapped, dense = tall.mapped(lambda columns: np.diff(columns, axis=0), lazy), np.diff(lazy[:], axis=0)
+    picked = np.array([9, 0, 3, 3, 5])
+    assert len(mapped.panels()) == 3
+    assert_allclose(mapped[7:90, picked], dense[7:90, picked])
+    assert_allclose(mapped @ coef, dense @ coef)
+    assert_allclose(weights @ mapped, weights @ dense)
+    assert_allclose(
+        tall.cross_products(mapped, weights, picked), (dense.T * weights @ dense)[np.ix_(picked, picked)]
+    )
+
+
+def dependent_rows(kind, n, p):
+    """The arguments of a fit with groups, with strata, or with a pair and a cycle."""
+    generator = np.random.default_rng(0)
+    data, codes = pd.DataFrame(generator.normal(size=(n, p))).add_prefix("x"), np.arange(n) // 4
+    mean = data.x0 + np.sin(2 * data.x1)
+    if kind == "strata":
+        data = data.assign(t=generator.exponential(np.exp(-mean)), e=generator.random(n) < 0.8, g=codes % 50)
+        return {"formula": "Surv(t, e) ~ s(.) + strata(g)", "data": data}
+    data["y"] = mean + generator.normal(size=n)
+    if kind == "groups":
+        data["y"] += generator.normal(size=n)[codes]
+        return {"formula": "y ~ s(.)", "data": data, "groups": codes}
+    data["y"] += data.x0 * data.x2 + np.sin(np.pi * data.x3)
+    return {"formula": "y ~ s(.) + s(x3, period=2)", "data": data, "interactions": True}
+
+
+@pytest.mark.parametrize("kind", ["groups", "strata", "pairs"])
+def test_lazy_bases_serve_groups_strata_and_pairs(kind, monkeypatch):
+    arguments = dependent_rows(kind, 700, 6)
+    stored = plam.fit(arguments.pop("formula"), **arguments, criterion="ebic")
+    for name in "LAZY_ROWS", "STORED_VALUES":
+        monkeypatch.setattr(regimes, name, 1)
+    monkeypatch.setattr(tall, "_PIECE_VALUES", 1)
+    lazy = plam.fit(dependent_rows(kind, 8, 6)["formula"], **arguments, criterion="ebic")
+    assert lazy.selected == stored.selected and {"x0", "x1"} <= set(lazy.selected)
+    assert_allclose(lazy.fittedvalues, stored.fittedvalues, atol=1e-7)
+    assert_allclose(lazy.bse, stored.bse, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["groups", "strata", "pairs"])
+def test_a_fit_does_not_hold_all_bases_at_once(kind, monkeypatch):
+    n, p, k = 12_000, 20, 16
+    arguments = dependent_rows(kind, n, p)
+    monkeypatch.setattr(regimes, "STORED_VALUES", 0)
+    monkeypatch.setattr(tall, "_PIECE_VALUES", 1)
+    few = dependent_rows(kind, 200, p)
+    plam.fit(few.pop("formula"), **few, criterion="ebic")  # loads the kernels
+    tracemalloc.start()
+    plam.fit(arguments.pop("formula"), **arguments, k=k, keep=p, criterion="ebic", n_jobs=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5 * 8 * n * p * (k - 1)
+
+
+@pytest.mark.parametrize(
+    ("options", "limit"),
+    [
+        ({"keep": 40}, "MAX_COORDINATES"),
+        ({"keep": 40, "criterion": "cv", "family": "binomial"}, "MAX_ENTRIES"),
+    ],
+)
+def test_a_model_that_is_too_large_is_refused_before_the_screen(options, limit, monkeypatch):
+    X = np.random.default_rng(0).normal(size=(100, 50))
+    monkeypatch.setattr(limits, limit, 199 if limit == "MAX_COORDINATES" else 19_999)
+    with calls_of(survivors, "screen_design") as screen, pytest.raises(plam.PlamError, match="smaller keep="):
+        plam.fit(X[:, 0] > 0, X, **options)
+    assert not screen.called
+
+
+def test_the_default_keeps_no_more_columns_than_there_is_room_for(monkeypatch):
+    X = np.random.default_rng(0).normal(size=(400, 50))
+    monkeypatch.setattr(limits, "MAX_ENTRIES", 400 * 20)
+    assert plam.fit(X[:, 0] + X[::-1, 1], X, criterion="ebic").selected == [0]
+
+
 def test_sparing_the_weak_columns_a_basis_leaves_the_fit_alone(table, monkeypatch):
     data = table[0].assign(y=table[1] + table[2])
     spared = plam.fit("y ~ s(.)", data, criterion="ebic")
-    monkeypatch.setattr(regimes, "SPARING_ROWS", np.inf)
+    monkeypatch.setattr(survivors, "LEAST_LOG_EVIDENCE", -np.inf)
     whole = plam.fit("y ~ s(.)", data, criterion="ebic")
     widths = [sum(term.basis.size for term in each._record.model.terms) for each in (spared, whole)]
     assert widths[0] < widths[1]
@@ -127,11 +210,11 @@ def test_binned_tests_grow_only_the_curve_that_needs_it(table, monkeypatch):
     data, _, noise = table
     mean = np.sin(8 * data.a.clip(-2.5, 2.5)) + data.d**2
     data = data[["a", "d", "e"]].assign(y=mean + noise)
-    with calls_of(AddedColumns, "_binned") as binning:
+    with calls_of(lack_of_fit.AddedColumns, "_binned") as binning:
         binned = plam.fit("y ~ s(.)", data, criterion="ebic")
     assert binning.called
-    monkeypatch.setattr(regimes, "BINNED_TEST_ROWS", np.inf)
-    with calls_of(AddedColumns, "_binned") as binning:
+    monkeypatch.setattr(regimes, "LAZY_ROWS", np.inf)
+    with calls_of(lack_of_fit.AddedColumns, "_binned") as binning:
         exact = plam.fit("y ~ s(.)", data, criterion="ebic")
     assert not binning.called
     assert_allclose(binned.fittedvalues, exact.fittedvalues, atol=1e-6)
