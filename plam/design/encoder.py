@@ -168,7 +168,9 @@ class Encoder:
 
 def _absence(label: Any, table: Table) -> str:
     if table.library != "bed_reader":
-        return explain_absence(label, table)
+        # The model does not record which table a column came from.
+        second = "" if table.origin else " If the fit had candidates=, pass the new ones in the same way."
+        return explain_absence(label, table) + second
     # The nearest id would be another variant, and no misspelling.
     way_out = (
         "give it in data" if table.origin else "pass a table of those as data, and the file as candidates="

@@ -48,7 +48,7 @@ _MUCH_OF_TOTAL = 0.05
 _RARE_CLASS = 2
 _TIME = re.compile(r"time|surv|days|months|years|duration|follow", re.IGNORECASE)
 _STATUS = re.compile(r"event|^status|vital|censor|death|dead|died", re.IGNORECASE)
-_CONTROL = re.compile(r"\b(controls?|ctrl|ctl|healthy|normal|unaffected)\b", re.IGNORECASE)
+_CONTROL = re.compile(r"\b(controls?|ctrl|ctl|healthy|normal|unaffected)\b|^neg(ative)?$", re.IGNORECASE)
 
 
 def leaks(design: Design, leaders: IntArray) -> list[str]:
@@ -111,15 +111,22 @@ def alerts(design: Design, model: Model) -> list[tuple[str, type[PlamWarning]]]:
     elif cause := family.convergence_warning(design.response, design.offset, design.response_name):
         found.append((cause, ConvergenceWarning))
     elif not estimate.converged:
-        message = (
-            "The fit did not converge, so its coefficients are approximate. Nearly collinear columns with "
-            "very small lambdas are the usual cause: keep fewer columns, or give larger lambdas."
-        )
-        found.append((message, ConvergenceWarning))
+        found.append((_unconverged(model), ConvergenceWarning))
     if model.posterior is not None:
         messages = _sampling_warnings(model.posterior, is_separated)
         found += [(message, ConvergenceWarning) for message in messages]
     return found
+
+
+def _unconverged(model: Model) -> str:
+    cause = (
+        "Groups that nearly all have one value of the response throughout are the usual cause. If it is a "
+        "trait of the group, give each group one value: the model is then fitted to the groups' means."
+        if model.grouping is not None and model.grouping.variance > 0 and model.options.tuning.lambdas is None
+        else "Nearly collinear columns with very small lambdas are the usual cause: keep fewer columns, or "
+        "give larger lambdas."
+    )
+    return f"The fit did not converge, so its coefficients are approximate. {cause}"
 
 
 def _rare_classes(design: Design) -> str | None:

@@ -78,8 +78,9 @@ def far_values(label: Any, x: FloatArray) -> tuple[str, bool] | None:
     if not len(far):
         return None
     values = np.unique(far).tolist()
+    shown = [value if value.is_integer() else float(f"{value:.4g}") for value in values]
     fact = (
-        f"Column {quote(label)} holds {listing(values, 3)} in {count(len(far), 'row')}, far from its other "
+        f"Column {quote(label)} holds {listing(shown, 3)} in {count(len(far), 'row')}, far from its other "
         f"values ({lower:.4g} to {upper:.4g})."
     )
     if CODES.isdisjoint(values):

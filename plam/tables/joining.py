@@ -77,9 +77,7 @@ def _partners(data: Table, candidates: Table) -> IntArray:
             way_out = "Individuals' ids repeat in the .fam file, so index data by two levels, FID and IID."
         elif data.index.nlevels == 1 and data.index.isin(candidates.labels).mean() > 0.5:
             turn = remedy("transpose", candidates.library, "candidates")
-            way_out = (
-                f"The labels of data are those of its columns, and it needs a row for each case: {turn}."
-            )
+            way_out = f"candidates has those labels on its columns, and needs a row for each case: {turn}."
         else:
             way_out = "Make the ids the index of both, written alike."
         shown = samples(data.row_labels, "data", candidates.row_labels, "candidates")

@@ -184,6 +184,17 @@ def test_rows_dropped_for_idle_columns_are_pointed_out(frame):
         assert ("At least 30 of the dropped rows" in text(results)) == is_needless
 
 
+def test_a_far_value_is_named_to_four_digits(frame):
+    frame["x0"] = np.r_[100 * np.pi, frame.x0[1:]]
+    assert "'x0' holds 314.2 in 1 row" in " ".join(str(plam.fit("y ~ x0", frame).summary()).split())
+
+
+def test_modelling_the_negatives_draws_a_warning(frame):
+    frame["y"] = np.where(frame.x0 + frame.x5 > 0, "BCR/ABL", "NEG")
+    with pytest.warns(plam.DataWarning, match=r"I\(y != 'NEG'\)"):
+        plam.fit("y ~ x0", frame, family="binomial")
+
+
 def test_modelling_the_controls_draws_a_warning_with_a_way_that_works(frame):
     frame["y"] = np.where(frame.x0 + frame.x5 > 0, "case", "control")
     with pytest.warns(plam.DataWarning, match=r"I\(y != 'control'\)"):

@@ -1,5 +1,6 @@
 import dataclasses
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -114,3 +115,20 @@ def test_of_a_million_points_few_are_drawn_but_all_that_stand_out():
     y[[5, 6, 700_000]] = 50, -30, 20
     shown = _visible(np.arange(1e6), y)
     assert len(shown) < 50_000 and {5, 6, 700_000} < set(shown.tolist())
+
+
+@pytest.mark.parametrize(
+    ("classes", "name"), [(("ill", "well"), "well"), ((0, 1), "y"), ((False, True), "y")]
+)
+def test_the_axis_of_two_labels_names_the_one_that_is_modelled(classes, name):
+    x, noise = np.random.default_rng(0).normal(size=(2, 60))
+    results = plam.fit("y ~ x", {"y": np.where(x > noise, *classes), "x": x}, family="binomial")
+    assert results.plot_components().axes[0].get_ylabel() == f"Effect on log odds of {name}"
+
+
+def test_a_narrow_panel_keeps_the_name_of_a_column_under_the_dots_function():
+    x, noise = np.random.default_rng(0).uniform(size=(2, 60))
+    results = plam.fit("y ~ s(np.log2(. + 1))", pd.DataFrame({"y": 5 * x + noise, "Barnesiella": x}))
+    ax = plt.subplots(figsize=(1.8, 2))[1]
+    results.plot_components(ax=ax)
+    assert ax.get_xlabel() == "f(Barnesiella)"

@@ -107,8 +107,10 @@ def class_legend(owner: Figure | Axes, record: Record, place: Any) -> None:
 
 def effect_name(record: Record) -> str:
     """The title of an axis on the scale of the family's link."""
-    words = record.family.labels.effect
-    return f"Effect on {words.format(shorten(record.study.response_name, 25 - len(words) // 2))}"
+    words, name = record.family.labels.effect, record.study.response_name
+    if record.event is not None and any(map(str.isalpha, record.event)) and record.event != "True":
+        name = record.event  # the response's own name would not say which way is up
+    return f"Effect on {words.format(shorten(name, 25 - len(words) // 2))}"
 
 
 def font_points(size: str) -> float:

@@ -32,7 +32,7 @@ _LEVELS_A_COLUMN = 15
 _FEWEST_IN_FOREST = 4
 # In inches: the least width of a figure with proxies, and the height of their heading.
 _PROXY_WIDTH, _HEADING = 7.6, 0.55
-_PROXY_NOTE = "They are here only to predict. Other columns would do as well, so do not interpret them."
+_PROXY_NOTE = "They are here only to predict. Other columns might do as well, so do not interpret them."
 
 
 def plot_components(

@@ -151,12 +151,20 @@ def draw_panel(ax: Axes, panel: Panel, limits: tuple[float, float], remark: str 
     ax.xaxis.get_majorticklabels()
     power = ax.xaxis.get_major_formatter().get_offset()
     letters = int(_width_in_points(ax) / (0.55 * canvas.font_points("medium"))) - 2 * len(power)
-    ax.set_xlabel(shorten(_axis_label(panel), max(letters, 10)), **canvas.LITERAL)
+    ax.set_xlabel(_fitted_label(panel, max(letters, 10)), **canvas.LITERAL)
     note = "only a proxy" if panel.is_proxy else note
     colour = canvas.ink() if panel.curves and not panel.is_proxy else panel.colour
     ax.set_title(
         panel.remark + remark + note, loc="right", fontsize="small", color=colour, pad=3, **canvas.LITERAL
     )
+
+
+def _fitted_label(panel: Panel, letters: int) -> str:
+    """Where the dot's function leaves no room for the column's name, it is only called f."""
+    whole, label = str(_axis_label(panel)), str(panel.component._margins[panel.axis].label)
+    if len(whole) > letters and whole != label:
+        return f"f({shorten(label, letters - 3)})"
+    return shorten(whole, letters)
 
 
 def _axis_label(panel: Panel) -> Any:
