@@ -14,15 +14,8 @@ import plam
 project, release = "plam", plam.__version__
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
 root_doc = "README"
-include_patterns = [
-    "README.md",
-    "docs",
-    "docs/*.md",
-    "docs/api",
-    "docs/api/*",
-    "vignettes",
-    "vignettes/*.ipynb",
-]
+include_patterns = ["README.md", "docs/*.md", "docs/api/*", "vignettes/*.ipynb"]
+exclude_patterns = [".*", "build"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3

@@ -75,9 +75,10 @@ class FitAttributes:
 
     @property
     def terms(self) -> pd.DataFrame:
-        """A row for each term that was written out, survived screening or was tried as a proxy.
+        """A DataFrame of each term that was written out, survived screening or was tried as a proxy.
 
-        Ordinary terms come first, then the findings and the proxies by falling effect, then the zeros.
+        Ordinary terms come first, then the findings and the proxies by falling effect, then the zeros. These
+        are its columns:
 
         Returns
         -------
@@ -102,7 +103,7 @@ class FitAttributes:
         proxy : bool
             Whether the term is there only to predict, so that other columns might do as well.
         classes : str
-            Only for "multinomial": which classes the term tells apart. There `coef` is NaN, and `effect` is
+            Only for "multinomial": which classes the term tells apart. There `coef` is NaN, and ``effect`` is
             typical of the log odds of two classes.
         imputed : float
             Only where gaps are filled: the share of such rows.
