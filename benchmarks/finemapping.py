@@ -70,8 +70,8 @@ def block_once(case: tuple[int, int, int]) -> list[dict[str, object]]:
     return scored(y, X, {int(places[0])}, 0.8, rows=n, copies=copies)
 
 
-def weak_once(case: tuple[int, int]) -> list[dict[str, object]]:
-    """Three real markers act as lines."""
+def weak_data(case: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, set[int]]:
+    """The response, real markers, and the three of them that act as lines."""
     (each, polygenic), generator = WEAK[case[0]], np.random.default_rng([22, *case])
     X = common.read_data("mice_bmi").select_dtypes("number").iloc[:1200, 1:1001].to_numpy(float)
     Z, true = (X - X.mean(axis=0)) / X.std(axis=0), generator.choice(X.shape[1], 3, replace=False)
@@ -80,7 +80,12 @@ def weak_once(case: tuple[int, int]) -> list[dict[str, object]]:
         polygenic
     )
     y += generator.normal(0, np.sqrt(1 - 3 * each - polygenic), len(y))
-    return scored(y, X, set(true.tolist()), 0.9, each=f"{each:.0%}", polygenic=f"{polygenic:.0%}")
+    return y, X, set(true.tolist())
+
+
+def weak_once(case: tuple[int, int]) -> list[dict[str, object]]:
+    each, polygenic = WEAK[case[0]]
+    return scored(*weak_data(case), 0.9, each=f"{each:.0%}", polygenic=f"{polygenic:.0%}")
 
 
 def cohort() -> pd.DataFrame:

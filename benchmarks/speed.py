@@ -25,7 +25,6 @@ FIRST_FIT = (
 # Rows and columns of the made-up tables.
 WIDE, GENOTYPES, TALL = (200, 200_000), (2000, 50_000), (200_000, 20)
 GROWING = (200, 10_000), (200, 100_000), (200, 1_000_000), (2000, 10_000), (10_000, 50)
-REAL = {"riboflavin": "gaussian", "rat_eye_18975": "gaussian", "aquatic_tox": "gaussian", "colon": "binomial"}
 
 Row = tuple[str, float, str, float]
 
@@ -100,14 +99,6 @@ def tall_rows() -> Iterator[Row]:
         yield f"`fit`, {shown(TALL)}, {family}", ours, "mgcv's `bam`", theirs
 
 
-def real_rows() -> Iterator[Row]:
-    for name, family in REAL.items():
-        data = common.read_data(name).dropna()
-        y, X = data.iloc[:, 0], data.iloc[:, 1:]
-        ours = seconds(functools.partial(plam.fit, y, X, family=family), 3)
-        yield f"default `fit`, {name}", ours, "`cv.glmnet`", float(common.run_r("glmnet.R", y, X, family))
-
-
 def fitting_rows() -> Iterator[Row]:
     for n, p in ((200, 1000), (400, 2000)):
         # The number of screening rounds, and so the time, varies from one data set to the next.
@@ -140,7 +131,6 @@ def ratios() -> pd.DataFrame:
         *screening_rows(),
         *genotype_rows(),
         *fitting_rows(),
-        *real_rows(),
         *tall_rows(),
         *start_up_rows(),
     ]

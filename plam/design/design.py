@@ -220,7 +220,8 @@ class Design:
         spec, positions = self._spec, variables_of(positions)
         plain = replace(self.candidates, numeric=self.candidates.numeric.through(None))
         values = plain.take(positions).T if spec.missing in FILLS else [None] * len(positions)
-        pairs = list(map(self._candidate, positions, values))
+        labels = self.candidates.labels_at(positions).tolist()
+        pairs = list(map(self._candidate, positions.tolist(), values, labels))
         variables = tuple(variable for variable, _ in pairs)
         sources = [s for v in (*self._ordinary.variables, *variables) for s in v.expression.sources]
         known = {**{own.source: own for _, own in pairs if own is not None}, **self._inputs}
@@ -311,14 +312,16 @@ class Design:
         origins[own] = self._spec.candidate_spec.origin[variables[own]]
         return origins
 
-    def _candidate(self, position: int, column: FloatArray | None = None) -> tuple[Variable, Input | None]:
+    def _candidate(
+        self, position: int, column: FloatArray | None = None, label: Any = None
+    ) -> tuple[Variable, Input | None]:
         """A variable and, if it is a plain `column`, how that is read."""
         candidates, spec = self.candidates, self._spec.candidate_spec
         if position >= len(candidates):
             return candidates.ordinary[position - len(candidates)].variable, None
         if (origin := spec.origin[position]) < 0:
             return candidates._variables[-1 - origin], None
-        label = candidates.labels[position : position + 1].tolist()[0]
+        label = candidates.labels[position : position + 1].tolist()[0] if label is None else label
         expression, levels, fill = Expression.of_column(label), candidates.levels(position), None
         if spec.through is not None and levels is None and not candidates.written[position]:
             expression = spec.through.at_column(label)

@@ -231,7 +231,7 @@ def tail_slopes(terms: Sequence[Term], lines: FloatArray) -> FloatArray:
     tails = np.zeros((len(training_ranges(terms)), *lines.shape[1:]))
     for row, term, line in zip(places_of_values(positions_of_terms(terms)), terms, lines, strict=True):
         if isinstance(basis := term.basis, LineBasis | SplineBasis):
-            tails[row] = line * basis.derivative(np.array([basis.lower]))[0, 0]
+            tails[row] = line * basis.slope
     return tails
 
 

@@ -152,13 +152,8 @@ class TermPriors:
     @cached_property
     def is_curve(self) -> BoolArray:
         """Shape (2, terms): whether each counts as a curve with its straight coordinates, and with all."""
-        return (
-            np.array(
-                [(term.is_curve(term.straight), term.is_curve(term.basis.size)) for term in self.terms], bool
-            )
-            .reshape(-1, 2)
-            .T
-        )
+        is_cycle = np.array([term.kind == Kind.CYCLIC for term in self.terms], bool) & (self.straight > 0)
+        return np.array([is_cycle, is_cycle | (np.diff(self.starts) > self.straight)])
 
     @cached_property
     def sharing(self) -> list[list[tuple[int, float]]]:

@@ -18,7 +18,7 @@ from plam.posterior.priors import CURVE_SHARE, TermPriors
 from plam.posterior.sampler import Draw, LatentModel
 from plam.posterior.signals import LEAST_CORRELATION
 from plam.runtime.linalg import inverse
-from plam.screening.kernels.marginal import line_products, marginal_products
+from plam.screening.kernels.marginal import MarginalFits, line_products
 from plam.screening.scan import Scanner
 
 # A newcomer's prior sd, as a share of the response's; but no more than so many standard errors of a slope, or
@@ -72,30 +72,35 @@ class _Places:
         squares = np.sum(gradient.reshape(-1, count, responses) ** 2, axis=2)
         on_axes, on_terms = np.split(rest**2, [len(self.shortfalls)], axis=1)
         left = (n * self.typical - on_axes @ self.shortfalls)[:, None] - on_terms @ self.explained
-        left = np.maximum(left, 0.0) + self.precision
-        return (
-            (squares / (left * self.variance) - responses * np.log(left / self.precision)) / 2,
-            squares,
-            correlation,
-        )
+        return self._log_factor(squares, np.maximum(left, 0.0), 1), squares, correlation
 
     def group(self, squares: FloatArray, df: IntArray | int) -> FloatArray:
         """The log Bayes factor of `df` coordinates that take `squares` from the residuals' sum of squares."""
-        signal = len(self.shares) * self.mean_precision / (df * self.precision)
-        statistic = squares / (self.mean_precision * self.variance)
-        return (statistic * signal / (1 + signal) - self.residuals.shape[1] * df * np.log1p(signal)) / 2
+        each = len(self.shares) / df  # a coordinate's sum of squares
+        return self._log_factor(squares * each, each * self.mean_precision, df)
+
+    def _log_factor(
+        self, squares: FloatArray, information: FloatArray | float, df: IntArray | int
+    ) -> FloatArray:
+        """Of `df` orthogonal coordinates, each with that information, whose gradients have the `squares`."""
+        total = information + self.precision
+        return (
+            squares / (total * self.variance) - self.residuals.shape[1] * df * np.log(total / self.precision)
+        ) / 2
 
     def numeric(self, block: FloatArray, k: int) -> FloatArray:
         """Shape (columns, places). Only a term's correlates are tried as a curve in its place."""
         factors, squares, correlation = self.lines(block)
-        n = len(self.shares)
-        for place, residuals in enumerate(self.residuals if k > 2 else ()):
+        if k == 2:
+            return factors
+        n, fits = len(self.shares), MarginalFits(block, k, self.shares)
+        for place, residuals in enumerate(self.residuals):
             tried = np.flatnonzero(
                 self.is_vacant[place] | (np.abs(correlation[:, place]) >= LEAST_CORRELATION)
             )
             if len(tried):
-                part = block if len(tried) == len(factors) else block[:, tried]
-                curves = sum(marginal_products(part, k, self.shares, each, each) for each in residuals)
+                part = None if len(tried) == len(factors) else tried
+                curves = sum(fits.products(each, each, part) for each in residuals)
                 bends = n * curves - squares[tried, place] / n
                 factors[tried, place] += np.maximum(self.group(bends, k - 2) + np.log(CURVE_SHARE), 0.0)
         return factors

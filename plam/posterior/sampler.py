@@ -202,7 +202,7 @@ class Sampler:
         """That of the last sweep."""
         straight, whole = self._probabilities.astype(np.float32)
         curves = straight * self.shortlist.is_curve[0] + whole * self.shortlist.is_curve[1]
-        return Reading(self.states(self._at.sizes), straight + whole, curves)
+        return Reading(self.states(self._at.sizes), np.array([straight + whole, curves]))
 
     def draws(self, count: int, is_tempered: bool = False) -> list[Draw]:
         """Make that many sweeps, and give the position after each, all with the last response."""

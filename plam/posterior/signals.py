@@ -12,8 +12,7 @@ import numpy as np
 
 from plam._typing import BoolArray, FloatArray, IntArray
 from plam.posterior.priors import TermPriors
-from plam.posterior.readings import Readings
-from plam.terms import State
+from plam.posterior.readings import Readings, before_any
 
 # By default a set grows until this is the probability that one of its members acts.
 COVERAGE = 0.9
@@ -89,12 +88,12 @@ def credible_sets(
             continue
         others = np.flatnonzero(free & alike[leader])
         members = np.append(leader, others[others != leader])
-        gainers = members[_by_gain(readings, seen[members], alike[np.ix_(members, members)])]
+        gainers = _by_gain(*readings.at_places(seen[members]), members, alike)
         # A factor that explains a column is no copy of it, and nor is a term that is needed beside it.
         is_near = (correlations[leader] >= _NEAR_COPY) & (widths == widths[leader]) & (probabilities < LIKELY)
         is_near[leader] = True
         # A near-copy has its share of the effect even if it only ever acts beside others.
-        is_copy = is_near[members] & alike[np.ix_(gainers, members)].all(axis=0)
+        is_copy = is_near[members] & np.take(alike[gainers].all(axis=0), members)
         is_copy &= probabilities[members] >= _WINDOW * probabilities[leader]
         members = np.append(gainers, members[is_copy & ~np.isin(members, gainers)])
         shares = _shares(readings, seen[members], is_near[members])
@@ -116,20 +115,19 @@ def credible_sets(
     return sets
 
 
-def _by_gain(readings: Readings, terms: IntArray, alike: BoolArray) -> list[int]:
-    """The first of the terms, and then each time the one likeliest to act where none before it does."""
-    acts, is_met = readings.acts[:, terms], readings.others[:, terms] != State.ZERO
-    is_open, is_ever_met = np.ones(len(acts), bool), is_met.any(axis=0)
-    gains, order, best = acts.sum(axis=0, dtype=float), [], 0
+def _by_gain(acts: FloatArray, is_met: BoolArray, members: IntArray, alike: BoolArray) -> IntArray:
+    """The first of the members, and then each time the one likeliest to act where none before it does."""
+    is_open, is_ever_met = np.ones(acts.shape[1], bool), np.atleast_1d(is_met.any(axis=1))
+    gains, order, best = acts.sum(axis=1).astype(float), [], 0
     least = _WINDOW * gains[0]
     while gains[best] >= least:
         order.append(best)
-        gains[~alike[best]] = gains[best] = -np.inf
+        gains[~alike[members[best]][members]] = gains[best] = -np.inf
         if is_ever_met[best]:
-            gains -= acts[is_open & is_met[:, best]].sum(axis=0, dtype=float)
-            is_open &= ~is_met[:, best]
+            gains -= acts @ (is_open & is_met[best])
+            is_open &= ~is_met[best]
         best = int(gains.argmax())
-    return order
+    return members[order]
 
 
 def _shares(readings: Readings, terms: IntArray, is_near_copy: BoolArray) -> FloatArray:
@@ -139,10 +137,10 @@ def _shares(readings: Readings, terms: IntArray, is_near_copy: BoolArray) -> Flo
     over three of them would give a set three chances to hold it. Any other term counts where none before it
     acts.
     """
-    acts, is_met = readings.acts[:, terms], readings.others[:, terms] != State.ZERO
-    copies = is_met[:, is_near_copy].sum(axis=1, keepdims=True)
-    is_first = ~np.logical_or.accumulate(is_met | (copies > 0), axis=1)
-    return np.sum(acts * np.where(is_near_copy, 1 / (1 + copies), is_first), axis=0) / len(readings)
+    acts, is_met = readings.at_places(terms)
+    copies = is_met[is_near_copy].sum(axis=0)
+    weights = np.where(is_near_copy[:, None], 1 / (1 + copies), before_any(is_met) & (copies == 0))
+    return np.sum(acts * weights, axis=1) / len(readings)
 
 
 def signals(shortlist: TermPriors, readings: Readings, sets: list[CredibleSet]) -> tuple[Signal, ...]:
@@ -164,17 +162,13 @@ def _as_probability(estimates: FloatArray) -> FloatArray:
 
 def _correlations(shortlist: TermPriors, places: IntArray) -> FloatArray:
     """Between the terms' lines, in size. With a factor, the largest canonical correlation."""
-    spans = []
-    for place in places:
-        columns = shortlist.columns[shortlist.starts[place] :][: shortlist.straight[place]]
-        columns = columns - (columns @ shortlist.intercept)[:, None] * shortlist.intercept
-        spans.append(
-            np.linalg.qr(columns.T)[0].T if len(columns) > 1 else columns / (np.linalg.norm(columns) or 1.0)
-        )
-    if not spans:
-        return np.empty((0, 0))
-    stacked, ends = np.concatenate(spans), np.cumsum([0, *map(len, spans)])
-    products, wide = stacked @ stacked.T, np.flatnonzero(np.diff(ends) > 1)
+    ends = np.append(0, np.cumsum(widths := shortlist.straight[places]))
+    spans = shortlist.columns[np.repeat(shortlist.starts[places] - ends[:-1], widths) + np.arange(ends[-1])]
+    spans -= np.outer(spans @ shortlist.intercept, shortlist.intercept)
+    spans /= np.maximum(np.linalg.norm(spans, axis=1, keepdims=True), 1e-300)
+    for j in (wide := np.flatnonzero(widths > 1)):
+        spans[ends[j] : ends[j + 1]] = np.linalg.qr(spans[ends[j] : ends[j + 1]].T)[0].T
+    products = spans.astype(np.float32) @ spans.astype(np.float32).T
     if not len(wide):
         return np.abs(products, out=products)
     sizes = np.sqrt(np.add.reduceat(np.add.reduceat(products**2, ends[:-1], axis=0), ends[:-1], axis=1))

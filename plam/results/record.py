@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from plam._typing import BoolArray, FloatArray, IntArray, ResponseArray
+from plam.columns.blocks import COPY_SIZE
 from plam.design import Design, Encoded, Encoder
 from plam.design.numbering import is_pair, term_labels, variables_of
 from plam.design.response import ClassLabels
@@ -230,6 +231,8 @@ class Record:
 
 
 def _spreads(design: Design, average: Average) -> FloatArray:
-    vectors = design.candidates.vectors(variables_of(average.positions))
-    ranges = training_ranges(average.terms)
-    return np.array([np.clip(x, *ends).std(dtype=float) for x, ends in zip(vectors, ranges, strict=True)])
+    positions, ranges = variables_of(average.positions), training_ranges(average.terms)
+    spreads, step = np.empty(len(positions)), max(COPY_SIZE // len(design.response), 1)
+    for part in (slice(start, start + step) for start in range(0, len(positions), step)):
+        spreads[part] = design.candidates.take(positions[part]).clip(*ranges[part].T).std(axis=0)
+    return spreads

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from plam._typing import FloatArray
-from plam.runtime.jit import kernel, subkernel
+from plam._typing import FloatArray, IntArray
+from plam.runtime.jit import in_place, kernel
 
 # Unsigned offsets spare the check for a negative index.
 _ONE, _TWO, _THREE, _FOUR = map(np.uintp, range(1, 5))
@@ -32,21 +32,45 @@ def b_spline_means(knots: FloatArray, count: int, x: FloatArray) -> FloatArray:
 def _evaluated(knots: FloatArray, coefficients: FloatArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
     knots, coefficients, x = (np.require(each, float, ["C", "W"]) for each in (knots, coefficients, x))
     values, sums = np.empty((len(x), coefficients.shape[2], x.shape[1])), np.zeros(coefficients.shape[:2])
-    for own in zip(knots, coefficients, x, values, sums, strict=True):
-        _evaluate(*own)
+    pieces = 2 * coefficients.shape[1] + 1 - knots.shape[1]
+    # Four coefficients in a row for each piece and spline, and last the piece's sums of powers.
+    cubics, b = np.zeros((len(x), pieces * 4 * (coefficients.shape[2] + 1))), np.zeros((len(x), pieces, 20))
+    _evaluate_each(knots, coefficients, x, values, sums, np.zeros(x.shape, np.intp), cubics, b)
     return values, sums
 
 
 @kernel
-def _evaluate(
-    knots: FloatArray, coefficients: FloatArray, x: FloatArray, values: FloatArray, sums: FloatArray
+def _evaluate_each(
+    knots: FloatArray,
+    coefficients: FloatArray,
+    x: FloatArray,
+    values: FloatArray,
+    sums: FloatArray,
+    pieces: IntArray,
+    cubics: FloatArray,
+    b: FloatArray,
 ) -> None:
-    """Fill `values` with a row for each spline, or if there are none add each B-spline's sum to `sums`."""
+    for j in range(len(x)):
+        _evaluate(knots[j], coefficients[j], x[j], values[j], sums[j], pieces[j], cubics[j], b[j])
+
+
+@in_place
+def _evaluate(
+    knots: FloatArray,
+    coefficients: FloatArray,
+    x: FloatArray,
+    values: FloatArray,
+    sums: FloatArray,
+    pieces: IntArray,
+    cubics: FloatArray,
+    b: FloatArray,
+) -> None:
+    """Fill `values` with a row for each spline, or if there are none add each B-spline's sum to `sums`.
+
+    The last three are zeroed room to work in.
+    """
     count, width = coefficients.shape
-    degree, n, pieces = len(knots) - count - 1, len(x), np.zeros(len(x), np.intp)
-    # Four coefficients in a row for each piece and spline, and last the piece's sums of powers.
-    step = 4 * width + 4
-    cubics, b = np.zeros((count - degree) * step), np.zeros((count - degree, 20))
+    degree, n, step = len(knots) - count - 1, len(x), 4 * width + 4
     for piece in range(count - degree):
         _b_splines(knots, degree, piece + degree, b[piece])
         for column in range(width):
@@ -74,7 +98,7 @@ def _evaluate(
             sums[piece + m // 4] += b[piece, m] * cubics[piece * step + m % 4]
 
 
-@subkernel
+@in_place
 def _b_splines(knots: FloatArray, degree: int, piece: int, b: FloatArray) -> None:
     """Fill the zeroed `b` with the B-splines alive after that knot, each as four coefficients of powers.
 

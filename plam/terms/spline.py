@@ -59,6 +59,12 @@ class SplineBasis:
         """Number of coordinates."""
         return len(self.roughness)
 
+    @property
+    def slope(self) -> float:
+        """That of the first coordinate, in the column's own units."""
+        rise = self.coefficients[-1, 0] - self.coefficients[0, 0]
+        return self.slopes[0] + rise / (self.upper - self.lower)
+
     def matrix(self, x: FloatArray) -> FloatArray:
         """The coordinates at `x`, shape (rows, size), continued as straight lines beyond the range."""
         inside = np.clip(x, self.lower, self.upper)
@@ -71,9 +77,7 @@ class SplineBasis:
     def within(self, x: FloatArray, count: int) -> FloatArray:
         """The first `count` coordinates, at values in the range."""
         if count == 1:
-            first, last = self.coefficients[[0, -1], 0]
-            slope = self.slopes[0] + (last - first) / (self.upper - self.lower)
-            return LineBasis(self.lower, self.upper, first, slope).matrix(x)
+            return LineBasis(self.lower, self.upper, self.coefficients[0, 0], self.slope).matrix(x)
         lower, upper = self.inner or (self.lower, self.upper)
         spanned = np.clip(x, lower, upper) if self.inner else x
         unit = to_unit(spanned, lower, upper, self.tail_centre, self.tail_scale)

@@ -6,10 +6,11 @@ A block has shape (rows, columns) and either float type, or int8. Weights sum to
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from plam._typing import FloatArray
+from plam._typing import FloatArray, IntArray
 from plam.columns.gaps import require_finite
 from plam.runtime.jit import kernel
 from plam.runtime.linalg import CONSTANT_SPREAD
@@ -35,36 +36,54 @@ def line_products(block: FloatArray, weights: FloatArray, directions: FloatArray
     return np.concatenate([tile @ directions for tile in standard_tiles(block, weights)])
 
 
-def marginal_products(
-    block: FloatArray, k: int, weights: FloatArray, first: FloatArray, second: FloatArray
-) -> FloatArray:
-    """Covariance of `second` with each column's fit to a centred `first`, by k B-splines (2: a line).
+class MarginalFits:
+    """Each column's fit by k B-splines, to any number of responses. The knots are found once.
 
     It refuses a NaN or an infinity. That costs nothing, since they spoil the quick fits.
     """
-    rows = np.array([weights, weights * first, weights * second])
-    if k == 2:
-        with np.errstate(invalid="ignore"):
-            products = line_products(block, weights, rows[1:].T).prod(axis=1)
-        require_finite(block[:, ~np.isfinite(products)])
-        return products
-    if (counts := as_genotypes(block)) is not None:
-        return genotype_products(counts, rows)
-    if block.dtype == np.int8:
-        block = block.astype(float)
-    if k > _MOST_QUICK_SPLINES:
-        return _carefully(block, breaks_of(require_finite(block), k), rows)
-    with np.errstate(invalid="ignore"):
+
+    def __init__(self, block: FloatArray, k: int, weights: FloatArray) -> None:
+        self._counts, self._k, self._weights = as_genotypes(block), k, weights
+        self._block = block.astype(float) if block.dtype == np.int8 and self._counts is None else block
+
+    def products(self, first: FloatArray, second: FloatArray, columns: IntArray | None = None) -> FloatArray:
+        """Covariance of `second` with the fits to a centred `first`, of all columns or of some."""
+        own, k = slice(None) if columns is None else columns, self._k
+        rows = np.array([self._weights, self._weights * first, self._weights * second])
+        if self._counts is not None:
+            return genotype_products(self._counts[:, own], rows)
+        block = self._block[:, own]
+        if k > _MOST_QUICK_SPLINES:
+            return _carefully(require_finite(block), self._breaks[own], rows)
         if k == 4:
-            origins = block[:: max(len(block) // 4, 1)].mean(axis=0, dtype=float)[None]
+            with np.errstate(invalid="ignore"):
+                origins = block[:: max(len(block) // 4, 1)].mean(axis=0, dtype=float)[None]
         else:
-            breaks = breaks_of(block, k)
+            breaks = self._breaks[own]
             origins = np.empty((k - 3, len(breaks)))
-            origins[0], origins[1:] = (breaks[:, 1] + breaks[:, -2]) / 2, breaks[:, 1:-1].T
-    products = power_products(block, origins, rows)
-    if (inexact := np.flatnonzero(~np.isfinite(products))).size:
-        rest = require_finite(block if len(inexact) == len(products) else block[:, inexact])
-        products[inexact] = _carefully(rest, breaks_of(rest, k) if k == 4 else breaks[inexact], rows)
+            with np.errstate(invalid="ignore"):
+                origins[0], origins[1:] = (breaks[:, 1] + breaks[:, -2]) / 2, breaks[:, 1:-1].T
+        products = power_products(block, origins, rows)
+        if (inexact := np.flatnonzero(~np.isfinite(products))).size:
+            rest = require_finite(block if len(inexact) == len(products) else block[:, inexact])
+            products[inexact] = _carefully(rest, breaks_of(rest, k) if k == 4 else breaks[inexact], rows)
+        return products
+
+    @cached_property
+    def _breaks(self) -> FloatArray:
+        with np.errstate(invalid="ignore"):
+            return breaks_of(self._block, self._k)
+
+
+def marginal_products(
+    block: FloatArray, k: int, weights: FloatArray, first: FloatArray, second: FloatArray
+) -> FloatArray:
+    """`MarginalFits.products` for one response. With k = 2 the fit is a line."""
+    if k > 2:
+        return MarginalFits(block, k, weights).products(first, second)
+    with np.errstate(invalid="ignore"):
+        products = line_products(block, weights, (weights * np.array([first, second])).T).prod(axis=1)
+    require_finite(block[:, ~np.isfinite(products)])
     return products
 
 
