@@ -11,6 +11,7 @@ from plam.design import Kind
 from plam.posterior.signals import LIKELY
 from plam.posterior.summaries import Posterior
 from plam.regression import Problem, fit_irls
+from plam.regression.separation import separates
 from plam.selection.settings import Task
 from plam.selection.stage import Selected, Stage
 from plam.selection.stepwise import Found
@@ -27,10 +28,6 @@ def refit_signals(stage: Stage, found: Found, posterior: Posterior) -> Selected:
     bent = np.intersect1d(kept[is_bent], list(leaders)).astype(np.intp)
     for position, x in zip(bent.tolist(), task.design.candidates.take(bent).T, strict=True):
         leaders[position] |= not np.array_equal(x, without_far_values(x))
-    # No curve can do better than lines that separate two classes, and the sampler is slow to leave one.
-    if start.separated and task.design.classes is None:
-        is_line = (start.sizes > 0) & ~stage.problem.is_curve(start.sizes)
-        leaders |= dict.fromkeys(leaders.keys() & set(kept[is_line].tolist()), False)
     outsiders = np.setdiff1d(np.array(list(leaders), np.intp), kept)
     lines = stage.survivors.lines.tolist()
     curves = [position for position, is_curve in leaders.items() if is_curve]
@@ -39,7 +36,7 @@ def refit_signals(stage: Stage, found: Found, posterior: Posterior) -> Selected:
         terms = stage.survivors.expander.terms(positions, np.isin(positions, np.setdiff1d(lines, curves)))
         stage = Stage(task, replace(stage.survivors, terms=terms, hint=None))
     sizes = _structure(stage, leaders)
-    if task.design.classes is not None and task.tuning.detect_linear:
+    if task.tuning.detect_linear and task.family.support.separation_ridge():
         sizes = _lines_if_perfect(stage.problem, sizes)
     return stage.run(
         lambda stage: (
@@ -49,13 +46,14 @@ def refit_signals(stage: Stage, found: Found, posterior: Posterior) -> Selected:
 
 
 def _lines_if_perfect(problem: Problem, sizes: IntArray) -> IntArray:
-    """Lines may separate some classes and confuse the others. The bends go only if they part them all."""
+    """No curve can do better than lines that part all classes, and the sampler is slow to leave one."""
     lines = np.minimum(sizes, problem.straight)
     if np.array_equal(lines, sizes):
         return sizes
     eta = fit_irls(problem, lines, np.zeros(problem.matrix.shape[1])).eta
-    # Then each row's own class is likelier than not.
-    return lines if problem.family.unit_deviance(problem.response, eta).max() < 2 * np.log(2) else sizes
+    # Then each row's own class is likelier than not. Lines may separate some classes and confuse the others.
+    is_close = problem.family.unit_deviance(problem.response, eta).max() < 2 * np.log(2)
+    return lines if is_close and separates(problem, lines) else sizes
 
 
 def _leaders(task: Task, posterior: Posterior, kept: IntArray) -> dict[int, bool]:
