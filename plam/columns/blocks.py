@@ -17,10 +17,22 @@ WANTED_BLOCKS = 16
 LINE_WIDTH = 8
 # Whole vector registers and cache lines.
 WIDTH_STEP = 64
+# With so many columns in a block, its products with a tall matrix outweigh the reading of that matrix.
+_WIDE, _LARGEST_SIZE = 512, 2**24
+
+
+def wide(height: int) -> int:
+    """The columns of a wide block of so many rows."""
+    return min(_WIDE, _LARGEST_SIZE // height)
 
 
 def plan(
-    height: int, columns: Selection, edges: IntArray, viewable: BoolArray, least_width: int = 1
+    height: int,
+    columns: Selection,
+    edges: IntArray,
+    viewable: BoolArray,
+    least_width: int = 1,
+    is_wide: bool = False,
 ) -> list[range]:
     """Consecutive stretches of `columns`, a choice among matrices of `height` rows that meet at `edges`.
 
@@ -30,6 +42,8 @@ def plan(
     view_size = min(max(height * len(columns) // WANTED_BLOCKS, COPY_SIZE), VIEW_SIZE)
     view_size = max(view_size, min(max(LINE_WIDTH, least_width) * height, VIEW_SIZE))
     copy_width = max(COPY_SIZE, min(least_width * height, VIEW_SIZE // 2)) // height
+    if is_wide:
+        copy_width, view_size = max(copy_width, wide(height)), max(view_size, wide(height) * height)
     blocks: list[range] = []
     done = 0
     for start, stop in _long_runs(columns, edges, viewable, shortest=max(RUN_SIZE // height, 1)):

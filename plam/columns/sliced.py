@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from plam._typing import BoolArray, IntArray
+from plam.columns.blocks import WIDTH_STEP, wide
 from plam.columns.indexing import Selection, compact, indexer, positions_of
 from plam.columns.matrices import accept, as_dense, is_dask, is_sparse
 from plam.exceptions import reading
 from plam.runtime.progress import track
 from plam.runtime.threads import ordered_map, worker_count
 
-# Values in one read: enough that a library's overhead vanishes, and no more than 32 MB as float64.
+# Values in one read, unless a wide block has more: enough that a library's overhead vanishes.
 _READ_SIZE = 2**22
 # A stored chunk is unpacked whole for any part of it, so reads follow the chunks up to this many values.
 _LARGEST_READ = 2**26
@@ -158,7 +159,7 @@ def _read_width(matrix: Any) -> int:
     n, stored = max(matrix.shape[0], 1), _stored_width(matrix)
     if n * stored > _LARGEST_READ:
         return max(_LARGEST_READ // n, 1)
-    return max(_READ_SIZE // (n * stored), 1) * stored
+    return max(max(_READ_SIZE // n, wide(n) // WIDTH_STEP * WIDTH_STEP) // stored, 1) * stored
 
 
 def _stored_width(matrix: Any) -> int:

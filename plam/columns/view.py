@@ -192,17 +192,19 @@ class Columns:
         n_jobs: int | None = None,
         progress: bool | None = False,
         description: str = "",
+        is_wide: bool = False,
     ) -> np.ndarray:
         """The sum of `kernel(block, *shares)` over the blocks, in a fixed order. There must be a column.
 
-        `shares` are the block's entries in the arrays `per_column`. Otherwise it is as `map`.
+        `shares` are the block's entries in the arrays `per_column`. Otherwise it is as `map`. With `is_wide`,
+        a part has many columns as tall as the block, and the blocks are `blocks.wide` to be worth that.
         """
         if self.is_remote:
-            job = functools.partial(_total_alone, kernel)
+            job = functools.partial(_total_alone, kernel, is_wide)
             options = {"n_jobs": n_jobs, "progress": progress, "description": description}
             return functools.reduce(np.add, self._on_workers(job, *per_column, **options)[1])
         # A part may be as large as rows × rows, and a block as wide as it is tall makes that worth adding.
-        plan = self._plan(least_width=self.shape[0])
+        plan = self._plan(self.shape[0], is_wide)
         with self._in_threads(kernel, plan, n_jobs, *per_column) as parts:
             return functools.reduce(
                 np.add, track(parts, total=len(plan), description=description, show=progress)
@@ -261,10 +263,12 @@ class Columns:
         """Whether the numbers are stored as 8-bit integers."""
         return any(matrix.dtype == np.int8 for matrix in self._matrices)
 
-    def _plan(self, least_width: int = 1) -> list[range]:
+    def _plan(self, least_width: int = 1, is_wide: bool = False) -> list[range]:
         height = max(len(self._rows), self._matrices[0].shape[0])
         in_place = isinstance(self._rows, range) and self._fill is None and self._function is None
-        return blocks.plan(height, self._columns, self._edges, self._viewable & in_place, least_width)
+        return blocks.plan(
+            height, self._columns, self._edges, self._viewable & in_place, least_width, is_wide
+        )
 
     def _read(self, place: range) -> FloatArray:
         shares = by_owner(compact(self._columns[place.start : place.stop]), self._edges)
@@ -333,5 +337,7 @@ def _map_alone(kernel: Kernel, share: float, chunk: Columns) -> tuple[np.ndarray
     return result, best, Columns.of(*chunk._matrices).take(positions_of(chunk._columns)[best]).T
 
 
-def _total_alone(kernel: Callable[..., np.ndarray], columns: Columns, *shares: np.ndarray) -> np.ndarray:
-    return columns.total(kernel, *shares, n_jobs=1)
+def _total_alone(
+    kernel: Callable[..., np.ndarray], is_wide: bool, columns: Columns, *shares: np.ndarray
+) -> np.ndarray:
+    return columns.total(kernel, *shares, n_jobs=1, is_wide=is_wide)

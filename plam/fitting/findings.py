@@ -156,11 +156,6 @@ def _sampling_warnings(posterior: Posterior, is_separated: bool) -> Iterator[str
             "More columns could stand in for the signals than the sampler has room for, so some sets lack "
             "members and claim too much. Thin out near-copies, or fit one region of the columns at a time."
         )
-    if posterior.is_sketched:
-        yield (
-            "With so many rows and columns, only the leading directions of the background fit in memory. The "
-            "averaged predictor misses part of any diffuse effect. Fewer columns or rows would keep it."
-        )
 
 
 def _data_warnings(design: Design, model: Model) -> list[str]:

@@ -12,13 +12,13 @@ from plam.posterior.offer import Shortlisted
 class Arrays(NamedTuple):
     """The model on one shortlist, as the kernels take it.
 
+    Their σ² is the variance outside the background's axes, and the `weights` are relative to that.
+
     Attributes
     ----------
     columns, rotated, rest
         The coordinates on the rows and on the background's axes, and their cross-products outside the axes.
         `rest` is empty where the axes span all rows.
-    smoother, smoothed
-        The background's `smoother`, and the coordinates times it. They are empty if it has none.
     log_priors
         For each ρ: its log prior, plus half the log determinant of its precision for each response.
     shrinkage
@@ -36,8 +36,6 @@ class Arrays(NamedTuple):
     columns: FloatArray
     rotated: FloatArray
     rest: FloatArray
-    smoother: FloatArray
-    smoothed: FloatArray
     shortlist: Shortlisted
     log_odds: FloatArray
     precisions: FloatArray
@@ -58,16 +56,15 @@ class Arrays(NamedTuple):
 
 
 class Position(NamedTuple):
-    """Where the sampler is. `rotated` and `smoothed` are the products of `z` with the axes and the smoother.
+    """Where the sampler is. `rotated` and `products` are those of `z` with the axes and the coordinates.
 
-    `products` are those of the coordinates with `z` less `smoothed`. These four have a row for each response.
+    These three have a row for each response.
     """
 
     sizes: IntArray
     sd_indices: IntArray
     z: FloatArray
     rotated: FloatArray
-    smoothed: FloatArray
     products: FloatArray
 
 
@@ -94,5 +91,4 @@ class Remainder(NamedTuple):
 
     z: FloatArray
     rotated: FloatArray
-    smoothed: FloatArray
     coef: FloatArray

@@ -196,9 +196,9 @@ def learn_average(
     coef = [np.empty((0, on_terms.shape[1])), *map(np.matmul, transforms, owns)]
     lines = [own[0] * transform[0, 0] for own, transform in zip(owns, transforms, strict=True)]
     tails = tail_slopes(terms, np.reshape(lines, (-1, on_terms.shape[1])))
-    dual, spill = background.dual_of(on_axes)
-    directions = response.whiten_adjoint(dual) / max(plain.shape[1], 1)
     on_axes[:q, 0] += response.centre
+    dual, spill, on_rows = background.fit_of(on_axes)
+    directions = response.whiten_adjoint(dual) / max(plain.shape[1], 1)
     directions = directions.reshape(-1, *shape)
     unit = float(np.linalg.norm(directions[..., 1:], axis=0).max()) or 1.0
     directions[..., 1:] /= unit
@@ -222,7 +222,7 @@ def learn_average(
         unseen=effects.unseen,
         noise=effects.noise * (1.0 if response.is_probit else response.unit * response.row_map.inflation**2),
     )
-    total = (shortlist.columns.T @ on_terms + background.on_rows(on_axes)) / response.root[:, None]
+    total = (shortlist.columns.T @ on_terms + on_rows) / response.root[:, None]
     return average, total.reshape(-1, *shape)
 
 

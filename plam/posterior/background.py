@@ -6,8 +6,10 @@ so it can be integrated out at no cost.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +29,19 @@ _MOST_DF_A_ROW = 0.995
 _GRID = 48
 # Precisions within this factor of one another change a rough Bayes factor too little to matter.
 _ALIKE = 1.5
-_ROWS_AT_A_TIME = 1024
+# Conjugate gradients take a few steps on genotypes, and on spectra at most as many as a fold has rows.
+_MOST_STEPS = 100
+
+
+class BackgroundFit(NamedTuple):
+    """K maps `dual` to the background, plus `spill` on the ordinary terms' axes.
+
+    `on_rows` is the fit of the background and the ordinary terms together.
+    """
+
+    dual: FloatArray
+    spill: FloatArray
+    on_rows: FloatArray
 
 
 @dataclass(frozen=True)
@@ -40,50 +54,40 @@ class Background:
         Shape (rows, directions), orthonormal: those of the ordinary terms, then the eigenvectors of K.
     eigenvalues
         Of K with the ordinary terms projected out.
-    dual, spill
-        K maps column k of `dual` to eigenvector k, plus column k of `spill` on the ordinary terms' axes.
+    spill
+        What K makes of each eigenvector on the ordinary terms' axes, over its eigenvalue.
     variance_ratios, log_prior
         The grid of ρ, which starts at zero, and its log prior.
-    weights
-        Shape (ratios, directions): the precision in each direction, times σ². It is 1 in all others.
+    weights, outside
+        The precision times σ² along each axis, shape (ratios, directions), and in all other directions.
     unspanned
-        The mean square of a new row outside the span of the training rows, by leaving one out. With a
-        `smoother` it stands for all that is unknown of the row's background.
+        The mean square of a new row outside the span of the training rows, by leaving one out.
     linkage
         Gives D. It is None if there is no background.
-    smoother, column_precision
-        Where K is not decomposed, ρ has one possible value, and the axes are the ordinary terms' alone. The
-        smoother is then ρK(I + ρK)⁻¹, in single precision, and `spill` is K on those axes. `column_precision`
-        is the mean precision in the columns' directions.
-    is_sketched
-        Whether the eigenvectors are only K's leading ones.
     """
 
     axes: FloatArray
     eigenvalues: FloatArray
-    dual: FloatArray
     spill: FloatArray
     variance_ratios: FloatArray
     log_prior: FloatArray
     weights: FloatArray
     unspanned: float
     linkage: Linkage | None = None
-    smoother: FloatArray = field(default_factory=lambda: np.empty((0, 0), np.float32))
-    column_precision: float = 1.0
-    is_sketched: bool = False
+    outside: float = 1.0
 
     @classmethod
     def absent(cls, response: Response) -> Background:
         """The ordinary terms alone."""
-        n, q = response.fixed.shape
+        q = response.fixed.shape[1]
         weights, zero = np.full((1, q), response.fixed_weight), np.zeros(1)
         axes = np.ascontiguousarray(response.fixed)
-        return cls(axes, np.empty(0), np.empty((n, 0)), np.empty((q, 0)), zero, zero, weights, 0.0)
+        return cls(axes, np.empty(0), np.empty((q, 0)), zero, zero, weights, 0.0)
 
     @property
     def width(self) -> int:
-        """The number of its coefficients: one for each axis, then with a `smoother` each row's residual."""
-        return self.axes.shape[1] + len(self.smoother)
+        """The number of its coefficients. The sampler gives those beyond the axes each row's residual."""
+        return self.axes.shape[1]
 
     @property
     def fixed_count(self) -> int:
@@ -102,39 +106,51 @@ class Background:
     def uneven_axes(self, ratio_index: int) -> tuple[float, BoolArray]:
         """The typical precision at that place in the grid, and the eigenvectors whose own is far from it."""
         weights = self.weights[ratio_index, self.fixed_count :]
-        typical = float(np.median(weights)) if self.is_complete and len(weights) else self.column_precision
+        typical = float(np.median(weights)) if self.is_complete and len(weights) else 1.0
         return typical, (weights * _ALIKE < typical) | (weights > _ALIKE * typical)
+
+    def covering(self, columns: Callable[[], FloatArray]) -> Background:
+        """The background with a precision that is exact on these columns, as this one's is on all."""
+        return self
 
     def apply_precision(self, ratio_index: int, values: FloatArray) -> FloatArray:
         """The precision at that place in the grid, times σ², applied to the columns of `values`."""
-        left = values - self.axes @ ((1 - self.weights[ratio_index, :, None]) * (self.axes.T @ values))
-        return left - self.smooth(values) if ratio_index and len(self.smoother) else left
+        shortfalls = self.outside - self.weights[ratio_index, :, None]
+        return self.outside * values - self.axes @ (shortfalls * (self.axes.T @ values))
 
     def precision_diagonal(self, ratio_index: int) -> FloatArray:
         """The diagonal of that precision."""
-        diagonal = 1 - np.einsum("ik,ik,k->i", self.axes, self.axes, 1 - self.weights[ratio_index])
-        return diagonal - self.smoother.diagonal() if ratio_index and len(self.smoother) else diagonal
+        shortfalls = self.outside - self.weights[ratio_index]
+        return self.outside - np.einsum("ik,ik,k->i", self.axes, self.axes, shortfalls)
 
-    def smooth(self, values: FloatArray) -> FloatArray:
-        """The `smoother` times `values`, in double precision."""
-        smoothed = np.empty((len(self.smoother), *values.shape[1:]))
-        for start in range(0, len(smoothed), _ROWS_AT_A_TIME):
-            rows = slice(start, start + _ROWS_AT_A_TIME)
-            smoothed[rows] = self.smoother[rows].astype(float) @ values
-        return smoothed
+    def mean_precision(self, ratio_index: int) -> float:
+        """The mean of that diagonal."""
+        return self.outside - float(np.sum(self.outside - self.weights[ratio_index])) / len(self.axes)
+
+    def pulls(self, ratio_index: int, z: FloatArray, folds: BoolArray) -> FloatArray:
+        """The precision times `z`, for all rows and then without each fold.
+
+        Leaving rows out is the same as replacing their `z` by what the other rows predict.
+        """
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        def by_fold(values: FloatArray) -> FloatArray:
+            return self.apply_precision(ratio_index, folds * values.reshape(-1, 1))
+
+        pull = self.apply_precision(ratio_index, z[:, None])
+        within_folds = LinearOperator((len(z), len(z)), lambda values: by_fold(values)[folds], dtype=float)
+        errors = cg(within_folds, pull[:, 0], atol=0.0, maxiter=_MOST_STEPS)[0]
+        return np.hstack((pull, (pull - by_fold(np.nan_to_num(errors))) * ~folds))
 
     def on_rows(self, coef: FloatArray) -> FloatArray:
         """The fit of the ordinary terms and the background, for coefficients in columns."""
-        on_axes, residuals = np.split(coef, [self.axes.shape[1]])
-        return self.axes @ on_axes + (self.smooth(residuals) if len(residuals) else 0.0)
+        return self.axes @ coef
 
-    def dual_of(self, coef: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """What K maps to the background of these coefficients, and its spill on the ordinary terms' axes."""
-        own = coef[self.fixed_count :]
-        if not len(self.smoother):
-            return self.dual @ own, self.spill @ own
-        dual = self.variance_ratios[-1] * (own - self.axes @ (self.axes.T @ own) - self.smooth(own))
-        return dual, self.spill @ dual
+    def fit_of(self, coef: FloatArray) -> BackgroundFit:
+        """The same, with what gives it as slopes of the columns."""
+        own, values = coef[self.fixed_count :], np.where(self.eigenvalues > 0, self.eigenvalues, np.inf)
+        dual = self.axes[:, self.fixed_count :] @ (own / values[:, None])
+        return BackgroundFit(dual, self.spill @ own, self.on_rows(coef))
 
 
 def ratio_grid(eigenvalues: FloatArray, counts: FloatArray, p: int) -> tuple[FloatArray, FloatArray]:

@@ -9,6 +9,7 @@ from scipy.special import log_ndtr
 
 from plam._typing import FloatArray
 from plam.families.robust import median, robust_scale
+from plam.runtime.tall import stacked
 
 # The sd of a gross error, as a share of the response's: any of these, or else the largest value's size.
 _SIZES = 0.25 * 4.0 ** np.arange(6)
@@ -49,14 +50,13 @@ def learn_gross_errors(
     one among as many rows as `least_rate` expects to have it.
     """
     n, variances = len(residuals), np.append(spread * _SIZES, max(largest, spread * _SIZES[-1])) ** 2
-    values = np.sort(residuals)[((np.arange(count := min(n, _QUANTILES)) + 0.5) * n / count).astype(np.intp)]
-    centre, floor = median(values), 1e-12 * spread**2
-    noise = robust_scale(np.abs(values - centre)) ** 2 + floor
+    values, floor = _quantiles(residuals), 1e-12 * spread**2
+    noise = robust_scale(np.abs(values - (centre := median(values)))) ** 2 + floor
     errors = GrossErrors(least_rate, 0.5, variances, np.full(len(variances), 1 / len(variances)))
     before = _prior(errors)
     for _ in range(_MOST_STEPS):
-        kinds, clean, squares = _expected(values - centre, noise, before, variances)
-        centre, noise = centre + clean, max(squares - clean**2, floor)
+        kinds, cleans, squares = _expected(values - centre, noise, before, variances)
+        centre, noise = centre + cleans.mean(), max(squares - cleans.mean() ** 2, floor)
         counts = n * kinds[1:].reshape(2, -1)
         total = float(counts.sum())
         rate = float(np.clip((total + 1) / (n + 1 / least_rate), least_rate, _GREATEST_RATE))
@@ -71,6 +71,26 @@ def learn_gross_errors(
     return errors
 
 
+def normal_parts(residuals: FloatArray, errors: GrossErrors, floor: float) -> tuple[FloatArray, float]:
+    """The mean of each residual's normal part, about their centre; and that part's variance."""
+    values, prior = _quantiles(residuals), _prior(errors)
+    noise = robust_scale(np.abs(values - (centre := median(values)))) ** 2 + floor
+    for _ in range(_MOST_STEPS):
+        cleans, squares = _expected(values - centre, noise, prior, errors.variances)[1:]
+        centre, before, noise = centre + cleans.mean(), noise, max(squares - cleans.mean() ** 2, floor)
+        if abs(noise - before) < _SETTLED * noise:
+            break
+    parts = stacked(
+        lambda rows: _expected(residuals[rows] - centre, noise, prior, errors.variances)[1], len(residuals)
+    )
+    return parts, noise
+
+
+def _quantiles(residuals: FloatArray) -> FloatArray:
+    count = min(n := len(residuals), _QUANTILES)
+    return np.sort(residuals)[((np.arange(count) + 0.5) * n / count).astype(np.intp)]
+
+
 def _prior(errors: GrossErrors) -> FloatArray:
     """The probability of each kind of error: none, each size upward, and each size downward."""
     signs = errors.rate * np.array([errors.upward_share, 1 - errors.upward_share])
@@ -79,8 +99,8 @@ def _prior(errors: GrossErrors) -> FloatArray:
 
 def _expected(
     values: FloatArray, noise: float, prior: FloatArray, variances: FloatArray
-) -> tuple[FloatArray, float, float]:
-    """Given the values: the share of each kind of error, and the mean and mean square of the normal part."""
+) -> tuple[FloatArray, FloatArray, float]:
+    """Given the values: the share of each kind of error, each one's normal part, and its mean square."""
     own, signs = (
         np.concatenate(([0.0], variances, variances)),
         np.repeat([1, 1, -1], [1, *[len(variances)] * 2]),
@@ -95,4 +115,8 @@ def _expected(
     mills = np.exp(np.minimum(-(away**2) / 2 - log_chance, 50.0)) / np.sqrt(2 * np.pi)
     clean = kept * values - signs * sd * mills
     squares = clean**2 + sd**2 * np.clip(1 - mills * (mills + away), 0.0, 1.0)
-    return weights.sum(axis=0), float(np.sum(weights * clean)), float(np.sum(weights * squares))
+    return (
+        weights.sum(axis=0),
+        len(values) * np.sum(weights * clean, axis=1),
+        float(np.sum(weights * squares)),
+    )

@@ -152,6 +152,10 @@ class Response:
         """Columns on the data's rows, as columns on the whitened ones."""
         return self.row_map.apply(columns) * self.root[:, None]
 
+    def projected(self, columns: FloatArray) -> FloatArray:
+        """Whitened columns with the ordinary terms projected out."""
+        return columns - self.fixed @ (self.fixed.T @ columns)
+
     def whiten_adjoint(self, columns: FloatArray) -> FloatArray:
         """The transpose of `whiten`."""
         return self.row_map.adjoint(columns * self.root[:, None])

@@ -41,8 +41,6 @@ def redraw_response(
     rotated: FloatArray,
     axes: FloatArray,
     weights: FloatArray,
-    smooth: FloatArray,
-    smoother: FloatArray,
     bounds: Bounds,
     variance: float,
     changes: FloatArray,
@@ -52,9 +50,8 @@ def redraw_response(
     """Draw each row of `z` in turn, given the others and the terms, with the background integrated out.
 
     `residual` is `z` less the terms. `rotated` is that on the `axes`, where the precision times σ² has the
-    `weights`, and `smooth` is that times the background's `smoother`, if it has one. Both are kept up to
-    date. All have a row for each response. `changes` gets what is added to `z`, and `spare` is three
-    rows of room.
+    `weights`, and is kept up to date. All have a row for each response. `changes` gets what is added to `z`,
+    and `spare` is three rows of room.
     """
     lower, upper, (rate, upward_share, variances, shares) = bounds.lower, bounds.upper, bounds.errors
     odds, values, scores = spare[0], spare[1], spare[2, : len(bounds.corners)]
@@ -70,8 +67,6 @@ def redraw_response(
         precision = 1.0
         for r in range(len(z)):
             pull, precision = residual[r, i], 1.0
-            if smooth.size:
-                pull, precision = pull - smooth[r, i], precision - smoother[i, i]
             for k in range(len(weights)):
                 absorbed = axes[i, k] * (1 - weights[k])
                 pull, precision = pull - absorbed * rotated[r, k], precision - absorbed * axes[i, k]
@@ -98,8 +93,6 @@ def redraw_response(
             changes[r, i] = change = values[r] - z[r, i]
             z[r, i] = values[r]
             add_multiple(rotated[r], change, axes[i])
-            for k in range(smooth.shape[1]):
-                smooth[r, k] += change * smoother[i, k]
 
 
 @in_place

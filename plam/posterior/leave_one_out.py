@@ -8,6 +8,7 @@ the row's say in the structure away too (Vehtari, Mononen, Tolvanen, Sivula and 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,9 @@ def draws_needed(n: int) -> int:
 
 def held_out(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) -> LeaveOneOut:
     """From draws on the data's own rows, which are not compressed."""
-    response, background = model.response, model.background
+    response = model.response
+    background = model.background.covering(lambda: np.vstack([draw.z - response.fitted for draw in draws]).T)
+    model = replace(model, background=background)
     means, variances = np.transpose(
         [_given_the_others(model, shortlist, draw) for draw in draws], (1, 0, 2, 3)
     )

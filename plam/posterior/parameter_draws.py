@@ -57,7 +57,7 @@ def redraw_parameters(
     ratio_index, variance, factor = _redraw_variances(
         model, left, size, given.counts[USED], free, ratio_index, variance, spare, generator
     )
-    for values in (at.z, at.rotated, at.smoothed, at.products, left.z, left.rotated, left.smoothed):
+    for values in (at.z, at.rotated, at.products, left.z, left.rotated):
         for r in range(len(values) * (factor != 1)):
             add_multiple(values[r], factor - 1, values[r])
     if sweep % model.response_stride:
@@ -65,31 +65,29 @@ def redraw_parameters(
     for sign in (-1.0, 1.0):
         for r in range(len(changes)):
             add_multiple(at.rotated[r], sign, left.rotated[r])
-            add_multiple(at.smoothed[r], sign, left.smoothed[r])
         if sign < 0:
             redraw_response(
-                at.z, left.z, left.rotated, model.axes, model.weights[ratio_index], left.smoothed,
-                model.smoother, model.bounds, variance, changes, spare, generator,
+                at.z, left.z, left.rotated, model.axes, model.weights[ratio_index], model.bounds, variance,
+                changes, spare, generator,
             )  # fmt: skip
     for r in range(len(changes) if len(model.rest) else 0):
-        _add_products(at.products[r], 1.0, model.columns, changes[r])
-        _add_products(at.products[r], -1.0, model.smoothed, changes[r, : model.smoothed.shape[1]])
+        _add_products(at.products[r], model.columns, changes[r])
     return ratio_index, variance
 
 
 @in_place
-def _add_products(out: FloatArray, sign: float, columns: FloatArray, changes: FloatArray) -> None:
+def _add_products(out: FloatArray, columns: FloatArray, changes: FloatArray) -> None:
     """Gross errors change a few rows, and a censored response all."""
     count = 0
     for i in range(len(changes)):
         count += changes[i] != 0
     if 8 * count > len(changes):
         for c in range(len(out)):
-            out[c] += sign * dot(changes, columns[c])
+            out[c] += dot(changes, columns[c])
         return
     for i in range(len(changes)):
         for c in range(len(out) if changes[i] else 0):
-            out[c] += sign * changes[i] * columns[c, i]
+            out[c] += changes[i] * columns[c, i]
 
 
 @in_place
@@ -122,13 +120,9 @@ def _subtract_terms(
 ) -> None:
     """Fill `left` from its coefficients. Add those and the background's to that `row` of `out`, unless −1."""
     weights, shrinkage = model.weights[ratio_index], model.shrinkage[ratio_index]
-    pairs = (
-        (left.z, at.z, model.columns),
-        (left.rotated, at.rotated, model.rotated),
-        (left.smoothed, at.smoothed, model.smoothed),
-    )
+    pairs = (left.z, at.z, model.columns), (left.rotated, at.rotated, model.rotated)
     for r in range(len(left.z)):
-        for part in range(3):
+        for part in range(2):
             residuals, values, columns = pairs[part]
             own, m = residuals[r], 0
             for i in range(len(own)):
@@ -196,7 +190,7 @@ def _redraw_variances(
         on_axes[k] = 0.0
     for r in range(len(left.z)):
         z, rotated = left.z[r], left.rotated[r]
-        outside += dot(z, z) - dot(left.smoothed[r], z) - dot(rotated, rotated)
+        outside += dot(z, z) - dot(rotated, rotated)
         for k in range(len(on_axes)):
             on_axes[k] += rotated[k] * rotated[k]
     outside = (max(outside, 0.0) if n > len(on_axes) else 0.0) + n * model.floor

@@ -194,7 +194,7 @@ def _places(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) ->
         directions=directions * root[:, None],
         shortfalls=typical - weights[unlike],
         typical=typical,
-        mean_precision=1 - float(np.sum(1 - weights) + background.smoother.trace(dtype=float)) / n,
+        mean_precision=background.mean_precision(middle.ratio_index),
         explained=block_diag(*explained),
         residuals=np.array([each.T for each in residuals]) / root,
         is_vacant=np.array(holders) < 0,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -90,6 +90,19 @@ class LatentModel:
         background = self.background
         return (1 + self.response.is_probit * background.variance_ratios * background.unspanned) ** -0.5
 
+    def covering(self, shortlist: priors.TermPriors, draw: Draw) -> LatentModel:
+        """The model whose background is exact on the shortlist's lines, and on all that the draw uses."""
+
+        def columns() -> FloatArray:
+            lines = {term.position: term.straight for term in shortlist.terms if term.basis.size}
+            used = np.union1d(
+                shortlist.coordinates(lines), shortlist.coordinates(draw.among(shortlist).sizes)
+            )
+            return np.vstack((shortlist.columns[used.astype(np.intp)], draw.z - self.response.fitted)).T
+
+        background = self.background.covering(columns)
+        return self if background is self.background else replace(self, background=background)
+
     def precisions(self, variance: float) -> FloatArray:
         """A coefficient's prior precision at each sd, times σ²."""
         return variance / (self.sizes.sds * self.response.spread) ** 2
@@ -125,9 +138,7 @@ class Sampler:
         self._moves = max(int(np.count_nonzero(sizes) + VACANCIES) + 1, _FEWEST_MOVES)
 
     def _position(self, sizes: IntArray, sd_indices: IntArray, z: FloatArray) -> Position:
-        smoothed = np.ascontiguousarray(self.model.background.smooth(z.T).T)
-        products = (z - smoothed if smoothed.size else z) @ self._arrays.columns.T
-        return Position(sizes, sd_indices, z, z @ self._arrays.axes, smoothed, products)
+        return Position(sizes, sd_indices, z, z @ self._arrays.axes, z @ self._arrays.columns.T)
 
     def started_at(self, start: Draw) -> Sampler:
         """Another chain on the same shortlist, with random numbers of its own."""
@@ -159,7 +170,7 @@ class Sampler:
         draws: int = 0,
     ) -> Sweeps:
         """Make that many sweeps. The last may have its own offer rates, and the last few give `draws`."""
-        arrays = self._arrays
+        arrays, outside = self._arrays, self.model.background.outside
         if is_tempered:
             log_odds, log_shares = priors.tempered(self.model.log_odds, self.model.sizes)
             arrays = arrays._replace(log_odds=log_odds, log_shares=log_shares)
@@ -174,22 +185,25 @@ class Sampler:
             part = Sweeps._make((*(values[own] for values in out[:4]), terms[rows], background[rows]))
             if stop == count and last_rates is not None:
                 rates[-1] = last_rates
-            self._ratio_index, self._variance, self._probabilities = run_sweeps(
+            self._ratio_index, variance, self._probabilities = run_sweeps(
                 arrays,
                 self._at,
                 self._ratio_index,
-                self._variance,
+                self._variance / outside,
                 rates,
                 moves,
                 part,
                 self._generator,
             )
+            self._variance = variance * outside
             self._rescalings += len(part.sizes) * arrays.rounds * self.model.response.is_scale_free
             if self._rescalings >= _SWEEPS_AT_A_TIME:  # each multiplies the rounding in the products
                 self._at, self._rescalings = self._position(*self._at[:3]), 0
         shape = (1 + draws, *self.model.response.shape)
         return out._replace(
-            terms=terms.reshape(*shape, widths[0]), background=background.reshape(*shape, widths[1])
+            variances=out.variances * outside,
+            terms=terms.reshape(*shape, widths[0]),
+            background=background.reshape(*shape, widths[1]),
         )
 
     def states(self, sizes: IntArray) -> IntArray:
@@ -226,28 +240,23 @@ def _arrays(model: LatentModel, shortlist: priors.TermPriors) -> Arrays:
         rows = slice(start, start + _ROWS_AT_A_TIME)
         outside = shortlist.columns[:, rows] - rotated @ background.axes[rows].T
         rest += outside @ outside.T
-    smoothed = np.ascontiguousarray(background.smooth(shortlist.columns.T).T)
-    if smoothed.size:
-        rest -= shortlist.columns @ smoothed.T
     return Arrays(
         columns=shortlist.columns,
         rotated=rotated,
         rest=rest,
-        smoother=background.smoother,
-        smoothed=smoothed,
         shortlist=Shortlisted(shortlist.starts, shortlist.straight, shortlist.log_weights, shortlist.forced),
         log_odds=model.log_odds,
         precisions=model.precisions(1.0),
         log_shares=model.sizes.log_shares,
         axes=background.axes,
-        weights=background.weights,
+        weights=background.weights / background.outside,
         log_priors=background.log_prior + response.count * background.half_log_determinants,
         shrinkage=model.shrinkage,
         n=response.n,
         fixed_count=background.fixed_count,
         bounds=Bounds.of(response),
-        least=float(response.variance_range[0]),
-        greatest=float(response.variance_range[1]),
+        least=float(response.variance_range[0]) / background.outside,
+        greatest=float(response.variance_range[1]) / background.outside,
         floor=response.floor,
         is_scale_free=response.is_scale_free,
         rounds=int(np.clip(regimes.LATENT_ROWS_A_SWEEP // response.n, 1, _MOST_ROUNDS))

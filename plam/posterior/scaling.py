@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -13,9 +13,12 @@ from plam._typing import FloatArray
 from plam.columns import Columns
 from plam.runtime.jit import kernel
 from plam.runtime.linalg import CONSTANT_SPREAD
+from plam.screening.kernels.tiling import flat
 
 # In standard deviations: wide of any sound value, so that only a wild one cannot carry a prediction away.
 CLIP = 6.0
+# In single precision half a megabyte, which stays in the processor's second cache.
+_TILE_VALUES = 2**17
 
 # A record for each column. `scale` is the reciprocal of its sd, or zero if it is constant. `root_side` is 1
 # or −1 if roots were taken from the minimum or the maximum, and else 0; `mean` and `scale` are then theirs.
@@ -106,3 +109,41 @@ def standardised_like(scaling: Scaling, block: FloatArray, hold: bool) -> FloatA
     values -= mean
     values *= scale
     return values.clip(-CLIP, CLIP, out=values)
+
+
+def scaled_tiles(block: FloatArray, scaling: Scaling, dtype: np.dtype) -> Iterator[tuple[slice, FloatArray]]:
+    """The columns that gave this `scaling`, standardised, in stretches of rows that use one array in turn."""
+    (n, count), (values, row_step, column_step) = block.shape, flat(block)
+    side, exact = scaling["root_side"], np.result_type(block.dtype, dtype)
+    origin = np.where(side > 0, scaling["minimum"], scaling["maximum"])
+    parts = np.array([side, origin, scaling["mean"], scaling["scale"], np.full(count, CLIP)])
+    # Single precision would lose the digits of a column that varies little about a large mean.
+    parts = parts.astype(exact if block.dtype == np.int8 else float)
+    step = max(_TILE_VALUES // count // 16 * 16, 16)
+    scratch = np.empty(min(step, n) * count, dtype)
+    for start in range(0, n, step):
+        height = min(step, n - start)
+        tile = scratch[: height * count].reshape((count, height) if row_step == 1 else (height, count))
+        _scale(values[start * row_step :], row_step, column_step, parts, tile)
+        yield slice(start, start + height), tile.T if row_step == 1 else tile
+
+
+@kernel
+def _scale(values: FloatArray, row_step: int, column_step: int, parts: FloatArray, tile: FloatArray) -> None:
+    """Fill the `tile`, whose last axis is the one along which the values lie."""
+    for j in range(len(tile) if row_step == 1 else 0):
+        side, origin, mean, scale, clip = parts[0, j], parts[1, j], parts[2, j], parts[3, j], parts[4, j]
+        first = np.uintp(j * column_step)
+        for i in range(tile.shape[1] if side else 0):
+            value = (np.sqrt(abs(values[first + np.uintp(i)] - origin)) - mean) * scale
+            tile[j, i] = -clip if value < -clip else clip if value > clip else value
+        for i in range(0 if side else tile.shape[1]):
+            value = (values[first + np.uintp(i)] - mean) * scale
+            tile[j, i] = -clip if value < -clip else clip if value > clip else value
+    for i in range(0 if row_step == 1 else len(tile)):
+        first = np.uintp(i * row_step)
+        for j in range(tile.shape[1]):
+            raw, clip = values[first + np.uintp(j)], parts[4, j]
+            plain, rooted = raw - parts[2, j], np.sqrt(abs(raw - parts[1, j])) - parts[2, j]
+            value = (rooted if parts[0, j] else plain) * parts[3, j]
+            tile[i, j] = -clip if value < -clip else clip if value > clip else value

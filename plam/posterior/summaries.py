@@ -30,9 +30,9 @@ class Posterior:
         The background's share in the variance of the averaged fit, beyond the ordinary terms.
     sweeps, error
         The length of the chain, and the largest Monte Carlo standard error of a probability.
-    unlisted_share, is_sketched
+    unlisted_share
         For the warnings of a new fit, and not stored: the share of the plausible candidates' probability for
-        which the shortlist had no room, and whether the background had only its leading directions.
+        which the shortlist had no room.
     """
 
     inclusion: Inclusion
@@ -45,7 +45,6 @@ class Posterior:
     sweeps: int
     error: float
     unlisted_share: float = 0.0
-    is_sketched: bool = False
 
     @classmethod
     def of(

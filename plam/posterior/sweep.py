@@ -57,12 +57,7 @@ def run_sweeps(
         np.empty(len(sizes), np.intp),
         np.zeros((2, 0, 0)),
     )
-    left = Remainder(
-        np.empty(at.z.shape),
-        np.empty(at.rotated.shape),
-        np.empty(at.smoothed.shape),
-        np.empty(at.products.shape),
-    )
+    left = Remainder(np.empty(at.z.shape), np.empty(at.rotated.shape), np.empty(at.products.shape))
     precisions, shares, changes = np.empty(grid), np.empty(grid), np.empty(at.z.shape)
     spare = np.empty((3, max(axes, grid, len(model.weights), responses + 1, len(model.bounds.errors.shares))))
     for step in range(rounds * sweeps):

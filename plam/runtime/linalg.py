@@ -29,6 +29,16 @@ def chi_squared(values: FloatArray, covariance: FloatArray) -> float:
     return float(values @ inverse(covariance) @ values)
 
 
+def orthonormal(columns: FloatArray, least: float) -> tuple[FloatArray, FloatArray]:
+    """Orthonormal directions in which the columns are longer than `least`, and the columns on them.
+
+    They come from the cross-products, so the rounding of each grows as the square of its shortness.
+    """
+    squares, turn = np.linalg.eigh(columns.T @ columns)
+    kept = squares > max(least**2, DEPENDENT * squares.max(initial=0.0))
+    return columns @ (turn[:, kept] / np.sqrt(squares[kept])), (turn[:, kept] * np.sqrt(squares[kept])).T
+
+
 def compressed_rows(products: FloatArray) -> FloatArray:
     """An upper triangle whose columns have these cross-products, and so can stand for the rows.
 

@@ -10,6 +10,9 @@ Sizes at which input is refused are in `limits`, and the size of a block of work
 LAZY_ROWS = 4096
 # But those of one problem are stored side by side if they take no more than 32 MB.
 STORED_VALUES = 2**22
+# Up to so many rows, the background's covariance is made sooner than the columns are multiplied with again
+# and again, if those are more. It takes at most 270 MB.
+KINSHIP_ROWS = 8192
 # With so many rows for each column, and so many more, it pays to work on their cross-products.
 TALL_ROWS_A_COLUMN, TALL_SPARE_ROWS = 4, 500
 # With so many coordinates, a fold's solution or a chain's sweeps take longer than handing it to a thread.
@@ -58,17 +61,11 @@ PATIENT_SCREEN_COLUMNS = 100_000
 SEARCHED_LEVELS = 100
 # The second stage holds the square of its width in memory: by default at most 200 MB.
 SECOND_STAGE_COORDINATES = 5_000
-# Up to the fewest candidates, the sampler takes all. It takes no more than the most, nor than have so many
-# values, whose bases take 400 MB.
-FEWEST_SAMPLED, MOST_SAMPLED, SAMPLED_VALUES = 60, 1500, 10_000_000
-# A matrix of this order is decomposed in a few seconds. Beyond it, a factorisation is twenty times quicker.
-DECOMPOSED_ORDER = 2500
-# With this many rows for each column, decomposing XᵀX still costs less than factorising the kinship K.
-DECOMPOSED_ROWS_A_COLUMN = 3
-# The most values of K's eigenvectors that are held, and the most rows of K itself: 1.6 GB in each case.
-DECOMPOSED_VALUES, FACTORISED_ROWS = 100_000_000, 20_000
-# Beyond both, so many of the leading directions are found, with at most so many values.
-SKETCH_RANK, SKETCH_VALUES = 1000, 25_000_000
+# Up to the fewest candidates, the sampler takes all. It takes no more than the most.
+FEWEST_SAMPLED, MOST_SAMPLED = 60, 1500
+# The background is decomposed among so many rows, or half as many columns, which takes a few seconds; and
+# only if its eigenvectors have no more than so many values: 800 MB.
+DECOMPOSED_ORDER, DECOMPOSED_VALUES = 2500, 100_000_000
 # A ridge regression takes as many columns as `criterion="cv"` keeps. Among thousands of rows the posterior
 # needs less help, and they are cut to this many values.
 RIDGE_COLUMNS, RIDGE_VALUES = 1000, 1_000_000

@@ -15,7 +15,7 @@ from plam.posterior.averaging import draw_count
 from plam.posterior.background import Background
 from plam.posterior.chain import run_chains, spaced
 from plam.posterior.compression import compress, is_compressible
-from plam.posterior.kinship import learn_background
+from plam.posterior.decomposition import learn_background
 from plam.posterior.latent import Response
 from plam.posterior.leave_one_out import LeaveOneOut, draws_needed, held_out, held_out_by_leverage
 from plam.posterior.sampler import Draw, LatentModel
@@ -71,10 +71,11 @@ def sample(stage: Stage, found: Found) -> Sampled:
     sampler, unlisted = (
         warm_up.on_shortlist(first) if everything is None else (warm_up.among(everything, first), 0.0)
     )
+    model, background = sampler.model, sampler.model.background
     count = draw_count(max(len(design.candidates), response.n // regimes.NARROW_ROWS_A_CANDIDATE))
     chain = run_chains(dispersed(sampler), count, task.progress, task.options.coverage, task.n_jobs)
     posterior = Posterior.of(design, plain, sampler, chain, *running)
-    posterior = replace(posterior, unlisted_share=unlisted, is_sketched=background.is_sketched)
+    posterior = replace(posterior, unlisted_share=unlisted)
     draws = spaced(chain.draws, draws_needed(sampled.n))
     if plain.scaling is None:
         left_out = held_out(model, sampler.shortlist, draws)

@@ -13,7 +13,7 @@ from plam.design.numbering import is_pair
 from plam.posterior import priors
 from plam.posterior.rivals import rival_odds
 from plam.posterior.sampler import Draw, LatentModel, Sampler
-from plam.runtime import regimes
+from plam.runtime import limits, regimes
 from plam.screening.iteration import best_of
 from plam.screening.scan import Scanner
 from plam.selection.stage import Stage
@@ -33,9 +33,9 @@ _SETTLING_SWEEPS = 4
 _DISPERSING_SWEEPS, _BURN_IN = 12, 16
 
 
-@dataclass(frozen=True)
+@dataclass
 class WarmUp:
-    """The trial runs. `expander` makes the terms as the sampler sees them."""
+    """The trial runs. `expander` makes the terms as the sampler sees them, and `model` is the last run's."""
 
     stage: Stage
     expander: Expander
@@ -82,7 +82,7 @@ class WarmUp:
 
     @property
     def _room(self) -> int:
-        affordable = regimes.SAMPLED_VALUES // self.stage.problem.n
+        affordable = limits.MAX_ENTRIES // (self.stage.problem.n * int(self.expander.candidates.k.max()))
         return int(np.clip(affordable, regimes.FEWEST_SAMPLED, regimes.MOST_SAMPLED))
 
     @property
@@ -98,7 +98,9 @@ class WarmUp:
         self, terms: Terms, start: Draw, sweeps: int, odds: FloatArray | None = None
     ) -> tuple[Sampler, list[Draw]]:
         """A short run among these terms, and the structures that it visits. `odds` rank the candidates."""
-        sampler = Sampler(self.model, term_priors(self.stage, terms, self.model), start, self.generator)
+        shortlist = term_priors(self.stage, terms, self.model)
+        self.model = self.model.covering(shortlist, start)
+        sampler = Sampler(self.model, shortlist, start, self.generator)
         if odds is None:
             sampler.run(_SETTLING_SWEEPS, hold_terms=True)
         else:

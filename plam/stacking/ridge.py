@@ -33,8 +33,6 @@ _POOLED = 2
 _FOLDS = 5
 # Penalties, over the mean eigenvalue: from next to no fit, to the interpolation that spectra need.
 _PENALTIES = np.geomspace(1e3, 1e-6, 40)
-# Conjugate gradients take a few steps on genotypes, and on spectra at most as many as a fold has rows.
-_MOST_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -78,9 +76,10 @@ def ridge_scores(
     n, step = len(strata), null.copies
     labels, working = _fold_labels(null.response, strata, seed), working.reshape(n, -1)
     folds = labels[:, None] == np.unique(labels)
+    # A column's products with these are its pilots.
     pulls = [
         np.array(
-            [response.whiten_adjoint(_pulls(background, each, z * response.root, folds)) for z in working.T]
+            [response.whiten_adjoint(background.pulls(each, z * response.root, folds)) for z in working.T]
         )
         for each in sorted({0, ratio_index})
     ]
@@ -112,22 +111,6 @@ def _fold_labels(y: ResponseArray, strata: FloatArray, seed: int) -> IntArray:
     alike = strata if units is None else np.bincount(units).astype(float)
     labels = stratified_folds(alike, min(_FOLDS, len(alike)), np.random.default_rng(seed))
     return labels if units is None else labels[units]
-
-
-def _pulls(background: Background, ratio_index: int, z: FloatArray, folds: BoolArray) -> FloatArray:
-    """The precision times `z`, for all rows and then without each fold. A column's products are its pilots.
-
-    Leaving rows out is the same as replacing their `z` by what the other rows predict.
-    """
-    from scipy.sparse.linalg import LinearOperator, cg
-
-    def by_fold(values: FloatArray) -> FloatArray:
-        return background.apply_precision(ratio_index, folds * values.reshape(-1, 1))
-
-    pull = background.apply_precision(ratio_index, z[:, None])
-    within_folds = LinearOperator((len(z), len(z)), lambda values: by_fold(values)[folds], dtype=float)
-    errors = cg(within_folds, pull[:, 0], atol=0.0, maxiter=_MOST_STEPS)[0]
-    return np.hstack((pull, (pull - by_fold(np.nan_to_num(errors))) * ~folds))
 
 
 def _largest_pilots(pulls: FloatArray, block: FloatArray) -> FloatArray:

@@ -308,7 +308,7 @@ def test_dask_and_lazy_bases_give_the_same_fit(family, lazy_dask, monkeypatch):
     assert_allclose(other.predict(remote, average=True), usual.predict(X, average=True), atol=0.02)
 
 
-def test_a_factorised_background_serves_several_classes(monkeypatch):
+def test_a_solved_background_serves_several_classes(monkeypatch):
     rng = np.random.default_rng(4)
     X = rng.normal(size=(500, 70))
     y = np.argmax(X @ rng.normal(size=(70, 3)) / 6 + rng.gumbel(size=(500, 3)), axis=1)

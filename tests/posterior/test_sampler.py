@@ -15,8 +15,8 @@ from plam.families import FAMILIES
 from plam.posterior import priors
 from plam.posterior.background import Background
 from plam.posterior.chain import SETTLED_ERROR, run_chains
+from plam.posterior.decomposition import learn_background
 from plam.posterior.gross_errors import NO_GROSS_ERRORS, GrossErrors, learn_gross_errors
-from plam.posterior.kinship import learn_background
 from plam.posterior.latent import Response
 from plam.posterior.latent_draws import _truncated_normal
 from plam.posterior.readings import Readings

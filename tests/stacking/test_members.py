@@ -71,7 +71,7 @@ def test_a_folds_pilots_are_those_of_the_other_rows_alone(ratio_index, sampled):
     background, z = sampled[0].background, np.random.default_rng(0).normal(size=40)
     covariance = np.linalg.inv(background.apply_precision(ratio_index, np.eye(40)) + 1e-9 / 40)
     folds = np.arange(40)[:, None] % 5 == np.arange(5)
-    for is_held, pull in zip(folds.T, ridge._pulls(background, ratio_index, z, folds).T[1:], strict=True):
+    for is_held, pull in zip(folds.T, background.pulls(ratio_index, z, folds).T[1:], strict=True):
         assert_allclose(
             pull[~is_held], np.linalg.solve(covariance[np.ix_(~is_held, ~is_held)], z[~is_held]), atol=1e-4
         )
