@@ -45,7 +45,10 @@ _STRETCH, _THINNED_AT = 4, (256, 1024)
 _STRETCHES_A_TASK = 8
 # A term this probable is offered in every sweep, and a term this probable at every reading. Until the
 # probabilities are known, readings offer all terms so many times as often as other sweeps do.
-_ALWAYS_OFFERED, _ALWAYS_READ, _READING_BOOST = 0.03, 0.004, 8
+_ALWAYS_OFFERED, _ALWAYS_READ, _READING_BOOST = 0.08, 0.004, 8
+# Once they are known, the other terms need only this share of their first rates. With it, and with the two
+# above, sweeps on real sets take a third less time for the same error; with half of it the error grows.
+_SHARE_OF_FIRST_RATES = 0.4
 
 
 @dataclass(frozen=True)
@@ -106,9 +109,9 @@ def run_chains(
     shortlist, least_rates = first.shortlist, first.offer_rates
     work = sum(first.draw.sizes.values()) ** 2 * len(shortlist.columns)
     most = int(np.clip(_MOST_WORK // max(work, 1), _PATIENT_SWEEPS, MOST_SWEEPS))
-    check = _FEWEST_CENSORED if first.model.response.is_censored else _FEWEST_SWEEPS
+    check, fewest = _FEWEST_SWEEPS, _FEWEST_CENSORED if first.model.response.is_censored else _FEWEST_SWEEPS
     # A draw comes from each of the last few sweeps before a reading.
-    draws = min(-(-count * _STRETCH // check), _STRETCH)
+    draws = min(-(-count * _STRETCH // fewest), _STRETCH)
     traces, reading_rates = [_Trace(sampler, draws) for sampler in samplers], _READING_BOOST * least_rates
     workers = worker_count(n_jobs) if len(shortlist.columns) >= regimes.THREADED_COORDINATES else 1
     with counter(total=-(-most // (_STRETCH * len(traces))), description="Sampling", show=progress) as step:
@@ -130,7 +133,7 @@ def run_chains(
             readings = Readings.of([reading for trace in traces for reading in trace.readings])
             estimates = np.hstack(list(readings.by_term)).reshape(len(traces), len(traces[0].readings), -1)
             within, between = sampling_errors(estimates)
-            if done >= most or (within <= wanted and between <= SETTLED_ERROR):
+            if done >= most or (done >= fewest and within <= wanted and between <= SETTLED_ERROR):
                 # Each of many stand-ins can be precise while their sum is not.
                 sets = credible_sets(shortlist, readings, coverage, np.exp(first.model.log_odds[-1]))
                 of_sets = np.reshape(
@@ -139,10 +142,10 @@ def run_chains(
                 within, between = np.maximum((within, between), sampling_errors(np.moveaxis(of_sets, 0, 2)))
                 if within <= wanted and between <= SETTLED_ERROR:
                     break
-            probabilities, check = readings.by_term[0].mean(axis=0), done + done // 4
+            probabilities, check = readings.by_term[0].mean(axis=0), max(done + done // 4, fewest)
             reading_rates = np.maximum(probabilities / _ALWAYS_READ, least_rates)
             for sampler in samplers:
-                sampler.offer_rates = np.maximum(probabilities / _ALWAYS_OFFERED, least_rates)
+                sampler.offer_rates = np.maximum(probabilities / _ALWAYS_OFFERED, _SHARE_OF_FIRST_RATES * least_rates)
     ratios = first.model.background.variance_ratios[np.concatenate([trace.ratio_indices for trace in traces])]
     return Chain(
         states=first.states(np.concatenate([sizes for trace in traces for sizes in trace.sizes])),
