@@ -222,7 +222,7 @@ def test_a_blas_that_is_limited_thread_by_thread_is_limited_in_each(monkeypatch)
 @jit.kernel
 def _vectorised(values, exponents, coef, rows, chosen):
     vectorised.logarithms(values)
-    powers, added, products = np.empty(len(exponents)), np.ones((2, 9)), np.zeros((len(rows), len(chosen)))
+    powers, added, products = np.empty(len(exponents)), np.ones((3, 9)), np.zeros((len(rows), len(chosen)))
     total = vectorised.exponentials(exponents, 0.5, -1.0, powers)
     vectorised.add_product(added, coef, rows, 8)
     vectorised.row_products(products, rows, rows, chosen)
@@ -233,7 +233,7 @@ def _vectorised(values, exponents, coef, rows, chosen):
 def test_vectorised_arithmetic_is_numpys(count):
     rng = np.random.default_rng(count)
     values, exponents = np.r_[np.geomspace(1e-300, 1e300, 999), 1.0], np.r_[np.linspace(-37, 2, 99), -np.inf]
-    coef, rows, chosen = rng.normal(size=(2, 8)), rng.normal(size=(count, 9)), rng.permutation(count)
+    coef, rows, chosen = rng.normal(size=(3, 8)), rng.normal(size=(count, 9)), rng.permutation(count)
     logs = values.copy()
     powers, total, added, products = _vectorised(logs, exponents, coef, rows, chosen)
     np.testing.assert_allclose(logs, np.log(values), rtol=0, atol=1e-12)

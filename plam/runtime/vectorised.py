@@ -48,10 +48,18 @@ def exponentials(values: FloatArray, factor: float, shift: float, out: FloatArra
 @in_place
 def add_product(out: FloatArray, coef: FloatArray, rows: FloatArray, width: int) -> None:
     """Add `coef` times the first `width` columns of `rows` to `out`. `coef` may have columns to spare."""
-    blocked = len(rows) - len(rows) % 4
-    for m in range(0, blocked, 4):  # four rows share each load and store
+    blocked, paired = len(rows) - len(rows) % 4, len(out) - len(out) % 2
+    for m in range(0, blocked, 4):  # four rows share each store, and two of `out` each load
         p, q, r, s = rows[m], rows[m + 1], rows[m + 2], rows[m + 3]
-        for i in range(len(out)):
+        for i in range(0, paired, 2):
+            own, a, b, c, d = out[i], coef[i, m], coef[i, m + 1], coef[i, m + 2], coef[i, m + 3]
+            other, theirs = out[i + 1], coef[i + 1, m:]
+            e, f, g, h = theirs[0], theirs[1], theirs[2], theirs[3]
+            for k in range(width):
+                w, x, y, z = p[k], q[k], r[k], s[k]
+                own[k] += a * w + b * x + c * y + d * z
+                other[k] += e * w + f * x + g * y + h * z
+        for i in range(paired, len(out)):
             own, a, b, c, d = out[i], coef[i, m], coef[i, m + 1], coef[i, m + 2], coef[i, m + 3]
             for k in range(width):
                 own[k] += a * p[k] + b * q[k] + c * r[k] + d * s[k]
