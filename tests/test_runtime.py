@@ -12,8 +12,12 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+import plam
 from plam import PlamError
-from plam.runtime import jit, progress, threads, vectorised
+from plam.penalised.solver import solve
+from plam.posterior.sweep import run_sweeps
+from plam.runtime import jit, linalg, progress, threads, vectorised
+from plam.runtime.ahead import signature
 from plam.runtime.threads import blas_limit, ordered_map, worker_count
 
 
@@ -167,6 +171,52 @@ def test_a_chain_of_subkernels_runs_in_each_caller_and_leaves_garbage_collection
     (tmp_path / "loops.py").write_text(CHAIN)
     assert "compiling" in run_kernels(tmp_path)
     assert run_kernels(tmp_path) == ""
+
+
+AHEAD = """
+import sys
+import numpy as np
+from plam._typing import Floats2D
+from plam.runtime.ahead import compile_ahead
+from plam.runtime.jit import kernel
+
+@kernel
+def first(values: Floats2D, row: int) -> float:
+    return values[row, 0]
+
+@kernel
+def second(value: float) -> float:
+    return value
+
+def main(is_broken):
+    sys.executable += "-missing" * is_broken
+    compile_ahead(first, second, n_jobs=2)
+    print(first(np.eye(2), 0), len(first.stats.cache_hits))
+"""
+
+
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_a_second_process_compiles_ahead_and_its_failure_costs_only_time(tmp_path, is_broken):
+    (tmp_path / "loops.py").write_text(AHEAD)
+    command = [sys.executable, "-c", f"import loops; loops.main({is_broken})"]
+    assert subprocess.check_output(command, cwd=tmp_path, text=True).split() == ["1.0", str(1 - is_broken)]
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "multinomial"])
+def test_fits_call_the_kernels_that_are_compiled_ahead_as_they_are_annotated(family):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 5))
+    y = np.digitize(X[:, 0] + rng.normal(size=60), [0] if family == "binomial" else [-0.5, 0.5])
+    plam.fit(y, X, family=family, size=2)
+    assert all(each.signatures == [signature(each)] for each in (run_sweeps, solve))
+
+
+@pytest.mark.parametrize("n", [1, 2, 40])
+def test_shifted_solutions_are_those_of_each_system(n):
+    rng = np.random.default_rng(n)
+    root, sides, shifts = rng.normal(size=(n, 9)), rng.normal(size=(n, 2)), np.array([1e-3, 1.0, 50.0])
+    each = [np.linalg.solve(root @ root.T + s * np.eye(n), side) for side in sides.T for s in shifts]
+    np.testing.assert_allclose(linalg.shifted_solutions(root @ root.T, sides, shifts).T, each, atol=1e-7)
 
 
 def test_a_change_in_a_called_kernel_or_a_constant_renews_the_cache(tmp_path):

@@ -9,7 +9,7 @@ Throughout, term j owns the coordinates from `starts[j]` up to `starts[j + 1]`, 
 
 import numpy as np
 
-from plam._typing import BoolArray, FloatArray, IntArray
+from plam._typing import BoolArray, FloatArray, Floats2D, IntArray
 from plam.penalised.proximal import norms, shrink
 from plam.runtime.jit import kernel, subkernel
 from plam.runtime.linalg import DEPENDENT, factorise
@@ -23,12 +23,12 @@ _CACHED_SPEED = 5
 
 @kernel
 def solve(
-    gram: FloatArray,
+    gram: Floats2D,
     target: FloatArray,
     b: FloatArray,
     starts: IntArray,
     roughness: FloatArray,
-    thresholds: FloatArray,
+    thresholds: Floats2D,
     steps: FloatArray,
     tolerance: float,
     max_sweeps: int,

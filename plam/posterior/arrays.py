@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import FloatArray, Floats2D, Floats3D, IntArray, Ints2D
 from plam.posterior.latent_draws import Bounds
 from plam.posterior.offer import Shortlisted
 
@@ -33,15 +33,15 @@ class Arrays(NamedTuple):
         A sweep redraws all but the structure so many times.
     """
 
-    columns: FloatArray
-    rotated: FloatArray
-    rest: FloatArray
+    columns: Floats2D
+    rotated: Floats2D
+    rest: Floats2D
     shortlist: Shortlisted
     log_odds: FloatArray
     precisions: FloatArray
-    log_shares: FloatArray
-    axes: FloatArray
-    weights: FloatArray
+    log_shares: Floats2D
+    axes: Floats2D
+    weights: Floats2D
     log_priors: FloatArray
     shrinkage: FloatArray
     n: int
@@ -63,9 +63,9 @@ class Position(NamedTuple):
 
     sizes: IntArray
     sd_indices: IntArray
-    z: FloatArray
-    rotated: FloatArray
-    products: FloatArray
+    z: Floats2D
+    rotated: Floats2D
+    products: Floats2D
 
 
 class Sweeps(NamedTuple):
@@ -78,12 +78,12 @@ class Sweeps(NamedTuple):
         draws of the last few sweeps. Each is multiplied by its entry in `Arrays.shrinkage`.
     """
 
-    sizes: IntArray
-    sd_indices: IntArray
+    sizes: Ints2D
+    sd_indices: Ints2D
     ratio_indices: IntArray
     variances: FloatArray
-    terms: FloatArray
-    background: FloatArray
+    terms: Floats3D
+    background: Floats3D
 
 
 class Remainder(NamedTuple):

@@ -145,10 +145,11 @@ def run_chains(
             probabilities, check = readings.by_term[0].mean(axis=0), max(done + done // 4, fewest)
             reading_rates = np.maximum(probabilities / _ALWAYS_READ, least_rates)
             for sampler in samplers:
-                sampler.offer_rates = np.maximum(probabilities / _ALWAYS_OFFERED, _SHARE_OF_FIRST_RATES * least_rates)
+                least = _SHARE_OF_FIRST_RATES * least_rates
+                sampler.offer_rates = np.maximum(probabilities / _ALWAYS_OFFERED, least)
     ratios = first.model.background.variance_ratios[np.concatenate([trace.ratio_indices for trace in traces])]
     return Chain(
-        states=first.states(np.concatenate([sizes for trace in traces for sizes in trace.sizes])),
+        states=np.concatenate([states for trace in traces for states in trace.states]),
         draws=[draw for trace in traces for draw in trace.draws],
         effects=_effects(first, traces, count),
         has_background=ratios > 0,
@@ -163,7 +164,7 @@ class _Trace:
 
     def __init__(self, sampler: Sampler, draws: int) -> None:
         self._sampler, self._draws = sampler, draws
-        self.sizes: list[IntArray] = []
+        self.states: list[IntArray] = []
         self.ratio_indices: list[int] = []
         self.variances: list[float] = []
         self.readings: list[Reading] = []
@@ -176,7 +177,7 @@ class _Trace:
         """For each count, make that many sweeps and take a reading."""
         for count in counts:
             out = self._sampler.run(count, last_rates=reading_rates, draws=self._draws)
-            self.sizes.append(out.sizes)
+            self.states.append(self._sampler.states(out.sizes))
             self.ratio_indices += out.ratio_indices.tolist()
             self.variances += out.variances.tolist()
             self.readings.append(self._sampler.reading)

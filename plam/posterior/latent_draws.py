@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plam._typing import FloatArray
+from plam._typing import FloatArray, Floats2D
 from plam.families.class_scores import corners
 from plam.posterior.gross_errors import GrossErrors
 from plam.posterior.latent import Response
@@ -23,8 +23,8 @@ class Bounds(NamedTuple):
 
     lower: FloatArray
     upper: FloatArray
-    margins: FloatArray
-    corners: FloatArray
+    margins: Floats2D
+    corners: Floats2D
     errors: GrossErrors
 
     @classmethod

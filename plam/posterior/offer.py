@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plam._typing import BoolArray, FloatArray, IntArray
+from plam._typing import BoolArray, FloatArray, Floats2D, IntArray
 from plam.runtime.jit import in_place
 
 # A term's bends cost several times what its line does, and are seldom wanted. They are offered at this share
@@ -20,7 +20,7 @@ class Shortlisted(NamedTuple):
 
     starts: IntArray
     straight: IntArray
-    log_weights: FloatArray
+    log_weights: Floats2D
     forced: BoolArray
 
 

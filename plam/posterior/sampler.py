@@ -175,7 +175,7 @@ class Sampler:
             log_odds, log_shares = priors.tempered(self.model.log_odds, self.model.sizes)
             arrays = arrays._replace(log_odds=log_odds, log_shares=log_shares)
         moves, widths = 0 if hold_terms else self._moves, (len(arrays.columns), self.model.background.width)
-        sizes, sd_indices = np.zeros((2, count, len(self.offer_rates)), np.int16)
+        sizes, sd_indices = np.zeros((2, count, len(self.offer_rates)), np.intp)
         terms, background = (np.zeros((1 + draws, len(self._at.z), width)) for width in widths)
         out = Sweeps(sizes, sd_indices, np.zeros(count, np.intp), np.zeros(count), terms, background)
         rates = np.outer([0, not hold_terms, not hold_terms], self.offer_rates)

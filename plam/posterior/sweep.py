@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from plam._typing import FloatArray, IntArray
+from plam._typing import FloatArray, Floats2D, IntArray
 from plam.posterior.arrays import Arrays, Position, Remainder, Sweeps
 from plam.posterior.conditional import (
     KNOWN,
@@ -41,7 +41,7 @@ def run_sweeps(
     at: Position,
     ratio_index: int,
     variance: float,
-    offer_rates: FloatArray,
+    offer_rates: Floats2D,
     moves: int,
     out: Sweeps,
     generator: np.random.Generator,

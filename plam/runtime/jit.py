@@ -58,11 +58,22 @@ class _Cache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._function = function
+        self.wait_for_writer: Callable[[], None] | None = None
+
+    def lacks(self, signature: Any, context: Any) -> bool:
+        """Whether that code is surely neither there nor on its way."""
+        try:
+            is_there = self._index_key(signature, context.codegen()) in self._cache_file._load_index()
+        except Exception:  # as in `load_overload`
+            return False
+        return not is_there and self.wait_for_writer is None
 
     def _index_key(self, *arguments: Any) -> Any:
         return super()._index_key(*arguments), _fingerprint(self._function)
 
     def load_overload(self, *arguments: Any) -> Any:
+        if self.wait_for_writer is not None:
+            self.wait_for_writer()
         try:
             return super().load_overload(*arguments)
         except Exception:  # a damaged pickle can raise anything
@@ -152,6 +163,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         message = _UNCACHED
     _announcer.messages[function] = message
     return compiled
+
+
+def cache_of(compiled: Any) -> _Cache | None:
+    """That of a `kernel`, if it has one."""
+    return compiled._cache if isinstance(compiled._cache, _Cache) else None
 
 
 def subkernel(function: Callable[..., Any]) -> Callable[..., Any]:
