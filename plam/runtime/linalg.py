@@ -52,6 +52,25 @@ def compressed_rows(products: FloatArray) -> FloatArray:
     raise np.linalg.LinAlgError("These are not the cross-products of any columns.")
 
 
+def shifted_solutions(matrix: FloatArray, sides: FloatArray, shifts: FloatArray) -> FloatArray:
+    """(`matrix` + shift · I)⁻¹ times each of the `sides`, with a column for each side and then shift.
+
+    The shifts share one tridiagonal form, which takes a third of the time of the eigenvectors.
+    """
+    if (n := len(matrix)) == 1:
+        return (sides[:, :, None] / (matrix + shifts)).reshape(1, -1)
+    reflectors, diagonal, beside, scales, _ = lapack.dsytrd(matrix.T, lower=True, lwork=32 * n)
+    reflectors = np.asfortranarray(reflectors[1:, :-1])
+
+    def turned(values: FloatArray, transpose: str) -> FloatArray:
+        rest = lapack.dormqr("L", transpose, reflectors, scales, values[1:], 64 * (values.shape[1] + 65))[0]
+        return np.vstack((values[:1], rest))
+
+    sides = turned(sides, "T")
+    solved = [lapack.dptsv(diagonal + shift, beside, sides)[2] for shift in shifts]
+    return turned(np.stack(solved, axis=2).reshape(n, -1), "N")
+
+
 def left_out_precisions(diagonal: FloatArray) -> tuple[FloatArray, BoolArray]:
     """One less each row's leverage, safe to divide by; and the rows that have a coefficient to themselves.
 

@@ -22,6 +22,7 @@ from plam.posterior.scaling import standardise
 from plam.regression import Problem, fit_irls
 from plam.runtime import regimes
 from plam.runtime.folds import stratified_folds
+from plam.runtime.linalg import shifted_solutions
 from plam.screening.iteration import best_of
 from plam.screening.kernels.tiling import tiles
 from plam.screening.scan import Scanner
@@ -153,11 +154,10 @@ def _ridge_path(
     size, spill = float(np.sum(scaled**2)), np.linalg.pinv(fixed, 1e-9) @ scaled
     scaled -= fixed @ spill
     is_wide = len(used) >= len(z)
-    values, vectors = np.linalg.eigh(scaled @ scaled.T if is_wide else scaled.T @ scaled)
-    values, vectors = values[kept := values > 1e-13 * size], vectors[:, kept]
-    rotated = vectors.T @ (z if is_wide else scaled.T @ z)
-    shrunk = rotated[:, :, None] / (values[:, None, None] + _PENALTIES * values.sum() / len(z))
-    solved = vectors @ shrunk.reshape(len(values), slopes.shape[1])
+    products = scaled @ scaled.T if is_wide else scaled.T @ scaled
+    if (total := products.trace()) <= 1e-13 * size:
+        return slopes, np.zeros((fixed.shape[1], slopes.shape[1]))
+    solved = shifted_solutions(products, z if is_wide else scaled.T @ z, _PENALTIES * total / len(z))
     solved = scaled.T @ solved if is_wide else solved
     slopes[used] = solved * sds[:, None]
     return slopes, -spill @ solved
