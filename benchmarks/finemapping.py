@@ -9,6 +9,7 @@ import pandas as pd
 
 import plam
 from benchmarks import common
+from benchmarks.cohorts import Cohort
 
 PAGE = "fine-mapping.md"
 # Rows, near-copies, and the share of the replications that is run.
@@ -89,29 +90,11 @@ def weak_once(case: tuple[int, int]) -> list[dict[str, object]]:
 
 
 def cohort() -> pd.DataFrame:
-    """Ten variants explain 1% each, and all 30%. In blocks of twenty, each is its block's in 70% of rows."""
-    n, p, held_out = COHORT
-    generator, rows = np.random.default_rng(22), n + held_out
-    X, diffuse = np.empty((rows, p), np.int8, order="F"), np.zeros(rows)
-    for start in range(0, p, 20):
-        values = (generator.random((2, rows, 21), np.float32) < generator.uniform(0.1, 0.5)).sum(axis=0)
-        block = np.where(generator.random((rows, 20), np.float32) < 0.7, values[:, :1], values[:, 1:])
-        X[:, start : start + 20] = block
-        diffuse += (block - block.mean(axis=0)) / block.std(axis=0) @ generator.normal(size=20)
-    true = generator.choice(p, 10, replace=False)
-    y = (X[:, true] - X[:, true].mean(axis=0)) / X[:, true].std(axis=0) @ generator.choice([-0.1, 0.1], 10)
-    y += diffuse / diffuse.std() * np.sqrt(0.3) + generator.normal(0, np.sqrt(0.6), rows)
+    people = Cohort.of(*COHORT)
     started = time.perf_counter()
-    results = plam.fit(y[:n], X[:n], **common.SERIAL)
-    seconds, sets = time.perf_counter() - started, results.signals.query("probability >= 0.9").members
-    error = np.mean((results.predict(X[n:], average=True) - y[n:]) ** 2)
-    row = {
-        "held-out R²": 1 - error / y[n:].var(),
-        "sets": len(sets),
-        "true columns covered": len(set(true) & set().union(*sets)),
-        "seconds": round(seconds),
-    }
-    return pd.DataFrame([row])
+    results = plam.fit(people.y, people.X, **common.SERIAL)
+    seconds = round(time.perf_counter() - started)
+    return pd.DataFrame([people.scores(results) | {"seconds": seconds}])
 
 
 def known_effects() -> pd.DataFrame:

@@ -13,6 +13,7 @@ import pandas as pd
 
 import plam
 from benchmarks import common
+from plam.columns.bed import BedMatrix
 
 PEOPLE, MARKERS, _BATCH = 2000, 500_000, 2500
 ON_DASK = (10_000, "posterior"), (100_000, "posterior"), (100_000, "ebic"), (100_000, "cv")
@@ -38,13 +39,13 @@ def from_disk(path: Path, generator: np.random.Generator) -> dict[str, object]:
     y = acting[:, :3] @ [0.3, -0.3, 0.3] + 0.5 * (acting[:, 3] == 1) + generator.normal(size=PEOPLE)
     plam.fit(y, bed.read(np.s_[:, [*true, *range(_BATCH)]]), missing="impute")
     before, started = _peak_megabytes(), time.perf_counter()
-    widths, read = [], bed_reader.open_bed.read
+    widths, read = [], BedMatrix.__getitem__
 
-    def counted(*args: object, **options: object) -> np.ndarray:
-        widths.append((block := read(*args, **options)).shape[1])
+    def counted(matrix: BedMatrix, index: tuple[slice, slice]) -> np.ndarray:
+        widths.append((block := read(matrix, index)).shape[1])
         return block
 
-    with mock.patch.object(bed_reader.open_bed, "read", counted):
+    with mock.patch.object(BedMatrix, "__getitem__", counted):
         results = plam.fit(y, path, missing="impute")
     return {
         "fit": f"PLINK, {PEOPLE:,} × {MARKERS:,}",

@@ -32,6 +32,14 @@ def small(example):
 FEW_DESIGNS = {name: designs.DESIGNS[name] for name in ("one line", "few columns")}
 SMALLER = {
     "classes": {"ROWS": 60, "COLUMNS": 4, "SETS": ["srbct"]},
+    "cohorts": {
+        "LONG": (60, 5),
+        "COHORT": (60, 20),
+        "LARGE_COHORT": (70, 20),
+        "AT_THRESHOLD": (40, 20),
+        "HELD_OUT": 20,
+        "WORKERS": {"n_workers": 1, "processes": False, "protocol": "tcp"},
+    },
     "constants": {"DESIGNS": FEW_DESIGNS, "HARD_DESIGNS": ["one line"], "DATA": ["tecator"]},
     "finemapping": {"COHORT": (60, 40, 20), "BLOCKS": ((40, 5, 1),)},
     "genome": {"PEOPLE": 60, "MARKERS": 200, "_BATCH": 100, "ON_DASK": ((50, "ebic"),)},

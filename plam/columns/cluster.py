@@ -18,6 +18,9 @@ from plam.runtime import progress as bars
 from plam.runtime import regimes
 from plam.runtime.threads import worker_count
 
+# The results that one task adds up. It holds them all.
+_ADDED = 4
+
 
 def side_by_side(matrices: Sequence[Any]) -> Any:
     """One Dask array whose chunks hold whole columns, from matrices of which at least one is a Dask array."""
@@ -62,6 +65,7 @@ def run_on_chunks(
     array: Any,
     function: Callable[..., Any],
     arguments: dict[int, tuple[Any, ...]],
+    is_summed: bool = False,
     *,
     n_jobs: int | None = None,
     progress: bool | None = False,
@@ -69,20 +73,26 @@ def run_on_chunks(
 ) -> Sequence[Any]:
     """`function(chunk, *arguments[i])` for each column chunk i that is named, on the active scheduler.
 
-    `n_jobs` limits a local scheduler; a cluster has the workers that it was started with.
+    If it `is_summed`, the workers add the results up, so that only one reaches the client. `n_jobs` limits
+    a local scheduler; a cluster has the workers that it was started with.
     """
     chunks = array.to_delayed()[0]
     # As a value of the graph, the function and what it carries are stored once, not in every task.
     shared = delayed(functools.partial(_identity, function))()
     tasks = [delayed(_call)(shared, chunks[i], *extra) for i, extra in arguments.items()]
+    keys = {task.key for task in tasks}
+    while is_summed and len(tasks) > 1:
+        tasks = [delayed(sum)(tasks[start : start + _ADDED]) for start in range(0, len(tasks), _ADDED)]
+    client = _client_of(tasks)
     options: dict[str, Any] = {} if n_jobs is None else {"num_workers": worker_count(n_jobs)}
     with (
         reading("The Dask array", errors=OSError),
-        bars.counter(total=len(tasks), description=description, show=progress) as step,
+        bars.counter(
+            total=len(keys if client is None else tasks), description=description, show=progress
+        ) as step,
     ):
-        if (client := _client_of(tasks)) is not None:
+        if client is not None:
             return _gather(client, tasks, step)
-        keys = {task.key for task in tasks}
 
         def after_task(key: Any, *state: Any) -> None:
             if key in keys:

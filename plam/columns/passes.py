@@ -18,11 +18,15 @@ Value = TypeVar("Value")
 
 
 class Pass(NamedTuple):
-    """`function(matrix, columns, *rest)` for each chunk of `array` whose (columns, *rest) are given."""
+    """`function(matrix, columns, *rest)` for each chunk of `array` whose (columns, *rest) are given.
+
+    If only the results' sum is wanted, it `is_summed`, and Dask gives that in their place.
+    """
 
     array: Any
     function: Callable[..., Any]
     arguments: dict[int, tuple[Any, ...]]
+    is_summed: bool = False
 
     def run(self, **options: Any) -> Iterable[Any]:
         """The results, in the order of `arguments`."""

@@ -3,12 +3,13 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from plam._typing import BoolArray, IntArray
+from plam._typing import IntArray
+from plam.columns.bed import BedMatrix
 from plam.columns.blocks import WIDTH_STEP, wide
 from plam.columns.indexing import Selection, compact, indexer, positions_of
 from plam.columns.matrices import accept, as_dense, is_dask, is_sparse
@@ -22,47 +23,7 @@ _READ_SIZE = 2**22
 _LARGEST_READ = 2**26
 # Columns up to this far apart are read together.
 _NEAR = 16
-# What bed-reader gives for a missing genotype among 8-bit integers.
-MISSING_GENOTYPE = -127
 _STAYS_OPEN = "Its file must be whole, and stay open and in place while the results read it."
-
-
-@dataclass(frozen=True, eq=False)
-class BedMatrix:
-    """The genotypes of bed-reader's `open_bed`, as counts of an allele with NaN for a gap.
-
-    Attributes
-    ----------
-    people, swapped
-        The rows to read, and the variants whose other allele is counted. By default all, and none.
-    """
-
-    bed: Any
-    people: IntArray | None = None
-    swapped: BoolArray | None = None
-
-    ndim = 2
-    dtype = np.dtype(np.float32)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.bed.iid_count if self.people is None else len(self.people), self.bed.sid_count
-
-    def turned(self, swapped: BoolArray) -> "BedMatrix":
-        """With the other allele counted in these variants."""
-        return replace(self, swapped=swapped)
-
-    def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
-        rows = index[0] if self.people is None else self.people[index[0]]
-        columns = np.arange(*index[1].indices(self.shape[1]))
-        counts = self.bed.read((rows, columns), dtype="int8", order="F", num_threads=1)
-        if self.swapped is not None:
-            np.subtract(2, counts, out=counts, where=self.swapped[columns] & (counts >= 0))
-        if counts.min(initial=0) != MISSING_GENOTYPE:
-            return counts
-        values = counts.astype(np.float32)
-        np.copyto(values, np.nan, where=counts == MISSING_GENOTYPE)
-        return values
 
 
 class _Rows:

@@ -151,6 +151,7 @@ class Columns:
         progress: bool | None = False,
         description: str = "Screening",
         keep_best: bool = False,
+        is_wide: bool = False,
     ) -> np.ndarray:
         """`kernel(block)` for every block, joined along the first axis, which has one entry a column.
 
@@ -158,25 +159,26 @@ class Columns:
         on threads, so it should release the GIL, or on Dask's workers, so it must be picklable.
 
         With `keep_best`, a remote matrix keeps the columns with the highest results, for `take` to find.
+        `is_wide` asks for `blocks.wide` ones, for a kernel that multiplies each by many other columns.
         """
         n, p = self.shape
         if p == 0:  # one constant column shows the shape and type of the result
             return Columns.of(np.zeros((n, 1))).map(kernel)[:0]
         if self.is_remote:
             return self._map_remote(
-                kernel, keep_best, n_jobs=n_jobs, progress=progress, description=description
+                kernel, keep_best, is_wide, n_jobs=n_jobs, progress=progress, description=description
             )
-        plan = self._plan()
+        plan = self._plan(is_wide=is_wide)
         # Each result is copied, lest a view keep its block alive.
         with self._in_threads(lambda block: np.array(kernel(block)), plan, n_jobs) as scores:
             return np.concatenate(
                 list(track(scores, total=len(plan), description=description, show=progress))
             )
 
-    def _map_remote(self, kernel: Kernel, keep_best: bool, **options: Any) -> np.ndarray:
+    def _map_remote(self, kernel: Kernel, keep_best: bool, is_wide: bool, **options: Any) -> np.ndarray:
         room = regimes.KEPT_REMOTE_VALUES // self._matrices[0].shape[0]
         share = _BEST_SHARE * room / self.shape[1] if keep_best and 2 * len(self._taken) < room else 0.0
-        places, parts = self._on_workers(functools.partial(_map_alone, kernel, share), **options)
+        places, parts = self._on_workers(functools.partial(_map_alone, kernel, share, is_wide), **options)
         results = []
         for place, (result, best, columns) in zip(places, parts, strict=True):
             results.append(result)
@@ -196,13 +198,12 @@ class Columns:
     ) -> np.ndarray:
         """The sum of `kernel(block, *shares)` over the blocks, in a fixed order. There must be a column.
 
-        `shares` are the block's entries in the arrays `per_column`. Otherwise it is as `map`. With `is_wide`,
-        a part has many columns as tall as the block, and the blocks are `blocks.wide` to be worth that.
+        `shares` are the block's entries in the arrays `per_column`. Otherwise it is as `map`.
         """
         if self.is_remote:
             job = functools.partial(_total_alone, kernel, is_wide)
             options = {"n_jobs": n_jobs, "progress": progress, "description": description}
-            return functools.reduce(np.add, self._on_workers(job, *per_column, **options)[1])
+            return functools.reduce(np.add, self._on_workers(job, *per_column, is_summed=True, **options)[1])
         # A part may be as large as rows × rows, and a block as wide as it is tall makes that worth adding.
         plan = self._plan(self.shape[0], is_wide)
         with self._in_threads(kernel, plan, n_jobs, *per_column) as parts:
@@ -292,7 +293,7 @@ class Columns:
         return block
 
     def _on_workers(
-        self, job: Callable[..., Any], *per_column: np.ndarray, **options: Any
+        self, job: Callable[..., Any], *per_column: np.ndarray, is_summed: bool = False, **options: Any
     ) -> tuple[list[Selection], Any]:
         """`job` on this view's share of each chunk: the places of the shares, and the results."""
         (array,) = self._matrices
@@ -308,7 +309,7 @@ class Columns:
             for chunk, place, columns in shares
         }
         task = functools.partial(_on_chunk, job, self._rows, self._row_map)
-        return [place for _, place, _ in shares], Pass(array, task, arguments).run(**options)
+        return [place for _, place, _ in shares], Pass(array, task, arguments, is_summed).run(**options)
 
 
 def _on_chunk(
@@ -327,9 +328,11 @@ def _transposed(block: FloatArray) -> FloatArray:
     return block.T.astype(np.float64)
 
 
-def _map_alone(kernel: Kernel, share: float, chunk: Columns) -> tuple[np.ndarray, IntArray, FloatArray]:
+def _map_alone(
+    kernel: Kernel, share: float, is_wide: bool, chunk: Columns
+) -> tuple[np.ndarray, IntArray, FloatArray]:
     """Also gives that share of the columns, the best by each kind of result, whole and as they are stored."""
-    result = chunk.map(kernel, n_jobs=1)
+    result = chunk.map(kernel, n_jobs=1, is_wide=is_wide)
     scores = result.reshape(len(result), -1)
     if not (count := int(share * len(scores) / scores.shape[1])):
         return result, np.empty(0, np.intp), np.empty((0, 0))

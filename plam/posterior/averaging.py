@@ -22,7 +22,7 @@ from plam.posterior.sampler import LatentModel
 from plam.posterior.scaling import SCALING, Prepare, Scaling, Standardised, standardised_like
 from plam.runtime import regimes
 from plam.runtime.tall import side_by_side, stretches
-from plam.screening.kernels.tiling import tiles
+from plam.screening.kernels.tiling import product_tiles
 from plam.terms import LineBasis, SplineBasis, Term
 from plam.terms.term import coordinates, positions_of_terms, training_ranges
 
@@ -207,6 +207,7 @@ def learn_average(
         n_jobs=n_jobs,
         progress=progress,
         description="Averaging",
+        is_wide=True,
     )
     average = Average(
         fixed=(fixed_transform @ response.fixed_map @ (on_axes[:q] - spill)).reshape(-1, *shape),
@@ -241,7 +242,7 @@ def _slopes(
     shape, draws = directions.shape[1:-1], directions.shape[-1] - 1
     layout = [("scaling", SCALING), ("mean", "f8", shape), ("deviations", "f2", (*shape, draws))]
     table, done = np.empty(block.shape[1], layout), 0
-    for tile in tiles(block):
+    for tile in product_tiles(block, directions[0].size):
         part = table[done : (done := done + len(tile))]
         part["scaling"] = prepare(tile)
         variances = 0.0 if linkage is None else linkage.variances(tile)

@@ -15,7 +15,7 @@ from plam.posterior.scaling import SCALING, Prepare, Standardised, scaled_tiles
 from plam.runtime import regimes
 from plam.runtime.progress import track
 from plam.runtime.threads import ordered_map, worker_count
-from plam.screening.kernels.tiling import tiles
+from plam.screening.kernels.tiling import product_tiles
 
 # Values that are read at a time, and the rows of K that one thread adds to.
 _CHUNK_VALUES, _PANEL = 2**22, 512
@@ -72,12 +72,14 @@ class Kinship:
         """Each column's scaling, and the sd by which it is then multiplied."""
         columns = self.plain.columns
         job = partial(_factors, self.plain.prepare, self.linkage, columns.shape[1])
-        return columns.map(job, n_jobs=self.n_jobs, progress=self.progress, description="Background")
+        return columns.map(
+            job, n_jobs=self.n_jobs, progress=self.progress, description="Background", is_wide=True
+        )
 
 
 def _factors(prepare: Prepare, linkage: Linkage, p: int, block: FloatArray) -> np.ndarray:
     table, done = np.empty(block.shape[1], [("scaling", SCALING), ("sd", float)]), 0
-    for tile in tiles(block):
+    for tile in product_tiles(block, len(linkage.rows)):
         part = table[done : (done := done + len(tile))]
         part["scaling"] = prepare(tile)
         part["sd"] = np.sqrt(linkage.variances(tile) / p)

@@ -16,7 +16,7 @@ import numpy as np
 from plam._typing import FloatArray, IntArray
 from plam.columns import Columns
 from plam.posterior.scaling import Prepare
-from plam.screening.kernels.tiling import tiles
+from plam.screening.kernels.tiling import product_tiles
 
 # Correlations are taken on enough rows to give the score of a lone column to this share, and on no fewer
 # than these, which give a single squared correlation to about 0.1.
@@ -64,14 +64,18 @@ def learn_linkage(
     count = height if height < n else min(wanted, height)
     rows = np.linspace(0, height - 1, count).round().astype(np.intp)
     products = columns.total(
-        partial(_products, prepare, rows), n_jobs=n_jobs, progress=progress, description="Background"
+        partial(_products, prepare, rows),
+        n_jobs=n_jobs,
+        progress=progress,
+        description="Background",
+        is_wide=True,
     )
     return Linkage(rows, products, (p - 1) * (1 / count - 1 / n) if count < height else 0.0, lone)
 
 
 def _products(prepare: Prepare, rows: IntArray, block: FloatArray) -> FloatArray:
     total = np.zeros((len(rows), len(rows)))
-    for tile in tiles(block):
+    for tile in product_tiles(block, len(rows)):
         prepare(tile)
         part = _unit_length(tile, rows)
         total += part.T @ part

@@ -140,7 +140,7 @@ def rival_odds(
     for place in np.flatnonzero((holders >= width) & (holders < len(candidates))):
         held[place] = by_factor[holders[place] - width, place]
     places = replace(places, bars=np.maximum(places.bars, held + log_weights.take(holders, mode="clip")))
-    numeric = scanner.numeric(partial(_numeric_odds, places), keep_best=True)
+    numeric = scanner.numeric(partial(_numeric_odds, places), keep_best=True, is_wide=True)
     return np.concatenate((numeric, places.best_odds(by_factor))) + log_weights
 
 

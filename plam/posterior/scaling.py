@@ -17,8 +17,8 @@ from plam.screening.kernels.tiling import flat
 
 # In standard deviations: wide of any sound value, so that only a wild one cannot carry a prediction away.
 CLIP = 6.0
-# In single precision half a megabyte, which stays in the processor's second cache.
-_TILE_VALUES = 2**17
+# In single precision a megabyte, which stays in the processor's second cache.
+_TILE_VALUES = 2**18
 
 # A record for each column. `scale` is the reciprocal of its sd, or zero if it is constant. `root_side` is 1
 # or −1 if roots were taken from the minimum or the maximum, and else 0; `mean` and `scale` are then theirs.

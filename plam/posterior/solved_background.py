@@ -161,7 +161,9 @@ class SolvedBackground(Background):
 
     def fit_of(self, coef: FloatArray) -> BackgroundFit:
         residuals, ratio = self._project(coef[self.axes.shape[1] :]), self.solver.ratio
-        solutions, reached = self.solver.solve(residuals, _FITTED * self._lengths(residuals), self._project)
+        # The mean is the longest. The draws' short deviations from it give only standard errors.
+        errors = np.minimum(_FITTED * (lengths := self._lengths(residuals)).max(), _UNSOLVED * lengths)
+        solutions, reached = self.solver.solve(residuals, errors, self._project)
         on_fixed = self.axes[:, : self.fixed_count] @ coef[: self.fixed_count]
         return BackgroundFit(
             ratio * solutions, ratio * self.spill @ solutions, on_fixed + reached - solutions

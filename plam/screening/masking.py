@@ -29,7 +29,7 @@ def masked_pair(scanner: Scanner, projection: Projection, anchors: IntArray) -> 
     else:
         columns *= weights[:, None]
         columns *= scales
-        found = scanner.numeric(partial(_score_block, best_anchor, projection, columns))
+        found = scanner.numeric(partial(_score_block, best_anchor, projection, columns), is_wide=True)
     gains, partners = found.T
     best = int(gains.argmax())
     # The anchors are the best of all columns, so chance has had all pairs to choose from.
@@ -45,7 +45,7 @@ def _score_block(
     block: FloatArray,
     k: int,
 ) -> FloatArray:
-    tiles = standard_tiles(block, projection.weights)
+    tiles = standard_tiles(block, projection.weights, anchors.shape[1])
     return np.concatenate([best_anchor(tile @ projection.directions, tile @ anchors) for tile in tiles])
 
 

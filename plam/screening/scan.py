@@ -28,7 +28,7 @@ class Scanner:
         """Positions of the categorical candidates, which follow the numeric ones."""
         return np.arange(self.candidates.numeric.shape[1], len(self.candidates))
 
-    def numeric(self, scorer: Scorer, keep_best: bool = False) -> FloatArray:
+    def numeric(self, scorer: Scorer, keep_best: bool = False, is_wide: bool = False) -> FloatArray:
         """Scores of the numeric candidates, each with its own basis size. See `Columns.map`."""
         columns = self.candidates.numeric
         sizes = self.candidates.k[: columns.shape[1]]
@@ -38,7 +38,7 @@ class Scanner:
         def run(k: int, positions: IntArray | None = None) -> FloatArray:
             task = partial(scorer, k=k)
             return columns.restrict(columns=positions).map(
-                task, n_jobs=self.n_jobs, progress=self.progress, keep_best=keep_best
+                task, n_jobs=self.n_jobs, progress=self.progress, keep_best=keep_best, is_wide=is_wide
             )
 
         if sizes.min() == sizes.max():

@@ -6,7 +6,7 @@ import numpy as np
 
 from plam._typing import BoolArray, FloatArray
 from plam.columns import Columns
-from plam.columns.sliced import MISSING_GENOTYPE
+from plam.columns.bed import MISSING_GENOTYPE
 from plam.runtime.wording import count, listing, quote
 
 _NINES = [10**digits - less for digits in range(1, 8) for less in (1, 2)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from plam.columns.sliced import BedMatrix
+from plam.columns.bed import BedMatrix
 from plam.exceptions import PlamError, reading
 from plam.tables.containers import Table
 from plam.tables.loci import Loci, Variants

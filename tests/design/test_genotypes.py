@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import plam
 from plam import PlamError
+from plam.columns.bed import BedMatrix
 
 N, P = 200, 24
 FORMULA = "y ~ age + rs1 + s(.)"
@@ -57,6 +58,21 @@ def assert_predicts_alike(results, table, path, G):
     for average in (False, True):
         expected = results.predict(table.join(G), average=average)
         assert_allclose(results.predict(table, candidates=path, average=average), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("count_A1", [True, False])
+@pytest.mark.parametrize("n", [8, 9, 11])
+def test_genotypes_are_decoded_as_bed_reader_decodes_them(n, count_A1, tmp_path):
+    G = np.random.default_rng(n).integers(0, 3, (n, 6)).astype(float)
+    G[[0, n - 1], [4, 5]] = np.nan
+    to_bed(tmp_path / "some.bed", G)
+    bed, people = open_bed(tmp_path / "some.bed", count_A1=count_A1), np.array([n - 1, 0, 3, 3])
+    expected, swapped = bed.read(), np.arange(6) % 2 == 1
+    for columns in np.s_[:], np.s_[1:4], np.s_[5:], np.s_[::2], np.s_[2:2]:
+        assert_allclose(BedMatrix(bed)[1:, columns], expected[1:, columns])
+        turned = np.where(swapped, 2 - expected, expected)[people]
+        assert_allclose(BedMatrix(bed, people, swapped)[:, columns], turned[:, columns])
+    assert BedMatrix(bed)[:, :4].dtype == np.int8
 
 
 def test_the_fit_is_that_of_the_joined_table(study):

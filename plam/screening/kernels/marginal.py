@@ -18,22 +18,23 @@ from plam.screening.kernels.bernstein import bernstein_products
 from plam.screening.kernels.genotypes import as_genotypes, genotype_products
 from plam.screening.kernels.knots import breaks_of
 from plam.screening.kernels.powers import power_products
-from plam.screening.kernels.tiling import tiles
+from plam.screening.kernels.tiling import product_tiles, tiles
 
 # With more knots than this, truncated powers are ill-conditioned for most columns.
 _MOST_QUICK_SPLINES = 7
 
 
-def standard_tiles(block: FloatArray, weights: FloatArray) -> Iterator[FloatArray]:
-    """`tiles` with weighted mean 0 and variance 1. A constant column becomes zeros."""
-    for tile in tiles(block):
+def standard_tiles(block: FloatArray, weights: FloatArray, count: int = 1) -> Iterator[FloatArray]:
+    """`product_tiles` with weighted mean 0 and variance 1. A constant column becomes zeros."""
+    for tile in product_tiles(block, count):
         standardise_rows(tile, weights)
         yield tile
 
 
 def line_products(block: FloatArray, weights: FloatArray, directions: FloatArray) -> FloatArray:
     """The standardised columns' products with `directions`, a vector or a matrix as tall as the block."""
-    return np.concatenate([tile @ directions for tile in standard_tiles(block, weights)])
+    count = directions.size // len(directions)
+    return np.concatenate([tile @ directions for tile in standard_tiles(block, weights, count)])
 
 
 class MarginalFits:

@@ -11,6 +11,8 @@ from plam.runtime.jit import kernel, subkernel
 # A megabyte, which stays in the processor's second cache.
 _TILE_VALUES = 1 << 17
 _MOST_VALUES = 1 << 20
+# BLAS copies the other factor of a product, which costs about as much as multiplying it by a dozen columns.
+_PRODUCT_WIDTH = 128
 
 
 def flat(block: FloatArray) -> tuple[FloatArray, int, int]:
@@ -31,6 +33,13 @@ def flat(block: FloatArray) -> tuple[FloatArray, int, int]:
 def affordable(width: int, n: int) -> int:
     """That many columns of n rows, or fewer if each thread would hold too much."""
     return min(width, max(_MOST_VALUES // n, 1))
+
+
+def product_tiles(block: FloatArray, count: int) -> Iterator[FloatArray]:
+    """`tiles` that are wide enough to be worth reading `count` other columns for their products."""
+    return tiles(
+        block, max(min(count, _PRODUCT_WIDTH, 4 * _MOST_VALUES // len(block)), affordable(8, len(block)))
+    )
 
 
 def tiles(block: FloatArray, least_width: int = 0, dtype: type = np.float64) -> Iterator[FloatArray]:
