@@ -5,13 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri
 
 from plam._typing import FloatArray, IntArray
 from plam.families.robust import normal_scores
 from plam.inference.estimate import Estimate
-from plam.regression import Fit, Problem, fit_irls
-from plam.regression.irls import predictor, separation_ridge
+from plam.regression import Fit, Problem
+from plam.regression.irls import predictor
 from plam.regression.search import ScoredStructure, Search
 from plam.runtime.linalg import chi_squared, inverse
 from plam.runtime.tall import side_by_side
@@ -24,8 +23,6 @@ from plam.selection.survivors import first_stage
 _CONFIRMING_SHARE = 0.85
 # The noise is tried against the fit and this many terms, the largest.
 _VARIANCE_INDICES = 10
-# About the level at which the eBIC calls a line a curve. A fit within this many sd is precise enough for it.
-_BEND_ALPHA, _ROUGH_FIT = 0.005, 1e-2
 
 
 def select(task: Task) -> Selected:
@@ -43,34 +40,10 @@ class Found:
 
 def quick_search(stage: Stage) -> Found:
     """The eBIC's local optimum that is reached from the screen's model, or from no terms."""
-    if stage.problem.shape:
-        return Found(_from_each_class(stage), None)
     searched, hint = stage.for_searching(), stage.survivors.hint
     start = searched.problem.smallest if hint is None else hint
     sizes, variances = _best_structure(stage, searched, _search(searched, "ebic"), [start])
     return Found(stage.refitted(sizes, variances=variances), variances)
-
-
-def _from_each_class(stage: Stage) -> Estimate:
-    """The refit of what each class's own search found. A joint search would cost the cube of their number.
-
-    A line in one class's score bends the odds of another against the rest, and the sampler is slow to
-    straighten a strong term. So bends stay only if they pass Wald's test in the joint fit.
-    """
-    problem, hint = stage.problem, stage.survivors.hint
-    sizes = problem.smallest if hint is None else problem.nearest(hint)
-    sizes = problem.nearest(sizes * (2 * np.cumsum(sizes) <= problem.n - problem.fixed_count))
-    if len(curves := np.flatnonzero(problem.is_curve(sizes) & stage.task.tuning.detect_linear)):
-        fit, columns = fit_irls(problem, sizes, tolerance=_ROUGH_FIT), problem.columns(sizes)
-        covariance = inverse(
-            problem.information(fit.eta, columns) + np.diag(separation_ridge(problem)[columns])
-        )
-        coef, ends = fit.coef[columns], problem.fixed_count + np.cumsum(sizes)
-        for term, count in zip(curves, (sizes - problem.straight)[curves], strict=True):
-            bends = slice(ends[term] - count, ends[term])
-            if chi_squared(coef[bends], covariance[bends, bends]) < chdtri(count, _BEND_ALPHA):
-                sizes[term] = problem.straight[term]
-    return stage.refitted(sizes)
 
 
 def _estimate(stage: Stage) -> Estimate:
