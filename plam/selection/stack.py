@@ -20,7 +20,7 @@ from plam.screening.scan import Scanner
 from plam.selection.sampling import Sampled
 from plam.selection.stage import Selected
 from plam.stacking.members import Member, calibrate, within_reach
-from plam.stacking.mixing import held_out_loglik, mixed, rescaled, stacking_weights
+from plam.stacking.mixing import mixed, rescaled, stacking_weights
 from plam.stacking.ridge import ridge_scores
 from plam.terms import Terms
 
@@ -36,10 +36,11 @@ _REFIT_ODDS = 0.1
 # Kass and Raftery (1995). A ridge regression then has these prior odds, and otherwise their reciprocal.
 _POSITIVE_EVIDENCE = 3.0
 # The sampler cannot tell a smaller probability from zero.
-_LEAST_PROBABILITY = 1e-3
-# Proxies are sought from this weight of evidence on, which they call "very strong". Among few rows both of
-# its parts flatter noise.
-_EVIDENCE_OF_MORE = 150.0
+_LEAST_PROBABILITY = 1e-4
+# Proxies are sought from this weight of evidence on, which they call "strong".
+_EVIDENCE_OF_MORE = 20.0
+# Among so few rows the stack's held-out error is so hopeful that only half of its gain counts.
+_HOPEFUL_ROWS = 50
 # Beside a posterior that shows no more, and leaves less than this share of the held-out deviance of one
 # column of η, a ridge regression would get next to no weight, and is not worth its time.
 _LITTLE_LEFT = 0.2
@@ -99,7 +100,7 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
     average = mixed(average, members[1:], weights)
     average = replace(average, noise=_noise(average, sampled, signals, held_out))
     # A gross error would decide the comparison, and so would a row at which the refit can only guess.
-    gain = _held_out_gain(null, held_out, signals.estimate.held_out_eta, is_ruling | is_gross)
+    gain = _held_out_gain(null, held_out, signals, is_ruling | is_gross)
     return Stack(
         replace(
             sampled.posterior,
@@ -142,10 +143,21 @@ def _bayes_factor(sampled: Sampled, signals: Selected) -> float:
     )
 
 
-def _held_out_gain(null: Problem, held_out: FloatArray, other: FloatArray, is_ignored: BoolArray) -> float:
-    """The log-likelihood by which `held_out` beats `other`, but for some rows and their pull on its level."""
-    other = fit_irls(replace(null, offset=np.where(is_ignored, held_out, other)), null.smallest).eta
-    return held_out_loglik(null, held_out) - held_out_loglik(null, np.where(is_ignored, held_out, other))
+def _held_out_gain(null: Problem, held_out: FloatArray, signals: Selected, is_ignored: BoolArray) -> float:
+    """The log-likelihood by which `held_out` beats the signals' refit, but for some rows and their pull.
+
+    Its dispersion is free, so overdispersed counts do not inflate it, and it can be large for classes that
+    both predict well. It is never negative, since the signals were chosen for fitting these same rows.
+    """
+    family, y, rows = null.family, null.response, null.n // null.copies
+    other = np.where(is_ignored, held_out, signals.estimate.held_out_eta)
+    other = np.where(is_ignored, held_out, fit_irls(replace(null, offset=other), null.smallest).eta)
+    fall = family.deviance(y, other, null.weights) - family.deviance(y, held_out, null.weights)
+    left = (null.weights * ~is_ignored)[:: null.copies] @ family.unit_deviance(
+        y, held_out
+    ) + null.n * null.floor
+    gain = family.support.informative_rows(signals.problem.response) / 2 * np.log1p(max(fall, 0.0) / left)
+    return float(gain) * rows / (rows + _HOPEFUL_ROWS)
 
 
 def _null_problem(sampled: Sampled, signals: Selected) -> Problem:
