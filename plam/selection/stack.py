@@ -41,8 +41,9 @@ _LEAST_PROBABILITY = 1e-4
 _EVIDENCE_OF_MORE = 20.0
 # Among so few rows the stack's held-out error is so hopeful that only half of its gain counts.
 _HOPEFUL_ROWS = 50
-# Beside a posterior that shows no more, and leaves less than this share of the held-out deviance of one
-# column of η, a ridge regression would get next to no weight, and is not worth its time.
+# Beside a posterior that shows no more, and leaves less than this share of the held-out deviance, a ridge
+# regression would get next to no weight, and is not worth its time. Not so for classes: what is left may be
+# all that parts two of them.
 _LITTLE_LEFT = 0.2
 # The level at which intervals for new rows are made to hold the held-out ones.
 _CONFIDENCE = 0.95
@@ -91,7 +92,7 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
     # A refit that passes through a gross error would carry it to the rows nearby.
     members = [first, refit] if refit.terms and not (is_gross & is_ruling).any() else [first]
     shows_more = bayes_factor > _POSITIVE_EVIDENCE
-    if shows_more or _unexplained(null, first.held_out) > _LITTLE_LEFT / null.copies:
+    if shows_more or response.is_probit or _unexplained(null, first.held_out) > _LITTLE_LEFT:
         odds = _POSITIVE_EVIDENCE if shows_more else 1 / _POSITIVE_EVIDENCE
         members += [replace(each, prior_odds=odds) for each in _ridge_members(sampled, signals, null)]
     weights = stacking_weights(null, members)

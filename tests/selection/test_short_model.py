@@ -242,3 +242,11 @@ def test_an_estimator_predicts_by_the_average_and_by_the_short_model_where_only_
     for options in ({"size": 3}, {"criterion": "ebic"}):
         other = PLAMRegressor(**options).fit(data.drop(columns="y"), data.y)
         assert_allclose(other.predict(data.drop(columns="y")), other.results_.fittedvalues)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_neither_a_gross_error_nor_overdispersion_gives_noise_proxies(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(200, 100))
+    assert plam.fit(rng.normal(size=200) + 1e3 * (np.arange(200) == 3), X).selected == []
+    assert plam.fit(rng.poisson(rng.gamma(2, 25, 200)), X, family="poisson").selected == []
