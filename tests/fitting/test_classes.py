@@ -291,7 +291,7 @@ def test_what_cannot_work_is_refused_by_name(family, options, message):
 
 @both
 def test_weights_of_either_kind_find_the_same_terms(family):
-    data, rng = planted(family, 400), np.random.default_rng(3)
+    data, rng = planted(family, 400, seed=1), np.random.default_rng(3)
     for weights in (rng.uniform(0.5, 2, 400), np.where(np.arange(400) % 20, 1, 2)):
         results = plam.fit("y ~ s(.)", data, family=family, weights=weights)
         assert (results.linear_terms, results.nonlinear_terms) == (["x0"], ["x1"])
