@@ -55,7 +55,8 @@ class WarmUp:
             log_weights = np.zeros(len(candidates)) if weights is None else np.log(weights)
         held = np.array([*start.terms, *candidates.pairs, *self._written], np.intp)
         sampler, draws = self._trial(self.expander.terms(np.unique(held)), start, _TRIAL_SWEEPS[0])
-        if len(sampler.draw.terms) > 1:
+        is_tied = self.model.response.is_censored and len(sampler.draw.terms) > 0
+        if len(sampler.draw.terms) > 1 or is_tied:
             # Columns that the screen liked may be able to replace two terms together, though neither alone.
             held = np.union1d(held, self.stage.survivors.terms.positions[:_MOST_OFFERED])
         odds, scored = np.full(len(candidates), -np.inf), set[frozenset[int]]()
@@ -63,6 +64,12 @@ class WarmUp:
             # The background hides the columns by which the sampler could do without it.
             odds = rival_odds(
                 scanner, self.model, sampler.shortlist, [start.among(sampler.shortlist)], log_weights
+            )
+        if is_tied:
+            # So does a latent response, which is drawn to suit the terms in use.
+            other = _barred(self._sampler(self.expander.terms(held), sampler.draw))
+            odds = np.maximum(
+                odds, rival_odds(scanner, self.model, other.shortlist, [other.draw], log_weights)
             )
         for sweeps in _TRIAL_SWEEPS[1:]:
             if not (unscored := _unscored(draws, scored, odds)):
@@ -94,13 +101,16 @@ class WarmUp:
         # Where most candidates would join, the others cost less than a further pass to look for them.
         return best_of(odds, min(len(odds) if 2 * count > len(odds) else count, self._room))
 
+    def _sampler(self, terms: Terms, start: Draw) -> Sampler:
+        shortlist = term_priors(self.stage, terms, self.model)
+        self.model = self.model.covering(shortlist, start)
+        return Sampler(self.model, shortlist, start, self.generator)
+
     def _trial(
         self, terms: Terms, start: Draw, sweeps: int, odds: FloatArray | None = None
     ) -> tuple[Sampler, list[Draw]]:
         """A short run among these terms, and the structures that it visits. `odds` rank the candidates."""
-        shortlist = term_priors(self.stage, terms, self.model)
-        self.model = self.model.covering(shortlist, start)
-        sampler = Sampler(self.model, shortlist, start, self.generator)
+        sampler = self._sampler(terms, start)
         if odds is None:
             sampler.run(_SETTLING_SWEEPS, hold_terms=True)
         else:
@@ -141,15 +151,27 @@ def dispersed(sampler: Sampler) -> list[Sampler]:
     One starts among more terms, and one with none. The last is at first denied the sampler's terms, so it
     finds another explanation if there is one.
     """
-    draw, shortlist, rates = sampler.draw, sampler.shortlist, sampler.offer_rates
-    forced = {j: own for j, own in draw.terms.items() if shortlist.forced[shortlist.places[j]]}
-    crowded, empty, barred = (
-        sampler.started_at(draw._replace(terms=own)) for own in (draw.terms, forced, forced)
-    )
-    barred.offer_rates = rates.copy()
-    barred.offer_rates[[shortlist.places[position] for position in draw.terms]] = 0.0
-    for chain in (crowded, empty, barred):
-        chain.run(_DISPERSING_SWEEPS, is_tempered=chain is crowded)
-        chain.offer_rates = rates
+    crowded, empty = sampler.started_at(sampler.draw), _emptied(sampler)
+    crowded.run(_DISPERSING_SWEEPS, is_tempered=True)
+    empty.run(_DISPERSING_SWEEPS)
+    others = [crowded, empty, _barred(sampler)]
+    for chain in others:
         chain.run(_BURN_IN)
-    return [sampler, crowded, empty, barred]
+    return [sampler, *others]
+
+
+def _emptied(sampler: Sampler) -> Sampler:
+    """Another chain, which starts from the forced terms alone."""
+    draw, shortlist = sampler.draw, sampler.shortlist
+    forced = {j: own for j, own in draw.terms.items() if shortlist.forced[shortlist.places[j]]}
+    return sampler.started_at(draw._replace(terms=forced))
+
+
+def _barred(sampler: Sampler) -> Sampler:
+    """Another chain, which has so far had to do without the sampler's terms."""
+    chain, rates = _emptied(sampler), sampler.offer_rates
+    chain.offer_rates = rates.copy()
+    chain.offer_rates[[sampler.shortlist.places[position] for position in sampler.draw.terms]] = 0.0
+    chain.run(_DISPERSING_SWEEPS)
+    chain.offer_rates = rates
+    return chain

@@ -54,6 +54,17 @@ def test_two_pairs_that_explain_alike_share_the_probability(p):
     assert included[[0, 1, 2, 3]].between(0.3, 0.7).all()
 
 
+@pytest.mark.filterwarnings("ignore::plam.PlamWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_of_two_columns_that_each_separate_the_classes_neither_is_sure(seed):
+    rng = np.random.default_rng(seed)
+    X, y = rng.normal(size=(60, 400)), np.arange(60) % 2
+    X[:, 0] = (2 * y - 1) * (0.2 + rng.exponential(size=60))
+    X[:, 1] = X[(np.arange(60) + 2) % 60, 0]  # the same values within each class, on other rows
+    included = plam.fit(y, X, family="binomial").probabilities.included
+    assert included.reindex([0, 1]).between(0.1, 0.9).all()
+
+
 def test_small_effects_are_found_among_many_rows():
     rng = np.random.default_rng(3)
     X, noise = rng.normal(size=(8000, 20)), rng.normal(size=8000)
