@@ -58,7 +58,7 @@ class Arrays(NamedTuple):
 class Position(NamedTuple):
     """Where the sampler is. `rotated` and `products` are those of `z` with the axes and the coordinates.
 
-    These three have a row for each response.
+    These three have a row for each response. `products` are needed only beside `Arrays.rest`, and else empty.
     """
 
     sizes: IntArray

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from plam._typing import BoolArray, FloatArray, IntArray
+from plam.posterior.offer import LEAST_BEND_SHARE
 from plam.posterior.readings import Reading, Readings
 from plam.posterior.sampler import Draw, Sampler
 from plam.posterior.signals import COVERAGE, CredibleSet, credible_sets
@@ -142,9 +143,10 @@ def run_chains(
                 within, between = np.maximum((within, between), sampling_errors(np.moveaxis(of_sets, 0, 2)))
                 if within <= wanted and between <= SETTLED_ERROR:
                     break
-            probabilities, check = readings.by_term[0].mean(axis=0), max(done + done // 4, fewest)
+            (probabilities, curves), check = readings.by_term.mean(axis=1), max(done + done // 4, fewest)
             reading_rates = np.maximum(probabilities / _ALWAYS_READ, least_rates)
             for sampler in samplers:
+                sampler.bend_shares[:] = (curves / probabilities.clip(1e-300)).clip(LEAST_BEND_SHARE, 1.0)
                 least = _SHARE_OF_FIRST_RATES * least_rates
                 sampler.offer_rates = np.maximum(probabilities / _ALWAYS_OFFERED, least)
     ratios = first.model.background.variance_ratios[np.concatenate([trace.ratio_indices for trace in traces])]

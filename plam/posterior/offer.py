@@ -10,18 +10,19 @@ import numpy as np
 from plam._typing import BoolArray, FloatArray, Floats2D, IntArray
 from plam.runtime.jit import in_place
 
-# A term's bends cost several times what its line does, and are seldom wanted. They are offered at this share
-# of its rate. Any value is exact.
-BENDS_RATE = 0.25
+# A term's bends cost several times what its line does, and are seldom wanted. They are offered at a share of
+# its rate: at first this one, and later its probability of being a curve, down to the least. Any is exact.
+FIRST_BEND_SHARE, LEAST_BEND_SHARE = 0.25, 0.08
 
 
 class Shortlisted(NamedTuple):
-    """The fields of `TermPriors` that the kernels need."""
+    """The fields of `TermPriors` that the kernels need, and `Sampler.bend_shares`."""
 
     starts: IntArray
     straight: IntArray
     log_weights: Floats2D
     forced: BoolArray
+    bend_shares: FloatArray
 
 
 class Offer(NamedTuple):
@@ -66,7 +67,8 @@ def draw_widths(
             chance = generator.random() * (min(rate, 1.0) if size else 1.0)
             if size or chance < rate:
                 width = shortlist.straight[j]
-                if chance < BENDS_RATE * rate or size > width or shortlist.log_weights[j, 0] == -np.inf:
+                is_bent = size > width or shortlist.log_weights[j, 0] == -np.inf
+                if is_bent or chance < shortlist.bend_shares[j] * rate:
                     width = shortlist.starts[j + 1] - shortlist.starts[j]
                 chosen[count], widths[count] = j, width
                 count, total, widest = count + (width > 0), total + width, max(widest, width)
@@ -88,7 +90,7 @@ def fill_offer(
             first, rate = shortlist.starts[j], max(rates[j], 1e-9)
             offer.terms[t], offer.starts[t], offer.straight[t] = j, c, shortlist.straight[j]
             line, whole = shortlist.log_weights[j, 0], shortlist.log_weights[j, 1]
-            rate_of_whole = BENDS_RATE * rate if line > -np.inf else rate
+            rate_of_whole = shortlist.bend_shares[j] * rate if line > -np.inf else rate
             is_whole = first + lag + 1 == shortlist.starts[j + 1]
             offer.log_weights[t] = line - math.log(min(rate, 1.0))
             offer.log_weights[count + t] = whole - math.log(min(rate_of_whole, 1.0)) if is_whole else -np.inf

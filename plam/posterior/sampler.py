@@ -15,7 +15,7 @@ from plam.posterior.arrays import Arrays, Position, Sweeps
 from plam.posterior.background import Background
 from plam.posterior.latent import Response
 from plam.posterior.latent_draws import Bounds
-from plam.posterior.offer import BENDS_RATE, Shortlisted
+from plam.posterior.offer import FIRST_BEND_SHARE, Shortlisted
 from plam.posterior.readings import Reading
 from plam.posterior.steps import VACANCIES
 from plam.posterior.sweep import run_sweeps
@@ -113,17 +113,18 @@ class Sampler:
 
     Attributes
     ----------
-    offer_rates
-        Each term's chance of being offered in a sweep, which goes on over 1 for the sake of its bends. It
-        affects only the speed.
+    offer_rates, bend_shares
+        Each term's chance of being offered in a sweep, which goes on over 1 for the sake of its bends; and
+        their share of it, which is changed in place, for all chains. Both affect only the speed.
     """
 
     def __init__(
         self, model: LatentModel, shortlist: priors.TermPriors, start: Draw, generator: np.random.Generator
     ) -> None:
         self.model, self.shortlist, self._generator = model, shortlist, generator
-        self.offer_rates = np.full(len(shortlist.terms), 1 / BENDS_RATE)
-        self._arrays = _arrays(model, shortlist)
+        self.offer_rates = np.full(len(shortlist.terms), 1 / FIRST_BEND_SHARE)
+        self.bend_shares = np.full(len(shortlist.terms), FIRST_BEND_SHARE)
+        self._arrays = _arrays(model, shortlist, self.bend_shares)
         self._move_to(start)
 
     def _move_to(self, start: Draw) -> None:
@@ -138,7 +139,9 @@ class Sampler:
         self._moves = max(int(np.count_nonzero(sizes) + VACANCIES) + 1, _FEWEST_MOVES)
 
     def _position(self, sizes: IntArray, sd_indices: IntArray, z: FloatArray) -> Position:
-        return Position(sizes, sd_indices, z, z @ self._arrays.axes, z @ self._arrays.columns.T)
+        return Position(
+            sizes, sd_indices, z, z @ self._arrays.axes, z @ self._arrays.columns[: len(self._arrays.rest)].T
+        )
 
     def started_at(self, start: Draw) -> Sampler:
         """Another chain on the same shortlist, with random numbers of its own."""
@@ -232,7 +235,7 @@ class Sampler:
         }
 
 
-def _arrays(model: LatentModel, shortlist: priors.TermPriors) -> Arrays:
+def _arrays(model: LatentModel, shortlist: priors.TermPriors, bend_shares: FloatArray) -> Arrays:
     response, background = model.response, model.background
     rotated = shortlist.columns @ background.axes
     rest = np.zeros((0, 0) if background.is_complete else (len(rotated),) * 2)
@@ -244,7 +247,9 @@ def _arrays(model: LatentModel, shortlist: priors.TermPriors) -> Arrays:
         columns=shortlist.columns,
         rotated=rotated,
         rest=rest,
-        shortlist=Shortlisted(shortlist.starts, shortlist.straight, shortlist.log_weights, shortlist.forced),
+        shortlist=Shortlisted(
+            shortlist.starts, shortlist.straight, shortlist.log_weights, shortlist.forced, bend_shares
+        ),
         log_odds=model.log_odds,
         precisions=model.precisions(1.0),
         log_shares=model.sizes.log_shares,

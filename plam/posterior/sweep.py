@@ -57,7 +57,7 @@ def run_sweeps(
         np.empty(len(sizes), np.intp),
         np.zeros((2, 0, 0)),
     )
-    left = Remainder(np.empty(at.z.shape), np.empty(at.rotated.shape), np.empty(at.products.shape))
+    left = Remainder(np.empty(at.z.shape), np.empty(at.rotated.shape), np.empty((responses, len(rotated))))
     precisions, shares, changes = np.empty(grid), np.empty(grid), np.empty(at.z.shape)
     spare = np.empty((3, max(axes, grid, len(model.weights), responses + 1, len(model.bounds.errors.shares))))
     for step in range(rounds * sweeps):
@@ -180,7 +180,7 @@ def _start_empty(at: Position, offer: Offer, products: Products, given: Given) -
         for c in range(offer.starts[t], offer.starts[t + 1]):
             own, products.slots[c] = coordinates[c], -1
             for r in range(responses):
-                products.known[r, c] += counted * at.products[r, own]
+                products.known[r, c] += at.products[r, own] if len(rest) else 0.0
                 moments[lags + r, c] = products.known[r, c]
             for k in range(len(weights)):
                 weighted[k] = rotated[own, k] * weights[k]

@@ -134,7 +134,7 @@ def test_probabilities_are_those_of_exact_enumeration(p, rate, monkeypatch):
     X = rng.normal(size=(n, p)) + rng.normal(size=(n, 1))
     y = 0.4 * X[:, 0] + 0.4 * np.abs(X[:, 1]) + 0.8 * rng.normal(size=n) / np.sqrt(weights)
     sampler = sampler_for(y, X, 3, weights=weights, errors=NO_GROSS_ERRORS)
-    sampler.offer_rates[:] = rate
+    sampler.offer_rates[:], sampler.bend_shares[:] = rate, [0.25, 1.0, 0.15]
     background, root = sampler.model.background, sampler.model.response.root
     contrasts = np.linalg.qr(root[:, None], mode="complete")[0][:, 1:]  # free of the intercept
     z, K = contrasts.T @ (root * y), contrasts.T @ (kernel_of(X) * np.outer(root, root)) @ contrasts
