@@ -44,10 +44,18 @@ OUTLIER_ROWS_A_SWEEP = 10_000
 # Redrawing so many rows of a latent response costs less than the moves of one sweep.
 LATENT_ROWS_A_SWEEP = 600
 
+# These cap an amount of work. Nothing jumps where one begins to bind.
+
+# The second stage holds the square of its width in memory: by default at most 200 MB.
+SECOND_STAGE_COORDINATES = 5_000
+# A ridge regression takes as many columns as `criterion="cv"` keeps. Among thousands of rows the posterior
+# needs less help, and they are cut to this many values.
+RIDGE_COLUMNS, RIDGE_VALUES = 1000, 1_000_000
+# So many rows give the sd of a possible proxy's effect to about 2%.
+PROXY_SIZE_ROWS = 2000
+
 # These change what is estimated.
 
-# Fewer rows do not fill 16 bins, and fewer bins see little that six B-splines miss.
-WAVE_ROWS = 256
 # With so many rows that inform it, a likelihood is close to quadratic over several standard errors.
 QUADRATIC_ROWS = 1000
 # With so many rows for each candidate, the first fit is close to any that the posterior favours.
@@ -55,22 +63,11 @@ NARROW_ROWS_A_CANDIDATE = 20
 # From so many rows on, the sampler works on cross-products. Their cost is the square of the coordinates, and
 # beyond so many, passes that score the candidates are cheaper.
 COMPRESSED_SAMPLER_ROWS, COMPRESSED_SAMPLER_COORDINATES = 20_000, 700
-# Among more columns, a second round of the screen after finds no stronger than noise is too dear.
-PATIENT_SCREEN_COLUMNS = 100_000
-# A factor with more levels would keep the screen's search busy for minutes.
-SEARCHED_LEVELS = 100
-# The second stage holds the square of its width in memory: by default at most 200 MB.
-SECOND_STAGE_COORDINATES = 5_000
 # Up to the fewest candidates, the sampler takes all. It takes no more than the most.
 FEWEST_SAMPLED, MOST_SAMPLED = 60, 1500
 # The background is decomposed among so many rows, or half as many columns, which takes a few seconds; and
 # only if its eigenvectors have no more than so many values: 800 MB.
 DECOMPOSED_ORDER, DECOMPOSED_VALUES = 2500, 100_000_000
-# A ridge regression takes as many columns as `criterion="cv"` keeps. Among thousands of rows the posterior
-# needs less help, and they are cut to this many values.
-RIDGE_COLUMNS, RIDGE_VALUES = 1000, 1_000_000
-# So many rows give the sd of a possible proxy's effect to about 2%.
-PROXY_SIZE_ROWS = 2000
 
 # These change only what the user is told.
 

@@ -16,7 +16,6 @@ from plam.families import FAMILIES, Family
 from plam.regression import Fit, Problem, fit_irls
 from plam.regression.complexity import ComplexityPenalty, TermStates
 from plam.regression.search import Search
-from plam.runtime import regimes
 from plam.screening.evidence import Evidence, Projection, gather_evidence
 from plam.screening.masking import masked_pair
 from plam.screening.scan import Scanner
@@ -66,7 +65,6 @@ class IterationResult:
 def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult:
     """Alternate passes over all candidates with a stepwise search among the most promising."""
     candidates, p = design.candidates, len(design.candidates)
-    patience = _PATIENCE - (p > regimes.PATIENT_SCREEN_COLUMNS)
     if (additive := family.additive_response(design.response)) is not None:
         design, family = replace(design, response=additive), FAMILIES["huber"]
     expander = Expander(candidates)
@@ -79,6 +77,7 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
     marginal = evidence = gather_evidence(scanner, problem, sizes, fit, projection)
     log_evidence = marginal.best
     pair: IntArray = pool[:0]
+    patience = _PATIENCE
 
     for _ in range(_MAX_ROUNDS):
         found, in_use = pool[sizes > 0], fit.coef[problem.columns(sizes)]
@@ -87,9 +86,7 @@ def iterate(design: Design, family: Family, scanner: Scanner) -> IterationResult
             best_of(evidence.best, batch, found, LEAST_LOG_EVIDENCE),
             best_of(evidence.stand_in, batch // 2, found, 0.0),
         ]
-        new = np.setdiff1d(np.concatenate([*promising, pair]), pool)
-        # A larger factor is ranked by its own log evidence, and not fitted.
-        pool = np.concatenate((pool, new[candidates.k[new] <= regimes.SEARCHED_LEVELS]))
+        pool = np.concatenate((pool, np.setdiff1d(np.concatenate([*promising, pair]), pool)))
         problem = Problem.of(design, expander.terms(pool), family)
         before = np.pad(sizes, (0, len(pool) - len(sizes)))
         sizes = _search(problem, problem.nearest(np.maximum(before, np.isin(pool, pair))), fit.eta, p)

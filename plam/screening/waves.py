@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from plam._typing import FloatArray
-from plam.runtime import regimes
 from plam.runtime.jit import kernel
 from plam.screening.evidence import log_evidence
 from plam.screening.kernels.marginal import standard_tiles
@@ -22,11 +21,9 @@ _REACH = 2.5
 
 
 def wave_evidence(scanner: Scanner, target: Target) -> FloatArray:
-    """Each numeric candidate's `log_evidence` as a step function. There are none if the rows are too few."""
+    """Each numeric candidate's `log_evidence` as a step function."""
     n = len(target.residual)
-    if n < regimes.WAVE_ROWS:
-        return np.empty(0)
-    bins = min(n // _ROWS_A_BIN, _MOST_BINS)
+    bins = int(np.clip(n // _ROWS_A_BIN, 2, _MOST_BINS))
     squares, df = scanner.numeric(partial(_binned, target.weights, target.residual, bins)).T
     return log_evidence(squares / target.variance, np.maximum(df, 1), n - 1)
 

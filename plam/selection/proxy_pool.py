@@ -128,8 +128,9 @@ def _effect_sizes(
 
     The terms of the findings' `stand_ins` do not count. The findings carry those effects.
     """
-    step = -(-candidates.numeric.shape[0] // regimes.PROXY_SIZE_ROWS)
-    values = candidates.take(average.positions)[::step].clip(*training_ranges(average.terms).T)
+    n = candidates.numeric.shape[0]
+    rows = np.linspace(0, n - 1, min(n, regimes.PROXY_SIZE_ROWS)).round().astype(np.intp)
+    values = candidates.take(average.positions)[rows].clip(*training_ranges(average.terms).T)
     blocks, sizes, pairs = coordinates(average.terms, values), np.zeros(len(candidates)), dict[int, float]()
     slopes = average.slopes.mean
     sizes[: len(slopes)] = np.sqrt(np.sum(slopes**2, axis=tuple(range(1, slopes.ndim))))

@@ -49,7 +49,7 @@ def test_a_screen_reads_the_matrix_once(stored):
     assert counted.passes == 1
 
 
-@pytest.mark.parametrize(("criterion", "most"), [("posterior", 9), ("ebic", 6), ("cv", 11)])
+@pytest.mark.parametrize(("criterion", "most"), [("posterior", 10), ("ebic", 6), ("cv", 11)])
 def test_a_fit_makes_few_passes_and_is_that_in_memory(stored, criterion, most):
     y, counted, X = stored
     results = plam.fit(y, X, criterion=criterion)
