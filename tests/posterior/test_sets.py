@@ -82,10 +82,17 @@ def test_stand_ins_that_find_no_room_draw_a_warning(monkeypatch):
 
 
 def test_a_shortlist_gives_the_probabilities_of_all_columns(monkeypatch):
-    y, X = block(150, 10, 120, 5, slope=0.5, noise=0.4)
-    short = plam.fit(y, X).probabilities.included
-    monkeypatch.setattr(regimes, "FEWEST_SAMPLED", 120)
-    assert short.sub(plam.fit(y, X).probabilities.included, fill_value=0).abs().max() < 0.08
+    y, X = block(150, 10, 1400, 5, slope=0.5, noise=0.4)
+
+    def included():
+        """The mean of three runs, since the difference of single ones has an sd of up to 0.05."""
+        runs = [plam.fit(y, X, random_state=seed).probabilities.included for seed in range(3)]
+        return pd.concat(runs, axis=1).fillna(0).mean(axis=1)
+
+    short = included()
+    monkeypatch.setattr(regimes, "FEWEST_SAMPLED", 1400)
+    whole = included()
+    assert 2 * len(short) < len(whole) and short.sub(whole, fill_value=0).abs().max() < 0.08
 
 
 @pytest.fixture(scope="module")
@@ -156,9 +163,11 @@ def test_without_a_background_a_diffuse_effect_goes_to_terms():
     rng = np.random.default_rng(8)
     X = rng.normal(size=(200, 100))
     y = X.sum(axis=1) / 10 + 0.5 * rng.normal(size=200)
-    usual, sparse = (plam.fit(y, X, background=own)._record.model.posterior for own in (True, False))
-    assert usual.background_probability > 0.95 and sparse.background_probability == 0
-    assert sparse.inclusion.linear.max() > 0.8 and usual.inclusion.linear.max() < 0.4
+    usual = plam.fit(y, X)._record.model.posterior
+    runs = [plam.fit(y, X, background=False, random_state=seed)._record.model.posterior for seed in range(4)]
+    assert usual.background_probability > 0.95 and not any(each.background_probability for each in runs)
+    assert np.mean([each.inclusion.linear.max() for each in runs]) > 0.8
+    assert usual.inclusion.linear.max() < 0.4
 
 
 @pytest.mark.parametrize(
