@@ -165,8 +165,8 @@ def _places(model: LatentModel, shortlist: TermPriors, draws: Sequence[Draw]) ->
         covariance = inverse(system) if used else system
         # Each term's directions are those that integrating it out, given the others, takes from a column.
         parts = [_unit_directions(weighted, system, np.ones(len(used), bool))]
-        for position in draw.terms:
-            parts.append(_unit_directions(weighted @ covariance, covariance, owners == position))
+        solved = weighted @ covariance
+        parts += [_unit_directions(solved, covariance, owners == position) for position in draw.terms]
         left = pull - parts[0] @ (parts[0].T @ z)
         signs = np.zeros((2 * len(used), len(parts)))
         signs[: len(used)] = 1.0
