@@ -13,8 +13,7 @@ from plam.columns import Columns
 from plam.design import Candidates
 from plam.design.row_maps import INDEPENDENT
 from plam.families import FAMILIES
-from plam.families.robust import winsorised
-from plam.posterior.gross_errors import NO_GROSS_ERRORS
+from plam.posterior.gross_errors import NO_GROSS_ERRORS, information, learn_gross_errors, normal_parts
 from plam.posterior.latent import Response
 from plam.posterior.scaling import SCALING, Scaling, Standardised, standardise, standardised_like
 from plam.regression import Problem, fit_irls
@@ -26,7 +25,7 @@ from plam.terms import Terms
 from plam.terms.pair import MOST_PRODUCTS
 from plam.terms.term import places_of_terms
 
-# In robust standard deviations. The robust fit only places the cuts, and need not be precise.
+# In robust standard deviations. The sampler takes a step from the robust fit, so that need not be precise.
 _TOLERANCE = 0.05
 
 
@@ -51,8 +50,8 @@ def compress(
 ) -> tuple[Terms, Standardised, Response]:
     """The terms, the background's `vectors` and the response, on as many rows as they have columns.
 
-    Gross errors cannot be drawn there. They are cut off beforehand, around a robust fit of the terms
-    that have `sizes`, by position.
+    Gross errors cannot be drawn there. So their likelihood is replaced by a parabola, at a robust fit of the
+    terms that have `sizes`, by position.
     """
     root = response.root
     scaling = np.array([standardise(np.array(x, ndmin=2))[0] for x in vectors], SCALING)
@@ -79,7 +78,7 @@ def _standardised(scaling: Scaling, x: FloatArray, count: int) -> FloatArray:
 
 
 def _pseudo_response(response: Response, terms: Terms, sizes: Mapping[int, int]) -> FloatArray:
-    """Huber's (1981) pseudo-observations, not whitened."""
+    """The working response of Fisher's scoring under the gross errors, not whitened."""
     root, places = response.root, places_of_terms(terms.members)
     z, fixed = response.lower / root, response.fixed / root[:, None]
     fixed[:, 0], huber = 1.0, FAMILIES["huber"]
@@ -87,4 +86,8 @@ def _pseudo_response(response: Response, terms: Terms, sizes: Mapping[int, int])
     structure = np.zeros(len(terms.members), np.intp)
     structure[[places[position] for position in sizes]] = list(sizes.values())
     fitted = fit_irls(problem, problem.whole(problem.nearest(structure)), tolerance=_TOLERANCE).eta
-    return fitted + winsorised(z - fitted, root=root)
+    # The first fit was not robust, so the errors that it showed may not be these.
+    residuals = (z - fitted) * root
+    errors = learn_gross_errors(residuals, response.spread, np.abs(residuals).max(), response.errors.rate)
+    parts, noise = normal_parts(residuals, errors, response.floor)
+    return fitted + parts / information(parts, noise) / root

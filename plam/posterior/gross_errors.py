@@ -9,7 +9,6 @@ from scipy.special import log_ndtr
 
 from plam._typing import FloatArray
 from plam.families.robust import median, robust_scale
-from plam.runtime.tall import stacked
 
 # The sd of a gross error, as a share of the response's: any of these, or else the largest value's size.
 _SIZES = 0.25 * 4.0 ** np.arange(6)
@@ -17,6 +16,8 @@ _SIZES = 0.25 * 4.0 ** np.arange(6)
 _GREATEST_RATE = 0.5
 # The residuals are fitted through this many of their quantiles, which give the rate to a thousandth.
 _QUANTILES = 1000
+# Among so many values the normal part is interpolated to about a thousandth of its sd.
+_GRID = 1000
 # The fit stops when no probability of a kind of error changes by this much in a step.
 _SETTLED, _MOST_STEPS = 2e-4, 100
 
@@ -72,7 +73,10 @@ def learn_gross_errors(
 
 
 def normal_parts(residuals: FloatArray, errors: GrossErrors, floor: float) -> tuple[FloatArray, float]:
-    """The mean of each residual's normal part, about their centre; and that part's variance."""
+    """The mean of each residual's normal part, about their centre; and that part's variance.
+
+    The mean is the score of the mixture's centre, times that variance.
+    """
     values, prior = _quantiles(residuals), _prior(errors)
     noise = robust_scale(np.abs(values - (centre := median(values)))) ** 2 + floor
     for _ in range(_MOST_STEPS):
@@ -80,10 +84,18 @@ def normal_parts(residuals: FloatArray, errors: GrossErrors, floor: float) -> tu
         centre, before, noise = centre + cleans.mean(), noise, max(squares - cleans.mean() ** 2, floor)
         if abs(noise - before) < _SETTLED * noise:
             break
-    parts = stacked(
-        lambda rows: _expected(residuals[rows] - centre, noise, prior, errors.variances)[1], len(residuals)
+    # The mean is a smooth function of the residual, and so is found on a grid that widens in the tails.
+    scaled = np.arcsinh((residuals - centre) / np.sqrt(noise))
+    grid = np.linspace(scaled.min(), scaled.max(), _GRID)
+    parts = np.interp(
+        scaled, grid, _expected(np.sinh(grid) * np.sqrt(noise), noise, prior, errors.variances)[1]
     )
     return parts, noise
+
+
+def information(means: FloatArray, variance: float) -> float:
+    """The share of a latent variable's `variance` that the data reveal, given its `means` at each row."""
+    return float(np.clip(np.mean(means**2) / variance, 1e-9, 1.0))
 
 
 def _quantiles(residuals: FloatArray) -> FloatArray:

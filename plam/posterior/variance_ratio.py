@@ -15,7 +15,7 @@ from scipy.special import log_ndtr, softmax
 
 from plam._typing import FloatArray, IntArray
 from plam.posterior.background import ratio_grid
-from plam.posterior.gross_errors import normal_parts
+from plam.posterior.gross_errors import information, normal_parts
 from plam.posterior.kinship import Kinship
 from plam.posterior.latent import Response
 from plam.regression.restricted import restricted_fit
@@ -97,8 +97,8 @@ class Linearised(NamedTuple):
             means, variance = normal_parts(response.lower - response.fitted, response.errors, response.floor)
         else:
             return cls(response, response.start - response.fitted, response.variance, 1.0)
-        information = float(np.clip(np.mean(means**2) / variance, 1e-9, 1.0))
-        return cls(response, means / information, variance, information)
+        share = information(means, variance)
+        return cls(response, means / share, variance, share)
 
     def latent_noise(self, noise: float, background: float) -> float:
         """σ², given those two variances of the observed response (Dempster and Lerner 1950)."""

@@ -199,6 +199,20 @@ def test_compressed_rows_give_the_posterior_of_all_rows(table, weights, monkeypa
     assert_allclose(few.predict(data, average=True), ours.predicted_mean, atol=1e-9)
 
 
+@pytest.mark.parametrize("noise", ["heavy", "skewed"])
+def test_compressed_rows_see_as_much_through_gross_errors_as_all_rows(noise, monkeypatch):
+    generator, n = np.random.default_rng(0), 5000
+    X = generator.normal(size=(n, 5))
+    errors = generator.standard_t(2, n) if noise == "heavy" else generator.exponential(1.7, n)
+    y = X @ [0.5, 0.1, 0.08, 0, 0] + errors
+    every = plam.fit(y, X).probabilities
+    monkeypatch.setattr(regimes, "COMPRESSED_SAMPLER_ROWS", n)
+    with calls_of(sampling, "compress") as compress:
+        few = plam.fit(y, X).probabilities
+    assert compress.called and every.included[1] > 0.9
+    assert few.included.sub(every.included, fill_value=0).abs().max() < 0.15
+
+
 def test_a_gross_error_does_not_move_the_compressed_posterior(table):
     data, mean, noise = table
     results = plam.fit("y ~ s(.)", data.assign(y=mean + noise + 1e9 * (np.arange(N) == 5)))
