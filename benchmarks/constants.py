@@ -35,9 +35,8 @@ SEARCH: list[Variant] = [
 POSTERIOR: list[Variant] = [
     ("selection.warm_up", "_KNOWN_SHARE", 0.0),
     ("posterior.priors", "_TEMPERING", 1.0),
-    ("posterior.priors", "_ATYPICAL_SHARE", 1.0),
+    ("posterior.priors", "_SIZE_SPREAD", 100.0),
     ("posterior.rivals", "_MOST_NEWCOMER_ODDS", 1.0),
-    ("posterior.rivals", "_ROUGH_FROM", 1e9),
     ("posterior.signals", "_NEAR_COPY", 2.0),
 ]
 AVERAGE: list[Variant] = [

@@ -39,8 +39,8 @@ _PAIR_CURVE_SHARE = 0.5
 _FAINTEST, _STRONGEST, _STEPS = 2.0, 0.8, 7
 # Nearly collinear columns have far larger effects, which cancel. These are their sds and probabilities.
 _CANCELLING_SIZES, _CANCELLING_SHARES = (3.0, 12.0), (0.04, 0.01)
-# The effects of one study are mostly within a factor of two of its typical size. This share is of any size.
-_SIZE_SPREAD, _ATYPICAL_SHARE = np.log(2), 0.1
+# The effects of one study are mostly within a factor of two of its typical size.
+_SIZE_SPREAD = np.log(2)
 # A bend's prior sd is its roughness to this power. A smoothing spline's −½ would leave little for a wave.
 _BEND_DECAY = -0.25
 _VALUES_AT_A_TIME = 2**18
@@ -64,8 +64,7 @@ class EffectSizes(NamedTuple):
 def effect_sizes(n: int) -> EffectSizes:
     """The sizes that n rows can tell apart, and log-normal shares around each."""
     sds = np.geomspace(min(_FAINTEST / np.sqrt(n), _STRONGEST / 4), _STRONGEST, _STEPS)
-    near = np.exp(-((np.log(sds / sds[:, None]) / _SIZE_SPREAD) ** 2) / 2)
-    shares = (1 - _ATYPICAL_SHARE) * near / near.sum(axis=1, keepdims=True) + _ATYPICAL_SHARE / _STEPS
+    shares = softmax(-((np.log(sds / sds[:, None]) / _SIZE_SPREAD) ** 2) / 2, axis=1)
     shares = np.hstack((shares * (1 - sum(_CANCELLING_SHARES)), np.tile(_CANCELLING_SHARES, (_STEPS, 1))))
     return EffectSizes(np.append(sds, _CANCELLING_SIZES), np.log(shares))
 

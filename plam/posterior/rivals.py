@@ -24,8 +24,6 @@ from plam.screening.scan import Scanner
 # A newcomer's prior sd, as a share of the response's; but no more than so many standard errors of a slope, or
 # a small effect among many rows would have no chance.
 _NEWCOMER_SD, _MOST_STANDARD_ERRORS = 0.4, 10.0
-# Rough log Bayes factors err in proportion, so above this one a rival's shortfall counts as a share of it.
-_ROUGH_FROM = 30.0
 # Among a thousand columns, the prior alone would make most of them plausible, and each costs time.
 # So a newcomer's odds count as at most these, but no less than this share of what they are.
 _MOST_NEWCOMER_ODDS, _LEAST_SHARE_OF_ODDS = 1 / 800, 0.2
@@ -116,7 +114,7 @@ class _Places:
 
     def best_odds(self, log_factors: FloatArray) -> FloatArray:
         """Each candidate's log odds in the place that suits it best."""
-        return ((log_factors - self.bars) / np.maximum(self.bars / _ROUGH_FROM, 1.0)).max(axis=1)
+        return (log_factors - self.bars).max(axis=1)
 
 
 def rival_odds(
