@@ -48,7 +48,7 @@ def learn_background(
     else:
         return solved_background(kinship, terms(), generator)
     variance_ratios, log_prior = ratio_grid(values[values > 0], np.ones(np.count_nonzero(values)), p)
-    if response.margins is not None:
+    if response.margins is not None or response.is_scale_free:
         # Classes show only ratios to the sd of noise and background together, so the ordinary terms' prior
         # is widened with that. Or else each of their coefficients would be evidence for a background.
         log_prior = log_prior - response.count * q / 2 * np.log1p(variance_ratios * values.sum() / n)
