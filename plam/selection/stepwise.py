@@ -83,11 +83,13 @@ def _best_structure(
     if compact.family is not problem.family:  # so far it was an approximation
         search = Search(problem, complexity)
         best = search.descend(search.evaluate(best.sizes, best))
+    # A term that chases a gross error leaves residuals that follow it, so it goes before they are judged.
+    best = _confirmed(problem, search, best)
     if (variances := _relative_variances(problem, best)) is not None:
         problem = problem.reweighted(variances)
         search = Search(problem.compressed(), complexity)
-        best = search.descend(search.evaluate(best.sizes))
-    return whole.problem.nearest(_confirmed(problem, search, best).sizes), variances
+        best = _confirmed(problem, search, search.descend(search.evaluate(best.sizes)))
+    return whole.problem.nearest(best.sizes), variances
 
 
 def _relative_variances(problem: Problem, found: ScoredStructure) -> FloatArray | None:

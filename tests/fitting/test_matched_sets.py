@@ -104,9 +104,9 @@ def test_resampling_keeps_pairs_whole(left, family):
 
 def test_the_ridge_of_the_average_holds_out_whole_pairs():
     data = study(60, p=30, effect=lambda d: d.filter(like="x").sum(axis=1) / 4)
-    with mock.patch.object(ridge, "_pulls", wraps=ridge._pulls) as pulls:
+    with mock.patch.object(ridge, "_cross_validated", wraps=ridge._cross_validated) as spy:
         fit("s(.)", data)
-    folds = pd.Series(pulls.call_args.args[-1].argmax(axis=1))
+    folds = pd.Series(spy.call_args.args[-1].argmax(axis=1))
     assert folds.nunique() == 5 and folds.groupby(data.pair.to_numpy()).nunique().max() == 1
 
 
