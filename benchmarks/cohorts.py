@@ -1,6 +1,7 @@
 """Memory and time on tables that are both long and wide. It takes 20 minutes, and 600 MB of disk."""
 
 import contextlib
+import ctypes
 import re
 import tempfile
 import time
@@ -86,6 +87,8 @@ def _megabytes(field: str) -> int:
 @contextlib.contextmanager
 def measured() -> Iterator[dict[str, float]]:
     """The processor seconds on one thread, and the memory of the process by Linux's count."""
+    with contextlib.suppress(AttributeError):  # memory that glibc kept from earlier jobs would hide growth
+        ctypes.CDLL(None).malloc_trim(0)
     with contextlib.suppress(OSError):  # if the peak cannot be reset, it is only overstated
         Path("/proc/self/clear_refs").write_text("5")
     before, started, costs = _megabytes("VmRSS"), time.process_time(), dict[str, float]()
@@ -161,6 +164,7 @@ def cluster_table() -> pd.DataFrame:
         received.extend(map(sizeof, results))
         return results
 
+    load_kernels(cohort.y, cohort.X)
     local = distributed.LocalCluster(
         host="127.0.0.1", dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False}, **WORKERS
     )

@@ -120,7 +120,9 @@ def _client_of(tasks: list[Any]) -> Any:
 def _gather(client: Any, tasks: list[Any], step: Callable[[], None]) -> Sequence[Any]:
     from distributed import KilledWorker, as_completed
 
-    futures = client.compute(tasks)
+    # A pass carries some vectors as long as the rows, once. Dask's advice on large graphs does not apply.
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 GB"}):
+        futures = client.compute(tasks)
     results = {}
     try:
         # With with_results=True, a cancellation would be handed over as if it were the result.
