@@ -1,4 +1,4 @@
-"""Credible sets among near-copies and for weak effects, beside susieR; and the background of a cohort."""
+"""Credible sets among near-copies and for weak effects, beside susieR."""
 
 import argparse
 import functools
@@ -9,7 +9,6 @@ import pandas as pd
 
 import plam
 from benchmarks import common
-from benchmarks.cohorts import Cohort
 
 PAGE = "fine-mapping.md"
 # Rows, near-copies, and the share of the replications that is run.
@@ -17,7 +16,6 @@ BLOCKS = ((200, 100, 1), (200, 300, 1), (1000, 300, 0.4), (7000, 100, 0.2), (700
 # The share of the variance that each of three columns explains, and that of the polygenic part.
 WEAK = ((0.02, 0.0), (0.04, 0.0), (0.04, 0.25))
 # People to fit, variants, and people to predict.
-COHORT = 10_000, 20_000, 4000
 
 Sets = tuple[list[set[int]], float]
 
@@ -89,14 +87,6 @@ def weak_once(case: tuple[int, int]) -> list[dict[str, object]]:
     return scored(*weak_data(case), 0.9, each=f"{each:.0%}", polygenic=f"{polygenic:.0%}")
 
 
-def cohort() -> pd.DataFrame:
-    people = Cohort.of(*COHORT)
-    started = time.perf_counter()
-    results = plam.fit(people.y, people.X, **common.SERIAL)
-    seconds = round(time.perf_counter() - started)
-    return pd.DataFrame([people.scores(results) | {"seconds": seconds}])
-
-
 def known_effects() -> pd.DataFrame:
     """Real responses on which other methods agree."""
     support = plam.fit(
@@ -117,7 +107,7 @@ def main() -> None:
     """Run the parts that are asked for, and publish their tables."""
     parser, parts = (
         common.parser_for("finemapping", __doc__, replications=20),
-        ["blocks", "weak", "known", "cohort"],
+        ["blocks", "weak", "known"],
     )
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
@@ -133,12 +123,11 @@ def main() -> None:
         "blocks": lambda: summarised(run(block_once, blocks), ["rows", "copies"]),
         "weak": lambda: summarised(run(weak_once, weak), ["each", "polygenic"]),
         "known": known_effects,
-        "cohort": cohort,
     }
     once = argparse.Namespace(no_write=options.no_write)
     for part in options.only:
         own = options if part in ("blocks", "weak") else once
-        common.publish(part, tables[part], own, ".3f" if part == "cohort" else ".2f", PAGE)
+        common.publish(part, tables[part], own, page=PAGE)
 
 
 if __name__ == "__main__":

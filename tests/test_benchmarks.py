@@ -41,7 +41,7 @@ SMALLER = {
         "WORKERS": {"n_workers": 1, "processes": False, "protocol": "tcp"},
     },
     "constants": {"DESIGNS": FEW_DESIGNS, "HARD_DESIGNS": ["one line"], "DATA": ["tecator"]},
-    "finemapping": {"COHORT": (60, 40, 20), "BLOCKS": ((40, 5, 1),)},
+    "finemapping": {"BLOCKS": ((40, 5, 1),)},
     "genome": {"PEOPLE": 60, "MARKERS": 200, "_BATCH": 100, "ON_DASK": ((50, "ebic"),)},
     "interactions": {"PEERS": ()},
     "real_speed": {
