@@ -40,8 +40,7 @@ POSTERIOR: list[Variant] = [
     ("posterior.signals", "_NEAR_COPY", 2.0),
 ]
 AVERAGE: list[Variant] = [
-    ("selection.stack", "_EVIDENCE_OF_MORE", 3.0),
-    ("selection.stack", "_HOPEFUL_ROWS", 0),
+    ("selection.stack", "_HELD_OUT_EVIDENCE", np.inf),
     ("selection.stack", "_REFIT_ODDS", 1.0),
     ("selection.stack", "GROSS", 1e9),
     ("stacking.mixing", "_TEMPERING", 1.0),

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from plam._typing import BoolArray, FloatArray
+from plam._typing import FloatArray
 from plam.families.outcomes import sort_key
 from plam.families.robust import GROSS
 from plam.posterior.averaging import Average
@@ -20,7 +20,7 @@ from plam.screening.scan import Scanner
 from plam.selection.sampling import Sampled
 from plam.selection.stage import Selected
 from plam.stacking.members import Member, calibrate, within_reach
-from plam.stacking.mixing import mixed, rescaled, stacking_weights
+from plam.stacking.mixing import held_out_loglik, mixed, rescaled, stacking_weights
 from plam.stacking.ridge import ridge_scores
 from plam.terms import Terms
 
@@ -35,12 +35,12 @@ _REFIT_ODDS = 0.1
 # The posterior shows more to predict than the findings do from this Bayes factor on: "positive" evidence to
 # Kass and Raftery (1995). A ridge regression then has these prior odds, and otherwise their reciprocal.
 _POSITIVE_EVIDENCE = 3.0
-# The sampler cannot tell a smaller probability from zero.
-_LEAST_PROBABILITY = 1e-4
-# Proxies are sought from this weight of evidence on, which they call "strong".
-_EVIDENCE_OF_MORE = 20.0
-# Among so few rows the stack's held-out error is so hopeful that only half of its gain counts.
-_HOPEFUL_ROWS = 50
+# The prior expects several sizeable terms, so many faint effects hardly raise those odds. It is also enough
+# that there is such evidence of a background, if the findings are then all with less than this probability.
+_LEAST_CHANCE_OF_NO_MORE = 0.02
+# Its model may be wrong. So it is also enough that the stack's held-out likelihood is this many times its
+# own, if its held-out deviance is also this much larger, which a user would notice.
+_HELD_OUT_EVIDENCE, _NOTICEABLE = 10.0, 1.1
 # Beside a posterior that shows no more, and leaves less than this share of the held-out deviance, a ridge
 # regression would get next to no weight, and is not worth its time. Not so for classes: what is left may be
 # all that parts two of them.
@@ -65,8 +65,7 @@ class Stack:
     null
         The ordinary terms alone, and the response as held-out predictions are judged by it.
     has_more
-        Whether there is more to predict than the likely signals do. The evidence is the posterior's Bayes
-        factor times the likelihood of held-out rows, under the stack over that under the signals' refit.
+        Whether there is more to predict than the likely signals do.
     """
 
     posterior: Posterior
@@ -87,21 +86,26 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
     null = _null_problem(sampled, signals)
     average, first, variance, selection = _posterior_member(sampled, signals, null)
     refit = _refit_member(signals, selection)
-    bayes_factor, is_ruling = _bayes_factor(sampled, signals), signals.estimate.leverage > _RULING_LEVERAGE
-    is_gross = null.response != signals.problem.response if response.errors.rate else np.False_
+    has_more = _shows_more(sampled, signals)
     # A refit that passes through a gross error would carry it to the rows nearby.
-    members = [first, refit] if refit.terms and not (is_gross & is_ruling).any() else [first]
-    shows_more = bayes_factor > _POSITIVE_EVIDENCE
-    if shows_more or response.is_probit or _unexplained(null, first.held_out) > _LITTLE_LEFT:
-        odds = _POSITIVE_EVIDENCE if shows_more else 1 / _POSITIVE_EVIDENCE
+    is_carried = (
+        response.errors.rate
+        and (signals.estimate.leverage[null.response != signals.problem.response] > _RULING_LEVERAGE).any()
+    )
+    members = [first, refit] if refit.terms and not is_carried else [first]
+    if has_more or response.is_probit or _unexplained(null, first.held_out) > _LITTLE_LEFT:
+        odds = _POSITIVE_EVIDENCE if has_more else 1 / _POSITIVE_EVIDENCE
         members += [replace(each, prior_odds=odds) for each in _ridge_members(sampled, signals, null)]
     weights = stacking_weights(null, members)
     fitted = weights @ np.array([member.fitted for member in members])
     held_out = weights @ np.array([member.held_out for member in members])
     average = mixed(average, members[1:], weights)
     average = replace(average, noise=_noise(average, sampled, signals, held_out))
-    # A gross error would decide the comparison, and so would a row at which the refit can only guess.
-    gain = _held_out_gain(null, held_out, signals, is_ruling | is_gross)
+    # Findings can tell some classes apart and leave others confused, which any of many columns would mend.
+    rivals = [first, refit] if null.shape and refit.terms else [first]
+    # Among few rows a ridge regression wins by chance, so that counts only if something is likely to act.
+    if np.mean(sampled.term_counts == 0) > 0.5:
+        rivals = []
     return Stack(
         replace(
             sampled.posterior,
@@ -114,7 +118,7 @@ def stack(sampled: Sampled, signals: Selected) -> Stack:
         precision,
         float(np.mean(precision * sampled.held_out.variance)),
         null,
-        bool(np.log(bayes_factor) + gain > np.log(_EVIDENCE_OF_MORE)),
+        has_more or any(_is_clearly_better(null, held_out, each.held_out) for each in rivals),
     )
 
 
@@ -130,35 +134,21 @@ def _ordinary_part(signals: Selected, coef: FloatArray) -> tuple[FloatArray, Flo
     return fixed, ((design.fixed @ fixed).T + design.offset).T.ravel()
 
 
-def _bayes_factor(sampled: Sampled, signals: Selected) -> float:
-    """By how much the data have raised the odds of a background, or of terms beyond the likely signals."""
+def _shows_more(sampled: Sampled, signals: Selected) -> bool:
+    """Whether the data have raised the odds of a background, or of terms beyond the likely signals."""
     found, forced = (int(np.count_nonzero(each)) for each in (signals.estimate.sizes, signals.problem.forced))
     p, has_background = len(signals.task.design.candidates) - forced, sampled.may_have_background
     before = prior_of_no_more(p, max(found - forced, 0), has_background)
     after = float(np.mean(sampled.term_counts <= found))
-    return (
-        (1 - after + _LEAST_PROBABILITY)
-        / (after + _LEAST_PROBABILITY)
-        * before
-        / max(1 - before, _LEAST_PROBABILITY)
-    )
+    diffuse = float(np.mean(np.isinf(sampled.term_counts)))  # beside any term, its prior odds are even
+    if diffuse > _POSITIVE_EVIDENCE * (1 - diffuse) and after < _LEAST_CHANCE_OF_NO_MORE:
+        return True
+    return (1 - after) * before > _POSITIVE_EVIDENCE * after * (1 - before)
 
 
-def _held_out_gain(null: Problem, held_out: FloatArray, signals: Selected, is_ignored: BoolArray) -> float:
-    """The log-likelihood by which `held_out` beats the signals' refit, but for some rows and their pull.
-
-    Its dispersion is free, so overdispersed counts do not inflate it, and it can be large for classes that
-    both predict well. It is never negative, since the signals were chosen for fitting these same rows.
-    """
-    family, y, rows = null.family, null.response, null.n // null.copies
-    other = np.where(is_ignored, held_out, signals.estimate.held_out_eta)
-    other = np.where(is_ignored, held_out, fit_irls(replace(null, offset=other), null.smallest).eta)
-    fall = family.deviance(y, other, null.weights) - family.deviance(y, held_out, null.weights)
-    left = (null.weights * ~is_ignored)[:: null.copies] @ family.unit_deviance(
-        y, held_out
-    ) + null.n * null.floor
-    gain = family.support.informative_rows(signals.problem.response) / 2 * np.log1p(max(fall, 0.0) / left)
-    return float(gain) * rows / (rows + _HOPEFUL_ROWS)
+def _is_clearly_better(null: Problem, held_out: FloatArray, other: FloatArray) -> bool:
+    is_sure = held_out_loglik(null, held_out) - held_out_loglik(null, other) > np.log(_HELD_OUT_EVIDENCE)
+    return bool(is_sure and _unexplained(null, other) > _NOTICEABLE * _unexplained(null, held_out))
 
 
 def _null_problem(sampled: Sampled, signals: Selected) -> Problem:
