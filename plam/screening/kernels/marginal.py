@@ -6,7 +6,6 @@ A block has shape (rows, columns) and either float type, or int8. Weights sum to
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
@@ -46,6 +45,7 @@ class MarginalFits:
     def __init__(self, block: FloatArray, k: int, weights: FloatArray) -> None:
         self._counts, self._k, self._weights = as_genotypes(block), k, weights
         self._block = block.astype(float) if block.dtype == np.int8 and self._counts is None else block
+        self._found: FloatArray | None = None
 
     def products(self, first: FloatArray, second: FloatArray, columns: IntArray | None = None) -> FloatArray:
         """Covariance of `second` with the fits to a centred `first`, of all columns or of some."""
@@ -70,10 +70,12 @@ class MarginalFits:
             products[inexact] = _carefully(rest, breaks_of(rest, k) if k == 4 else breaks[inexact], rows)
         return products
 
-    @cached_property
+    @property
     def _breaks(self) -> FloatArray:
-        with np.errstate(invalid="ignore"):
-            return breaks_of(self._block, self._k)
+        if self._found is None:  # before Python 3.12, `cached_property` would make all threads take turns
+            with np.errstate(invalid="ignore"):
+                self._found = breaks_of(self._block, self._k)
+        return self._found
 
 
 def marginal_products(
